@@ -1,0 +1,217 @@
+"""Indirect inference: match an auxiliary estimator between observed and simulated data."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_indirect import QuadraticBlock, Simulator, checks
+from pymc_indirect.covariance import Estimator, resolve
+from pymc_indirect.data import as_array
+from pymc_indirect.errors import InputError
+from pymc_indirect.ops import Binding, as_parameter, black_box, current_value
+
+
+class IndirectInference(QuadraticBlock):
+    """The block with g = (statistics of the data) - (their mean over simulated data sets).
+
+    Parameters
+    ----------
+    name
+        The name of the potential.
+    simulator
+        Makes one data set shaped like ``observed``.
+    *params
+        The simulator's arguments after its randomness: any tensors, or constants.
+    auxiliary
+        A function from one data set to a vector, or an object from ``pmi.auxiliary``.
+    observed
+        An array, Series, DataFrame or ``pm.Data``. A panel is a 3-D array of unit, time and variable, or a pandas
+        object indexed by unit and time.
+    replications
+        S, the number of data sets in each evaluation. Simulation multiplies the variance by 1 + 1/S.
+    form
+        ``"wald"``, which matches the statistics themselves.
+    weights
+        ``"optimal"`` (two-step), ``"iterated"``, ``"cue"``, ``"diagonal"``, ``"identity"`` or the matrix W.
+    covariance
+        Where the variance of sqrt(n) times the observed statistics comes from: ``"simulated"``, ``"bootstrap"``,
+        an estimator from ``pmi.covariance``, or that matrix itself. The block multiplies each by 1 + 1/S. n is
+        the length of the leading axis of ``observed``.
+    scale
+        mu in the log quasi-likelihood -mu n g'Wg / 2.
+    random_seed
+        Fixes the shocks, together with ``name``. It is kept as ``.random_seed`` and in the results.
+    covariance_draws
+        How many simulated or resampled data sets estimate the covariance. The default is 1,000, or 200 under
+        ``"cue"`` where each evaluation repeats them, and at least 20 for each statistic.
+    allow_underidentified
+        Accept fewer statistics than parameters, because priors or later blocks identify the rest.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        simulator: Simulator,
+        *params: Any,
+        auxiliary: Any,
+        observed: Any,
+        replications: int = 10,
+        form: str = "wald",
+        weights: Any = "optimal",
+        covariance: Any = "simulated",
+        scale: float = 1.0,
+        random_seed: Any = None,
+        covariance_draws: int | None = None,
+        allow_underidentified: bool = False,
+    ) -> None:
+        super().__init__(name)
+        label = self.label
+        checks.choice(form, f"{label}: form", ["wald"])
+        self.replications = checks.count(replications, f"{label}: replications")
+        tensors = [self.track(f"param {i}", as_parameter(param, label)) for i, param in enumerate(params)]
+        self._parameter_names = [tensor.name or f"params[{i}]" for i, tensor in enumerate(tensors)]
+        is_tensor = hasattr(observed, "owner")
+        data = current_value(observed, f"{label}: observed") if is_tensor else observed
+        self.binding = binding = Binding(
+            simulator, tensors, auxiliary=auxiliary, observed=data, replications=replications, label=label
+        )
+        names, nobs = binding.statistics.names, binding.layout.shape[0]
+        if is_tensor:
+            self.track("data", observed)
+        else:
+            self.state("data", as_array(data, label), derived=False)
+
+        continuous = isinstance(weights, str) and weights == "cue"
+        if covariance_draws is None:
+            covariance_draws = max(200 if continuous else 1000, 20 * len(names))
+        self._draws = checks.count(covariance_draws, f"{label}: covariance_draws", len(names) + 2)
+        self._choose_covariance(self.unshrunken(covariance, self._draws))
+
+        seed = self.state("seed", checks.integer_seed(random_seed), derived=False)
+        noise = seed
+        if binding.predrawn:
+            noise = self.state("shocks", binding.draw(self.random_seed), record=False)
+            # Copies of a model share the shocks, so each must notice when another redraws them.
+            self.state("shocks_seed", self.random_seed, derived=False, record=False)
+        target = self.state("observed", np.zeros(len(names)))
+        implied = self.track("implied", binding.tensor(noise, tensors))
+        sigma = None
+        if continuous and self.covariance_varies:
+            function = _SimulatedCovariance(binding, self._draws)
+            sigma = black_box(function, tensors, shape=(len(names), len(names)), data=[seed], label=label)
+        self.complete(
+            target - implied,
+            statistics=names,
+            nobs=nobs,
+            weights=weights,
+            scale=scale,
+            covariance=sigma,
+            allow_underidentified=allow_underidentified,
+            check=self._check_covariance,
+        )
+
+    def _choose_covariance(self, covariance: Any) -> None:
+        label, binding = self.label, self.binding
+        self.covariance_varies = isinstance(covariance, str) and covariance == "simulated"
+        self._source: Any = None
+        if self.covariance_varies:
+            source = f"{self._draws} simulated data sets"
+        else:
+            if isinstance(covariance, str):
+                checks.choice(
+                    covariance, f"{label}: covariance, if a name,", ["simulated", "bootstrap", "iid"]
+                )
+            self._source = resolve(covariance, label)
+            if isinstance(self._source, Estimator):
+                source = f"{self._draws} resamples by {self._source!r}"
+            else:
+                self._source = checks.symmetric_matrix(
+                    covariance, binding.statistics.names, f"{label}: covariance"
+                )
+                source = "given"
+        self.covariance_description = f"{source}, times 1 + 1/S with S = {self.replications}"
+
+    @property
+    def random_seed(self) -> int:
+        return int(self.get("seed"))
+
+    def update(
+        self,
+        *,
+        observed: Any = None,
+        random_seed: Any = None,
+        weights: Any = None,
+        scale: float | None = None,
+    ) -> Self:
+        """Change the data (keeping their shape), the shocks, the weights or the scale. Nothing is recompiled."""
+        if observed is not None:
+            values = self.binding.layout.unwrap(observed, f"{self.label}: observed", finite=True)
+            self.binding.observe(values)
+            self.set("data", values)
+        if random_seed is not None:
+            self.set("seed", checks.integer_seed(random_seed))
+        return super().update(weights=weights, scale=scale)
+
+    def describe(self) -> str:
+        return f"{super().describe()}; seed {self.random_seed}"
+
+    def prepare(self) -> None:
+        self.set("observed", self.binding.observe(self.get("data")))
+        if self.binding.predrawn and self.get("shocks_seed") != self.random_seed:
+            self.set("shocks", self.binding.draw(self.random_seed))
+            self.set("shocks_seed", self.random_seed)
+
+    def covariance_at(self, values: Callable[[str], NDArray[Any]], *, rough: bool = False) -> NDArray[Any]:
+        if self._source is None:
+            return self._simulated(values, rough)
+        if isinstance(self._source, Estimator):
+            return _sigma(
+                self.binding,
+                self.binding.resample(self.get("data"), self._source, self._draws, self.random_seed),
+            )
+        return (1 + 1 / self.replications) * self._source
+
+    def _simulated(self, values: Callable[[str], NDArray[Any]], rough: bool) -> NDArray[Any]:
+        params = [values(f"param {i}") for i in range(len(self._parameter_names))]
+        statistics = self.binding.sample(self.random_seed, 50 if rough else self._draws, params)
+        failed = int((~np.isfinite(statistics).all(axis=1)).sum())
+        if failed and not rough:
+            raise InputError(
+                f"{self.label}: {failed} of {len(statistics)} simulated data sets failed at "
+                f"{checks.describe_point(self._parameter_names, params)}. Leaving them out would understate the "
+                'covariance. Make the simulator and the auxiliary work there, or pass covariance="bootstrap".'
+            )
+        return _sigma(self.binding, statistics)
+
+    def _check_covariance(self, values: Callable[[str], NDArray[Any]]) -> None:
+        """Catch a given matrix that lacks the factor n: it would shrink every interval."""
+        if not isinstance(self._source, np.ndarray):
+            return
+        with np.errstate(all="ignore"):
+            ratio = np.median(np.diag(self.get("covariance")) / np.diag(self._simulated(values, rough=True)))
+        if ratio < 0.1:
+            checks.warn(
+                f"{self.label}: the given covariance is {1 / ratio:.3g} times smaller than simulation suggests. It "
+                f"must be the variance of sqrt(n) times the statistics; multiply their variance by n = {self.nobs}."
+            )
+
+
+def _sigma(binding: Binding, statistics: NDArray[Any]) -> NDArray[Any]:
+    with np.errstate(all="ignore"):
+        centred = statistics - statistics.mean(axis=0)
+        # A statistic that is constant up to rounding must come out as constant.
+        centred[:, np.abs(centred).max(axis=0) <= 1e-13 * np.abs(statistics).max(axis=0)] = 0.0
+        variance = centred.T @ centred / (len(statistics) - 1)
+    return (1 + 1 / binding.replications) * binding.layout.shape[0] * variance
+
+
+class _SimulatedCovariance:
+    """Sigma as a function of the seed and the parameters, for continuous updating."""
+
+    def __init__(self, binding: Binding, draws: int) -> None:
+        self.binding, self.draws = binding, draws
+
+    def __call__(self, seed: int, *params: Any) -> NDArray[Any]:
+        return _sigma(self.binding, self.binding.sample(seed, self.draws, params))

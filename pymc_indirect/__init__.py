@@ -1,0 +1,34 @@
+"""Indirect inference and moment-based estimation, as blocks in PyMC models."""
+
+from importlib.metadata import version
+
+from pymc_indirect import auxiliary, checks, covariance, data, errors, models, ops
+from pymc_indirect.block import Block, blocks, refresh
+from pymc_indirect.inference.fit import fit
+from pymc_indirect.inference.results import ChiSquareTest, Fit
+from pymc_indirect.inference.sample import sample
+from pymc_indirect.inference.sandwich import sandwich
+from pymc_indirect.quadratic import QuadraticBlock
+from pymc_indirect.simulator import Simulator
+
+__version__ = version("pymc-indirect")
+
+__all__ = [
+    "Block",
+    "ChiSquareTest",
+    "Fit",
+    "QuadraticBlock",
+    "Simulator",
+    "auxiliary",
+    "blocks",
+    "checks",
+    "covariance",
+    "data",
+    "errors",
+    "fit",
+    "models",
+    "ops",
+    "refresh",
+    "sample",
+    "sandwich",
+]

@@ -1,0 +1,65 @@
+"""Every difference between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pytensor
+import xarray as xr
+from pytensor.graph.op import Op as _Op
+
+from pymc_indirect._typing import Array, InferenceData, Tensor
+
+_PYTENSOR_3 = int(pytensor.__version__.split(".")[0]) >= 3
+_ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
+
+
+class Op(_Op):
+    """An Op that defines ``pullback``, and ``output_shapes`` in place of ``infer_shape``."""
+
+    def output_shapes(self, node: Any, input_shapes: Sequence[Any]) -> list[Any]:
+        return [input_shapes[0]]
+
+    def infer_shape(self, *args: Any) -> list[Any]:
+        return self.output_shapes(*args[-2:])  # PyTensor 2 passes the function graph first
+
+    if not _PYTENSOR_3:
+
+        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+            return self.pullback(inputs, outputs, cotangents)
+
+
+def pushforward(output: Tensor, inputs: Sequence[Tensor], tangents: Sequence[Tensor]) -> Tensor:
+    """The Jacobian of ``output`` times ``tangents``."""
+    function = pytensor.gradient.pushforward if _PYTENSOR_3 else pytensor.gradient.Rop
+    return function(output, list(inputs), list(tangents), disconnected_outputs="ignore")
+
+
+def from_groups(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any] | None = None) -> InferenceData:
+    """Assemble the kind of object that ``pm.sample`` returns."""
+    idata = xr.DataTree.from_dict(dict(groups)) if _ARVIZ_1 else az.InferenceData(**groups)
+    idata.attrs = dict(attrs or {})
+    return idata
+
+
+def to_groups(idata: InferenceData) -> dict[str, xr.Dataset]:
+    """The groups of a sampling result, by name."""
+    if isinstance(idata, xr.DataTree):
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()}
+
+
+def is_inference_data(value: Any) -> bool:
+    return isinstance(value, xr.DataTree) or (not _ARVIZ_1 and isinstance(value, az.InferenceData))
+
+
+def pareto_k(log_weights: Array) -> float:
+    """The shape of the upper tail of importance weights."""
+    with np.errstate(all="ignore"):
+        if _ARVIZ_1:
+            from arviz_stats.base import array_stats
+
+            # This function takes log likelihoods, and negates them itself.
+            return float(array_stats.psislw(-log_weights, axis=-1)[1])
+        return float(az.psislw(log_weights.copy())[1])

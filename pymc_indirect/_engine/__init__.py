@@ -1,0 +1,1 @@
+"""Private machinery between a PyMC model and the numerical kernels."""

@@ -1,0 +1,197 @@
+"""Quadratic blocks and the rest of a model, as a numerical objective over a :class:`Space`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from pytensor.gradient import DisconnectedInputError, NullTypeGradError
+from scipy.linalg import block_diag, solve_triangular
+
+from pymc_indirect._compat import pushforward
+from pymc_indirect._engine.evaluator import Evaluator, has_loops, plain
+from pymc_indirect._engine.graphs import cached
+from pymc_indirect._engine.space import PointFunction, Space
+from pymc_indirect._typing import Array, Model, Tensor
+from pymc_indirect.kernels import differences, linalg, multistart
+from pymc_indirect.kernels.differences import Batched
+from pymc_indirect.kernels.least_squares import Objective
+from pymc_indirect.ops.black_box import black_box_nodes
+from pymc_indirect.ops.markers import BlockMarker
+
+if TYPE_CHECKING:
+    from pymc_indirect.quadratic import QuadraticBlock
+
+
+@dataclass(frozen=True)
+class Term:
+    """One block under particular weights. Its standardised discrepancy is t = sqrt(n) g / sd."""
+
+    block: "QuadraticBlock"
+    weights: Array
+    sd: Array
+    scale: float = 1.0
+    continuous: bool = False
+    """Whether t is instead whitened by Sigma at each point."""
+
+    @classmethod
+    def of(cls, block: "QuadraticBlock") -> "Term":
+        sd = linalg.correlation(block.get("covariance"))[1]
+        return cls(block, block.get("weights"), sd, block.scale, block._continuous)
+
+    def root(self) -> Array:
+        """R with |R t|^2 = mu n g'Wg."""
+        if self.continuous:
+            return np.sqrt(self.scale) * np.eye(len(self.sd))
+        return np.sqrt(self.scale) * linalg.root(self.weights) * self.sd
+
+
+class Standardized:
+    """t of several blocks at a batch of points. It holds no model, so it can go to workers."""
+
+    def __init__(self, parts: list[tuple[PointFunction, Array]]) -> None:
+        self._parts = parts
+        edges = np.cumsum([0, *(len(factors) for _, factors in parts)]).tolist()
+        self.slices = [slice(a, b) for a, b in zip(edges, edges[1:], strict=False)]
+        self.size = edges[-1]
+
+    def __call__(self, points: Array) -> Array:
+        out = np.empty((len(points), self.size))
+        with np.errstate(all="ignore"):
+            for row, x in zip(out, points, strict=True):
+                for (function, factors), span in zip(self._parts, self.slices, strict=True):
+                    g, *sigma = function(x)
+                    row[span] = factors * (_whiten(g, sigma[0]) if sigma else g)
+            out[~np.isfinite((out * out).sum(axis=1))] = np.nan
+        return out
+
+
+def _whiten(g: Array, sigma: Array) -> Array:
+    try:
+        return solve_triangular(np.linalg.cholesky(sigma), g, lower=True)
+    except (np.linalg.LinAlgError, ValueError):
+        return np.full(len(g), np.nan)
+
+
+class Criterion:
+    """The sum of the terms' mu n g'Wg / 2 and a ``rest``, with a count of evaluations and failures."""
+
+    def __init__(self, space: Space, terms: Sequence[Term], rest: Batched | None = None) -> None:
+        self.space, self.terms, self.rest = space, list(terms), rest
+        parts = []
+        for term in terms:
+            keys = ["discrepancy", "continuous covariance"][: 1 + term.continuous]
+            sd = np.ones(len(term.sd)) if term.continuous else term.sd
+            parts.append(
+                (space.function([term.block.tensor(key) for key in keys]), np.sqrt(term.block.nobs) / sd)
+            )
+        self._factors = np.concatenate([factors for _, factors in parts])
+        self.function = Standardized(parts)
+        self.evaluate: Batched = self.function
+        """What runs the evaluations; a sampler swaps in a parallel version."""
+        self.root = block_diag(*[term.root() for term in terms])
+        self.counts = np.zeros(2, dtype=int)
+        """Evaluations and failures so far."""
+
+    def with_terms(self, terms: Sequence[Term]) -> "Criterion":
+        """The same problem under other weights, adding to the same counts."""
+        other = Criterion(self.space, terms, self.rest)
+        other.counts = self.counts
+        return other
+
+    def standardized(self, points: Array) -> Array:
+        values = self.evaluate(points)
+        self.counts += len(points), np.isnan(values[:, 0]).sum()
+        return values
+
+    def objective(self, jagged: bool = False) -> Objective:
+        return Objective(
+            self.standardized, self.root, self.space.box, self.rest, self.exact_jacobian(), jagged
+        )
+
+    def exact_jacobian(self) -> Callable[[Array], Array] | None:
+        """The Jacobian of t by automatic differentiation, if every term has one."""
+        space = self.space
+        if any(term.continuous for term in self.terms):
+            return None
+        outputs = [term.block.tensor("discrepancy") for term in self.terms]
+        evaluators = [
+            cached(space.model, (space, "tangent", g), lambda g=g: _tangent(space, g)) for g in outputs
+        ]  # type: ignore[misc]
+        if not all(evaluators):
+            return None
+        directions = [space.split(row) for row in np.eye(space.size)]
+
+        def jacobian(x: Array) -> Array:
+            self.counts[0] += 1
+            sweeps = [evaluator.sweep(space.split(x), directions) for evaluator in evaluators]
+            return self._factors[:, None] * np.vstack([np.array([r[0] for r in rows]).T for rows in sweeps])
+
+        return jacobian
+
+    def covariance(self, term: Term, x: Array) -> Array:
+        """A block's Sigma at a point."""
+        return covariance_at(term.block, self.space, x)
+
+    def units(self, x: Array, t: Array) -> Array:
+        """The change in each coordinate that moves the statistics by about a standard error."""
+        return differences.unit_steps(self.standardized, x, t, self.space.box)
+
+    def is_jagged(self, x: Array, t: Array) -> bool:
+        return differences.is_jagged(self.standardized, x, self.units(x, t), self.space.box)
+
+    def search(self, candidates: Array, standardized: Array, starts: int, jagged: bool) -> list[Array]:
+        """The distinct local optima reached from the best of some evaluated candidates, best first."""
+        objective = self.objective(jagged)
+        values = objective.values(candidates, standardized)
+        return [optimum.x for optimum in multistart.local_optima(objective, candidates, values, starts)]
+
+    def frozen(self, sigmas: Sequence[Array]) -> "Criterion":
+        """With continuously updated weights held at the inverse of ``sigmas``."""
+        pairs = zip(self.terms, sigmas, strict=True)
+        return self.with_terms(
+            [replace(t, weights=linalg.inverse(s), continuous=False) if t.continuous else t for t, s in pairs]
+        )
+
+
+def covariance_at(block: "QuadraticBlock", space: Space, x: Array, *, rough: bool = False) -> Array:
+    if not block.covariance_varies and not block.stale:
+        return block.get("covariance")
+    return np.asarray(block.covariance_at(values_at(block, space, x), rough=rough), dtype=np.float64)
+
+
+def values_at(block: "QuadraticBlock", space: Space, x: Array) -> Callable[[str], Array]:
+    return lambda key: np.asarray(space.function([block.tensor(key)])(x)[0])
+
+
+def _tangent(space: Space, discrepancy: Tensor) -> Evaluator | None:
+    """The directional derivative of g. Forward mode keeps memory at that of g, whatever its length."""
+    (g,) = plain(space.substitute([discrepancy]))
+    if has_loops([g]) or any(node.op.jacobian is None for node in black_box_nodes([g])):
+        return None
+    directions = [variable.type() for variable in space.inputs]
+    try:
+        change = pushforward(g, space.inputs, directions)
+    except (NotImplementedError, NullTypeGradError, DisconnectedInputError):
+        return None
+    return Evaluator([*space.inputs, *directions], [change], rewrite=False)
+
+
+def other_potentials(model: Model) -> list[Tensor]:
+    """The model's potentials that are not quadratic blocks."""
+
+    def is_quadratic(potential: Tensor) -> bool:
+        op = potential.owner.op if potential.owner else None
+        return isinstance(op, BlockMarker) and "discrepancy" in op.keys
+
+    return [potential for potential in model.potentials if not is_quadratic(potential)]
+
+
+def rest_of_model(space: Space, *, priors: bool, jacobian: bool = False) -> Batched | None:
+    """Minus the log density of everything but the quadratic blocks; None if there is nothing."""
+    model = space.model
+    rvs, potentials = [*(space.rvs if priors else []), *model.observed_RVs], other_potentials(model)
+    if not rvs and not potentials:
+        return None
+    density = space.log_density(rvs, potentials, jacobian)
+    return lambda points: -density(points)[0]

@@ -1,0 +1,57 @@
+"""Small tools for walking and editing PyTensor graphs."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from pytensor.compile import SharedVariable
+from pytensor.graph import Constant
+from pytensor.graph.traversal import ancestors, toposort
+
+from pymc_indirect._typing import Model, Tensor
+
+
+def rebuild(
+    outputs: Sequence[Tensor],
+    replace: Mapping[Tensor, Tensor] | None = None,
+    visit: Callable[[Any, list[Tensor]], list[Tensor] | None] | None = None,
+) -> list[Tensor]:
+    """Copy the part of a graph that changes; the rest keeps its identity, as a model's variables must.
+
+    ``replace`` is not applied inside the replacements. ``visit`` may give new outputs for a node.
+    """
+    new = dict(replace or {})
+    for node in toposort(outputs, blockers=list(new)):
+        inputs = [new.get(variable, variable) for variable in node.inputs]
+        results = visit(node, inputs) if visit else None
+        if results is None and any(a is not b for a, b in zip(inputs, node.inputs, strict=True)):
+            results = node.clone_with_new_inputs(inputs, strict=False).outputs
+        for old, result in zip(node.outputs, results or (), strict=False):
+            new.setdefault(old, result)
+    return [new.get(variable, variable) for variable in outputs]
+
+
+def free_ancestors(model: Model, outputs: Sequence[Tensor]) -> list[Tensor]:
+    """The free variables behind ``outputs``, and those behind their priors."""
+    reached = set(ancestors(outputs))
+    return [rv for rv in model.free_RVs if rv in reached]
+
+
+def is_fixed(variable: Tensor) -> bool:
+    """Whether a tensor is a function of constants and data alone."""
+    roots = [v for v in ancestors([variable]) if v.owner is None]
+    return all(
+        isinstance(v, Constant) or (isinstance(v, SharedVariable) and hasattr(v, "ndim")) for v in roots
+    )
+
+
+class _Cache(dict[Any, Any]):
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Cache, ()  # a pickled model rebuilds what it needs
+
+
+def cached(model: Model, key: Any, build: Callable[[], Any]) -> Any:
+    """Build something once for a model. The cache lives on the model, so both are freed together."""
+    cache = model.root.__dict__.setdefault("_pymc_indirect_cache", _Cache())
+    if key not in cache:
+        cache[key] = build()
+    return cache[key]

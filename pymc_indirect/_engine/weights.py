@@ -1,0 +1,82 @@
+"""Checks on weight and covariance matrices, and the weights that follow from a covariance."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_indirect._checks import choice, quoted
+from pymc_indirect._typing import Array
+from pymc_indirect.data import as_array
+from pymc_indirect.errors import InputError, SingularCovarianceError
+from pymc_indirect.kernels import linalg
+
+# Results store a position in this list, so new names go at the end.
+WEIGHTINGS = ("given", "optimal", "iterated", "cue", "diagonal", "identity")
+EFFICIENT = ("optimal", "iterated", "cue")
+
+
+def symmetric_matrix(value: Any, names: Sequence[str], what: str) -> Array:
+    """A user's symmetric, positive semi-definite matrix over the statistics; a vector is its diagonal.
+
+    Labels that name the statistics are honoured, in whatever order they come.
+    """
+    if isinstance(value, pd.DataFrame | pd.Series) and set(map(str, value.index)) == set(names):
+        value = value.rename(index=str).loc[list(names)]
+        if isinstance(value, pd.DataFrame) and set(map(str, value.columns)) == set(names):
+            value = value.rename(columns=str)[list(names)]
+    matrix, size = as_array(value, what), len(names)
+    if matrix.ndim < 2 and matrix.size == size:
+        matrix = np.diag(matrix.ravel())
+    if matrix.shape != (size, size):
+        raise InputError(
+            f"{what} has shape {matrix.shape}, but there are {size} statistics. Pass a {size} x {size} matrix."
+        )
+    unit = linalg.correlation(matrix)[0]
+    if np.abs(unit - unit.T).max() > 1e-6:
+        i, j = np.unravel_index(np.abs(unit - unit.T).argmax(), unit.shape)
+        raise InputError(
+            f'{what} is not symmetric: its two entries for "{names[i]}" and "{names[j]}" differ.'
+        )
+    matrix = (matrix + matrix.T) / 2
+    if (smallest := linalg.smallest_eigenvalue(matrix)) < -1e-9:
+        raise InputError(
+            f"{what} is not positive definite: scaled to a unit diagonal, its smallest eigenvalue is "
+            f"{smallest:.3g}. Check the signs and the order of its entries."
+        )
+    return matrix
+
+
+def parse_weights(weights: Any, names: Sequence[str], what: str) -> tuple[str, Array | None]:
+    """The name of a choice of weights, and the matrix if it is known in advance."""
+    if isinstance(weights, str):
+        name = choice(weights, f"{what}, if not an array,", WEIGHTINGS[1:])
+        return name, np.eye(len(names)) if name == "identity" else None
+    matrix = symmetric_matrix(weights, names, what)
+    if involved := linalg.first_dependence(matrix):
+        raise InputError(
+            f"{what} is not positive definite: it gives no weight to a combination of "
+            f"{quoted(names[i] for i in involved)}. Drop a statistic rather than weighting it by zero."
+        )
+    return "given", matrix
+
+
+def from_covariance(sigma: Array, weighting: str, names: Sequence[str], label: str) -> Array:
+    """The inverse of Sigma or of its diagonal. A singular Sigma is refused, never repaired."""
+    variances = np.diag(sigma)
+    if (variances <= 0).any():
+        constant = quoted(name for name, variance in zip(names, variances, strict=True) if variance <= 0)
+        raise SingularCovarianceError(
+            f"{label}: the covariance of the statistics is singular, because there is no variation in "
+            f"{constant}. Drop what is constant. If nothing varies, check that the model uses its shocks."
+        )
+    if weighting == "diagonal":
+        return np.diag(1 / variances)
+    if involved := linalg.first_dependence(sigma):
+        relation = "are perfectly correlated" if len(involved) == 2 else "are collinear"
+        raise SingularCovarianceError(
+            f"{label}: the statistics {quoted(names[i] for i in involved)} {relation}, so one is redundant and "
+            'their covariance is singular. Drop one of them, or pass weights="diagonal".'
+        )
+    return linalg.inverse(sigma)

@@ -1,0 +1,21 @@
+"""Auxiliary statistics and estimators: what indirect inference matches between data and simulations."""
+
+from pymc_indirect.auxiliary.base import Auxiliary, Function, Statistics
+from pymc_indirect.auxiliary.combine import Stack, Transform
+from pymc_indirect.auxiliary.descriptive import Autocorrelations, Autocovariances, Moments, Quantiles
+from pymc_indirect.auxiliary.regression import AR, OLS, VAR
+
+__all__ = [
+    "AR",
+    "OLS",
+    "VAR",
+    "Autocorrelations",
+    "Autocovariances",
+    "Auxiliary",
+    "Function",
+    "Moments",
+    "Quantiles",
+    "Stack",
+    "Statistics",
+    "Transform",
+]

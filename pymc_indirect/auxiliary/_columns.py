@@ -1,0 +1,76 @@
+"""What the built-in auxiliaries share: choosing columns, and running a kernel on them."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numba
+import numpy as np
+
+from pymc_indirect._checks import count, quoted
+from pymc_indirect._typing import Array, Tensor
+from pymc_indirect.auxiliary.base import Statistics, distinct
+from pymc_indirect.data import Layout
+from pymc_indirect.errors import InputError
+from pymc_indirect.kernels.statistics import by_variable
+
+Columns = str | int | Sequence[str | int] | None
+
+
+def positions(layout: Layout, columns: Columns, owner: str) -> list[int]:
+    """Columns given by name or position, as positions. None is all of them."""
+    if columns is None:
+        return list(range(layout.width))
+    known = layout.variables if layout.columns is None else list(layout.columns)
+    found = []
+    for column in [columns] if isinstance(columns, str | numbers.Integral) else columns:  # type: ignore[union-attr]
+        if column in known:
+            found.append(known.index(column))
+        elif isinstance(column, numbers.Integral) and -layout.width <= int(column) < layout.width:
+            found.append(int(column) % layout.width)
+        else:
+            raise InputError(f"{owner}: the data have no column {column!r}; they have {quoted(known)}.")
+    return found
+
+
+def lag_list(lags: int | Sequence[int], first: int, owner: str) -> list[int]:
+    """``first`` up to ``lags``, or exactly the listed lags."""
+    if np.ndim(lags) == 0:
+        return list(range(first, count(lags, f"{owner}: lags", first) + 1))
+    listed = [count(lag, f"{owner}: each lag", 0) for lag in np.asarray(lags).tolist()]
+    if not listed:
+        raise InputError(f"{owner}: lags is empty.")
+    return listed
+
+
+def lagged_rows(layout: Layout, lag: int, owner: str, needed: int = 1) -> Array:
+    """Rows that have ``lag`` earlier periods in their own spell."""
+    edges = layout.spells
+    rows = np.flatnonzero(np.arange(edges[-1]) - np.repeat(edges[:-1], np.diff(edges)) >= lag)
+    if len(rows) < needed:
+        raise InputError(
+            f"{owner}: {len(rows)} rows are left after {lag} lags, and at least {needed} are needed. Use fewer "
+            "lags, and check that time runs down the rows."
+        )
+    return rows
+
+
+def kernel_statistics(
+    names: Sequence[str],
+    layout: Layout,
+    columns: Sequence[int],
+    kernel: Any,
+    settings: tuple[Any, ...],
+    graph: Callable[[Tensor], Tensor],
+) -> Statistics:
+    """Bind a numba kernel and its PyTensor twin. Both take (data sets, chosen variables, rows)."""
+    chosen, width = np.array(columns, dtype=np.int64), layout.width
+
+    def batch(data: Array) -> Array:
+        table = np.ascontiguousarray(data).reshape(len(data), -1, width)
+        return kernel(by_variable(table, chosen), *settings)
+
+    def symbolic(data: Tensor) -> Tensor:
+        return graph(data.reshape((data.shape[0], -1, width)).transpose(0, 2, 1)[:, chosen])
+
+    return Statistics(distinct(names), batch, symbolic, lambda: numba.njit(batch))

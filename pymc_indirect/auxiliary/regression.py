@@ -1,0 +1,111 @@
+"""Least-squares auxiliary estimators. Residual variances use the divisor n."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pytensor import tensor as pt
+
+from pymc_indirect._typing import Array, Tensor
+from pymc_indirect.auxiliary._columns import Columns, kernel_statistics, lag_list, lagged_rows, positions
+from pymc_indirect.auxiliary.base import Auxiliary, Statistics
+from pymc_indirect.auxiliary.combine import stacked
+from pymc_indirect.data import Layout
+from pymc_indirect.errors import InputError
+from pymc_indirect.kernels import statistics as kernels
+
+
+def _regression(
+    layout: Layout,
+    responses: list[int],
+    regressors: list[tuple[int, int]],
+    intercept: bool,
+    variance: bool,
+    owner: str,
+) -> Statistics:
+    """Regress columns on (column, lag) pairs."""
+    labels = layout.variables
+    terms = [*regressors, *((j, 0) for j in responses)]
+    rows = lagged_rows(layout, max(lag for _, lag in terms), owner, len(regressors) + intercept + 1)
+    right = ["1"] * intercept + [f"{labels[j]}(-{lag})" if lag else labels[j] for j, lag in regressors]
+    names = [f"{labels[j]} ~ {term}" for j in responses for term in right]
+    upper = np.triu_indices(len(responses))
+    if variance:
+        pairs = [(labels[responses[i]], labels[responses[j]]) for i, j in zip(*upper, strict=True)]
+        names += [f"resid_var[{a}]" if a == b else f"resid_cov[{a}, {b}]" for a, b in pairs]
+
+    def graph(data: Tensor) -> Tensor:
+        table = pt.stack([data[:, j][:, rows - lag] for j, lag in terms], axis=1)
+        means = table.mean(axis=-1, keepdims=True)
+        centred = table - means if intercept else table
+        cross = (centred[:, :, None] * centred[:, None]).sum(axis=-1)
+        k = len(regressors)
+        slopes = pt.linalg.solve(cross[:, :k, :k], cross[:, :k, k:], b_ndim=2)
+        constant = means[:, k:].mT - (slopes * means[:, :k]).sum(axis=1, keepdims=True)
+        out = (pt.concatenate([constant, slopes], axis=1) if intercept else slopes).mT.flatten(2)
+        if not variance:
+            return out
+        residual = cross[:, k:, k:] - (cross[:, :k, k:, None] * slopes[:, :, None]).sum(axis=1)
+        return pt.concatenate([out, residual[:, upper[0], upper[1]] / len(rows)], axis=1)
+
+    edges = layout.spells if any(lag for _, lag in terms) else np.array([0, len(rows)])
+    settings = (edges, np.array(terms, dtype=np.int64), len(responses), bool(intercept), bool(variance))
+    return kernel_statistics(names, layout, range(layout.width), kernels.regression, settings, graph)
+
+
+class OLS(Auxiliary):
+    """Coefficients and residual variance of ``response`` on ``regressors`` (by default, all other columns)."""
+
+    def __init__(
+        self,
+        response: Columns = 0,
+        regressors: Columns = None,
+        *,
+        intercept: bool = True,
+        variance: bool = True,
+    ) -> None:
+        self.response, self.regressors, self.intercept, self.variance = (
+            response,
+            regressors,
+            intercept,
+            variance,
+        )
+
+    def bind(self, layout: Layout, example: Array) -> Statistics:
+        responses = positions(layout, self.response, "OLS")
+        regressors = [j for j in positions(layout, self.regressors, "OLS") if j not in responses]
+        if not regressors:
+            raise InputError("OLS: there is no regressor. The data need a column besides the response.")
+        return _regression(
+            layout, responses, [(j, 0) for j in regressors], self.intercept, self.variance, "OLS"
+        )
+
+
+class VAR(Auxiliary):
+    """A vector autoregression on lags 1 to ``lags`` (or a list of lags), with its residual covariance."""
+
+    def __init__(
+        self,
+        lags: int | Sequence[int] = 1,
+        *,
+        intercept: bool = True,
+        variance: bool = True,
+        columns: Columns = None,
+    ) -> None:
+        self.lags = lag_list(lags, 1, type(self).__name__)
+        if 0 in self.lags:
+            raise InputError(f"{type(self).__name__}: lags start at 1.")
+        self.intercept, self.variance, self.columns = intercept, variance, columns
+
+    def bind(self, layout: Layout, example: Array) -> Statistics:
+        return self._system(layout, positions(layout, self.columns, "VAR"))
+
+    def _system(self, layout: Layout, columns: list[int]) -> Statistics:
+        regressors = [(j, lag) for lag in self.lags for j in columns]
+        return _regression(layout, columns, regressors, self.intercept, self.variance, type(self).__name__)
+
+
+class AR(VAR):
+    """An autoregression of each column on its own lags, with its residual variance."""
+
+    def bind(self, layout: Layout, example: Array) -> Statistics:
+        return stacked([self._system(layout, [j]) for j in positions(layout, self.columns, "AR")])

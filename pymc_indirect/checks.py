@@ -1,0 +1,6 @@
+"""Checks on users' options, for those who write blocks. Each raises an error that names the cause."""
+
+from pymc_indirect._checks import choice, count, describe_point, integer_seed, quoted, warn
+from pymc_indirect._engine.weights import symmetric_matrix
+
+__all__ = ["choice", "count", "describe_point", "integer_seed", "quoted", "symmetric_matrix", "warn"]

@@ -1,0 +1,158 @@
+"""Run the emulator sampler: train the chains, evaluate their proposals on all cores, and judge the weights."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_indirect._compat import pareto_k
+from pymc_indirect._engine.parallel import WORTH_STARTING, Workers
+from pymc_indirect._typing import Array
+from pymc_indirect.inference.posterior import Posterior
+from pymc_indirect.kernels.emulated_chain import Chain, EmulatorFailure, Mode
+from pymc_indirect.kernels.tempering import effective_share, independence_chain
+
+_WARMUP = 30
+_ATTEMPTS = 3
+
+
+class SpreadEvaluations:
+    """Evaluates batches of points, and starts the workers once the measured cost justifies them."""
+
+    def __init__(self, workers: Workers, expected: int, report: Callable[..., None]) -> None:
+        self.workers, self.expected, self.report = workers, expected, report
+        self.count, self._seconds, self._serial = 0, 0.0, 0
+
+    @property
+    def cost(self) -> float:
+        """Seconds for one evaluation on one core."""
+        return self._seconds / max(self._serial, 1)
+
+    def chunk(self) -> int:
+        """How many points make half a second's work."""
+        return self.workers.count * int(np.clip(0.5 / max(self.cost, 1e-6), 1, 100))
+
+    def __call__(self, points: Array) -> Array:
+        if self._serial >= 8 and self.cost * (self.expected - self.count) > WORTH_STARTING:
+            self.workers.start()
+        # Sending a batch away takes some 20 ms, which a small one does not repay.
+        if self.workers.started and len(points) > 1 and self.cost * len(points) > 0.04:
+            values = np.vstack(
+                list(self.workers.map(np.array_split(points, min(self.workers.count, len(points)))))
+            )
+        else:
+            start = time.perf_counter()
+            values = self.workers.function(points)
+            self._seconds, self._serial = (
+                self._seconds + time.perf_counter() - start,
+                self._serial + len(points),
+            )
+        self.count += len(points)
+        self.report(completed=self.count, total=max(self.expected, self.count))
+        return values
+
+
+@dataclass
+class _Run:
+    """One chain's proposals, and the residuals of those evaluated so far."""
+
+    points: Array
+    log_proposal: Array
+    residuals: list[Array] = field(default_factory=list)
+
+    @property
+    def done(self) -> int:
+        return sum(map(len, self.residuals))
+
+
+@dataclass(frozen=True)
+class Emulated:
+    points: Array
+    """Of shape (chains, draws, coordinates)."""
+    stats: dict[str, Array]
+    pareto_k: float
+    effective_share: float
+
+
+def run(
+    posterior: Posterior,
+    modes: Sequence[Mode],
+    draws: int,
+    rngs: Sequence[np.random.Generator],
+    evaluations: SpreadEvaluations,
+) -> Emulated:
+    """Raises :class:`EmulatorFailure` if the weights stay poor. After Ctrl-C it returns the draws so far."""
+    target, total = posterior.target, draws + _WARMUP
+    evaluations.report(description="Training emulators")
+    chains = [Chain(target, modes, rng) for rng in rngs]
+    for chain in chains:
+        chain.train()
+        if chain.accuracy < 0.04:
+            raise EmulatorFailure("it does not predict fresh simulations")
+    runs = [_Run(*chain.propose(total)) for chain in chains]
+
+    def log_weights(run: _Run) -> Array:
+        return (
+            target.log_density(run.points[: run.done], np.vstack(run.residuals))
+            - run.log_proposal[: run.done]
+        )
+
+    try:
+        for attempt in range(_ATTEMPTS):
+            evaluations.expected = evaluations.count + sum(total - run.done for run in runs)
+            evaluations.report(description="Correcting proposals")
+            while waiting := [run for run in runs if run.done < total]:
+                for run in waiting:  # in turn, so that an interruption leaves chains of equal length
+                    run.residuals.append(
+                        target.residuals(run.points[run.done : run.done + evaluations.chunk()])
+                    )
+            poor = {i: flaw for i, run in enumerate(runs) if (flaw := _flaw(log_weights(run)))}
+            if not poor:
+                break
+            if attempt == _ATTEMPTS - 1:
+                raise EmulatorFailure(next(iter(poor.values())))
+            evaluations.report(description="Training emulators")
+            for i in poor:
+                # The heaviest weights lie where the emulator most underrates the target.
+                rows = np.union1d(np.argsort(log_weights(runs[i]))[-40:], np.arange(min(100, total)))
+                chains[i].learn(runs[i].points[rows], np.vstack(runs[i].residuals)[rows])
+                chains[i].train(from_prior=False)
+                runs[i] = _Run(*chains[i].propose(total))
+    except KeyboardInterrupt:
+        # Keep whichever chains give the most draws at a common length.
+        order = sorted(range(len(runs)), key=lambda i: -runs[i].done)
+        kept = max(range(1, len(runs) + 1), key=lambda k: k * (runs[order[k - 1]].done - _WARMUP))
+        total = runs[order[kept - 1]].done
+        if total <= _WARMUP:
+            raise
+        runs = [runs[i] for i in sorted(order[:kept])]
+
+    weights = [log_weights(run)[:total] for run in runs]
+    held = [independence_chain(w, _WARMUP, rng) for w, rng in zip(weights, rngs, strict=False)]
+    stats = {
+        "lp": [(w + run.log_proposal[:total])[at] for w, run, at in zip(weights, runs, held, strict=True)],
+        "accepted": [at == np.arange(_WARMUP, total) for at in held],
+        "log_weight": [w[_WARMUP:] - w.max() for w in weights],
+    }
+    return Emulated(
+        np.array([posterior.points(run.points[at]) for run, at in zip(runs, held, strict=True)]),
+        {name: np.array(values) for name, values in stats.items()},
+        max(map(_tail, weights)),
+        min(map(effective_share, weights)),
+    )
+
+
+def _tail(log_weights: Array) -> float:
+    finite = log_weights[np.isfinite(log_weights)]
+    return pareto_k(finite) if len(finite) >= 100 else np.nan
+
+
+def _flaw(log_weights: Array) -> str | None:
+    share = effective_share(log_weights)
+    if share < 0.05:
+        return f"its importance weights keep {share:.1%} of the draws"
+    # Among nearly equal weights, the shape of the tail describes harmless ripples.
+    if share < 0.7 and (k := _tail(log_weights)) > 0.7:
+        return f"its importance weights have a heavy tail (Pareto k = {k:.2f})"
+    return None

@@ -1,0 +1,72 @@
+"""The quasi-posterior on unconstrained coordinates: its density, and its modes."""
+
+import numpy as np
+
+from pymc_indirect._engine import first_step
+from pymc_indirect._typing import Array
+from pymc_indirect.errors import InputError
+from pymc_indirect.inference.problem import Problem
+from pymc_indirect.kernels import multistart
+from pymc_indirect.kernels.differences import Box
+from pymc_indirect.kernels.emulated_chain import Mode, Target
+from pymc_indirect.kernels.least_squares import Objective
+from pymc_indirect.kernels.mixture import Mixture
+
+_STARTS = 12
+_MOST_MODES = 16
+
+
+class Posterior:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.space = problem, problem.space
+        self.criterion = problem.criterion(priors=True, jacobian=True)
+        self._map = self.space.unconstrained
+        low, middle, high = np.quantile(self._map.forward(self.space.sample), [0.1, 0.5, 0.9], axis=0)
+        self._scale = np.maximum((high - low) / 2.56, 1e-12)
+        prior = Mixture.single(middle, np.diag(self._scale**2))
+        self.target = Target(self.residuals, self.rest, problem.direct, prior)
+
+    def points(self, z: Array) -> Array:
+        return self._map.backward(z)
+
+    def standardized(self, z: Array) -> Array:
+        x = self.points(z)
+        # Far out, the map rounds to a bound itself; users' functions never see that.
+        inside = self.space.box.contains(x)
+        out = np.full((len(x), self.criterion.function.size), np.nan)
+        out[inside] = self.criterion.standardized(x[inside])
+        return out
+
+    def residuals(self, z: Array) -> Array:
+        return self.standardized(z) @ self.criterion.root.T
+
+    def rest(self, z: Array) -> Array:
+        assert self.criterion.rest is not None
+        x = self.points(z)
+        total = self._map.log_slopes(z).sum(axis=1) - self.criterion.rest(x)
+        return np.where(self.space.box.contains(x) & np.isfinite(total), total, -np.inf)
+
+    def modes(self, rng: np.random.Generator) -> list[Mode]:
+        """The local modes that might hold any mass, heaviest first."""
+        space, size = self.space, self.space.size
+        starts = np.vstack(
+            [first_step.estimates(self.problem.blocks, space), space.draw(30 + 10 * size, rng)]
+        )
+        z = self._map.forward(starts)
+        box = Box(np.full(size, -np.inf), np.full(size, np.inf), self._scale)
+        objective = Objective(
+            self.standardized, self.criterion.root, box, lambda z: -self.rest(z), None, self.problem.jagged
+        )
+        values = objective.values(z, self.standardized(z))
+        if not np.isfinite(values).any():
+            raise InputError(
+                f"pmi.sample: the model has zero density at all {len(z)} starting points. Check its potentials and "
+                "observed variables, or narrow the priors to where they are finite."
+            )
+        modes = []
+        for optimum in multistart.local_optima(objective, z, values, _STARTS):
+            slope = self.criterion.root @ optimum.slope
+            curvature = optimum.bend.T @ optimum.bend + np.diag(0.1 / self._scale**2)
+            modes.append(Mode(optimum.x, -optimum.value, slope.T @ slope, curvature))
+        modes.sort(key=lambda mode: -mode.log_mass)
+        return [mode for mode in modes if mode.log_mass > modes[0].log_mass - 20][:_MOST_MODES]

@@ -1,0 +1,109 @@
+"""What ``pmi.fit`` returns."""
+
+import html
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from textwrap import fill
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_indirect._checks import probability
+
+
+@dataclass(frozen=True)
+class ChiSquareTest:
+    """A test whose statistic is chi-squared with ``df`` degrees of freedom under ``null``."""
+
+    stat: float
+    df: int
+    null: str
+    invalid: str | None = None
+    """Why the test does not apply, if it does not; ``pvalue`` is then NaN."""
+
+    @property
+    def pvalue(self) -> float:
+        return np.nan if self.invalid else float(special.chdtrc(self.df, self.stat))
+
+    def __str__(self) -> str:
+        if self.invalid:
+            return f"does not apply: {self.invalid}"
+        return f"{self.stat:.4g} on {self.df} df, p = {self.pvalue:.3g} (null: {self.null})"
+
+
+class Summary(str):
+    """Text that notebooks show as HTML."""
+
+    _html: str
+
+    @classmethod
+    def build(
+        cls, title: str, facts: Mapping[str, str], table: pd.DataFrame, notes: Sequence[str]
+    ) -> "Summary":
+        width = max(map(len, facts), default=0) + 2
+        lines = [
+            fill(f"{key:<{width}}{value}", 100, subsequent_indent=" " * width) for key, value in facts.items()
+        ]
+        body = table.to_string(float_format="{:.5g}".format)
+        remarks = [fill(f"Note: {note}", 100, subsequent_indent="  ") for note in notes]
+        summary = cls("\n\n".join(filter(None, ["\n".join([title, *lines]), body, "\n".join(remarks)])))
+        cell = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
+        summary._html = (
+            f"<div><p><strong>{html.escape(title)}</strong></p><table>"
+            + "".join(cell.format(html.escape(key), html.escape(value)) for key, value in facts.items())
+            + f"</table>{table.to_html(float_format='{:.5g}'.format, border=0)}"
+            + "".join(f"<p><em>Note:</em> {html.escape(note)}</p>" for note in notes)
+            + "</div>"
+        )
+        return summary
+
+    def __repr__(self) -> str:
+        return str.__str__(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """A classical estimate with sandwich standard errors. It holds no model, and pickles."""
+
+    params: pd.Series
+    cov: pd.DataFrame
+    """The covariance of the estimate. A parameter that the data do not identify has infinite variance."""
+    j_test: ChiSquareTest
+    statistics: pd.DataFrame
+    """For each statistic: the discrepancy g and its standard deviation, and both sides where a block has them."""
+    criterion: float
+    """The sum over blocks of n g'Wg."""
+    converged: bool
+    evaluations: int
+    failures: int
+    """How many evaluations of the search gave no finite statistics."""
+    notes: tuple[str, ...] = ()
+    details: Mapping[str, str] = field(default_factory=dict)
+    """How the fit was made: blocks, seeds, optimiser and variance formula."""
+
+    @property
+    def std_errors(self) -> pd.Series:
+        return pd.Series(np.sqrt(np.diag(self.cov)), self.params.index, name="std_error")
+
+    def conf_int(self, prob: float = 0.95) -> pd.DataFrame:
+        """Normal confidence intervals, in the columns ``lower`` and ``upper``."""
+        margin = special.ndtri((1 + probability(prob)) / 2) * self.std_errors
+        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+
+    def summary(self, prob: float = 0.95) -> Summary:
+        """Estimates, intervals and how they were made, as text that notebooks show as HTML."""
+        interval = self.conf_int(prob).add_suffix(f" {100 * prob:g}%")
+        table = pd.concat([self.params.rename("estimate"), self.std_errors, interval], axis=1)
+        return Summary.build(
+            "Classical estimate", {**self.details, "J test": str(self.j_test)}, table, self.notes
+        )
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

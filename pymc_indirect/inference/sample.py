@@ -1,0 +1,293 @@
+"""Choose a sampler for the quasi-posterior, run it, and give the draws a valid spread."""
+
+import importlib.util
+import logging
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import arviz as az
+import joblib
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.gradient import NullTypeGradError
+
+from pymc_indirect._checks import choice, count, integer_seed, quoted, warn
+from pymc_indirect._compat import from_groups, to_groups
+from pymc_indirect._engine.parallel import Workers, progress
+from pymc_indirect._typing import InferenceData, Model, Seed
+from pymc_indirect.errors import ConvergenceWarning
+from pymc_indirect.inference import emulation
+from pymc_indirect.inference.draws import data_groups, dataset, variables_at
+from pymc_indirect.inference.posterior import Posterior
+from pymc_indirect.inference.problem import Problem
+from pymc_indirect.inference.sandwich import reason_to_correct, sandwich
+from pymc_indirect.kernels.emulated_chain import EmulatorFailure, Mode, separate
+from pymc_indirect.ops.black_box import black_box_nodes
+
+_log = logging.getLogger("pymc.indirect")
+
+# Beyond this many coordinates, mixtures and radial bases need more points than gradients would.
+_MOST_EMULATED = 25
+
+Groups = dict[str, xr.Dataset]
+
+
+def sample(
+    draws: int = 1000,
+    *,
+    chains: int | None = None,
+    cores: int | None = None,
+    method: str = "auto",
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    model: Model = None,
+) -> InferenceData:
+    """Draw from the quasi-posterior, and apply :func:`sandwich` if its spread is not valid as it stands.
+
+    The method, the reason for it and its cost are logged, and kept in ``posterior.attrs``.
+
+    Parameters
+    ----------
+    draws
+        For each chain.
+    chains
+        By default one a core, from 2 to 4.
+    cores
+        By default all. The emulator's draws do not depend on it.
+    method
+        ``"emulator"`` proposes from an emulator of the statistics and corrects exactly; ``"nuts"`` uses nutpie
+        where it is installed; ``"metropolis"`` is thinned DEMetropolisZ. ``"auto"`` chooses from the model's
+        structure and never from timings, so a seed always gives the same draws.
+    """
+    started = time.perf_counter()
+    draws = count(draws, "pmi.sample: draws")
+    cores = joblib.cpu_count() if cores is None else count(cores, "pmi.sample: cores")
+    chains = min(max(joblib.cpu_count(), 2), 4) if chains is None else count(chains, "pmi.sample: chains")
+    choice(method, "pmi.sample: method", ("auto", "emulator", "nuts", "metropolis"))
+    seed = integer_seed(random_seed)
+    problem = Problem(model, "pmi.sample")
+    problem.warn_of_shared_data()
+    if method != "auto" and method != "metropolis":
+        problem.space.require_continuous(f'pmi.sample(method="{method}")')
+    if correction := reason_to_correct(problem):
+        problem.space.require_continuous(f"The sandwich correction, needed because {correction},")
+
+    job = _Job(problem, draws, chains, cores, seed, progressbar)
+    groups = job.run(method)
+    job.attrs |= {
+        "random_seed": seed,
+        "sampling_time": time.perf_counter() - started,
+        "sandwich": "not needed",
+    }
+    groups["posterior"] = groups["posterior"].assign_attrs(job.attrs)
+    _check_convergence(problem, groups["posterior"], draws)
+    idata = from_groups(groups)
+    if correction:
+        _log.info(
+            f"Applying the sandwich correction, because {correction}. The raw draws are in quasi_posterior."
+        )
+        return sandwich(idata, model=problem.model)
+    return idata
+
+
+class _Job:
+    def __init__(
+        self, problem: Problem, draws: int, chains: int, cores: int, seed: int, progressbar: bool
+    ) -> None:
+        self.problem, self.draws, self.chains, self.cores = problem, draws, chains, cores
+        self.seed, self.progressbar = seed, progressbar
+        self.attrs: dict[str, Any] = {}
+        self.modes: list[Mode] = []
+        self.starts: list[dict[str, Any]] = []
+
+    def run(self, requested: str) -> Groups:
+        problem, space = self.problem, self.problem.space
+        if space.discrete:
+            return self._pymc("metropolis", f"{quoted(space.discrete)} is discrete")
+        if space.size > _MOST_EMULATED and requested != "emulator":
+            method = requested if requested != "auto" else "metropolis" if problem.jagged else "nuts"
+            return self._pymc(
+                method,
+                f"{space.size} parameters are too many to emulate" if requested == "auto" else "requested",
+            )
+
+        posterior = Posterior(problem)
+        search, *rngs = np.random.default_rng(self.seed).spawn(1 + self.chains)
+        emulates = requested == "emulator" or (requested == "auto" and self._choose()[0] == "emulator")
+        expected = 100 * space.size + emulates * self.chains * (self.draws + 80 * space.size)
+        with (
+            Workers(posterior.criterion.function, self.cores) as workers,
+            progress("Finding modes", expected, self.progressbar and emulates) as report,
+        ):
+            posterior.criterion.evaluate = evaluations = emulation.SpreadEvaluations(
+                workers, expected, report
+            )
+            self.modes = posterior.modes(search)
+            method, reason = self._choose() if requested == "auto" else (requested, "requested")
+            if method == "emulator":
+                try:
+                    result = emulation.run(posterior, self.modes, self.draws, rngs, evaluations)
+                except EmulatorFailure as failure:
+                    method, reason = "metropolis", f"the emulator failed: {failure}"
+                    warn(
+                        f"pmi.sample: {reason}. Falling back to DEMetropolisZ, which is far slower.",
+                        ConvergenceWarning,
+                    )
+        if method == "emulator":
+            return self._emulated(posterior, result, reason)
+        heavy = self._heavy_modes()
+        if len(heavy) > 1:
+            warn(
+                f"pmi.sample: the quasi-posterior has {len(heavy)} separate modes, between which {method} rarely moves, "
+                "so their shares of the draws may be wrong. Narrow the priors to one mode, or sample each in turn.",
+                ConvergenceWarning,
+            )
+        for mode in heavy:
+            values = space.function(space.rvs)(posterior.points(mode.point))
+            self.starts.append({rv.name: value for rv, value in zip(space.rvs, values, strict=True)})
+        return self._pymc(method, reason)
+
+    def _heavy_modes(self) -> list[Mode]:
+        return [mode for mode in separate(self.modes, 5.0) if mode.log_mass > self.modes[0].log_mass - 6]
+
+    def _choose(self) -> tuple[str, str]:
+        if costly := [block.name for block in self.problem.blocks if block.costly]:
+            return "emulator", f"{quoted(costly)} is costly to evaluate or differentiate"
+        if self.problem.jagged:
+            return "emulator", "the criterion is not smooth"
+        if len(self._heavy_modes()) > 1:
+            return "emulator", "there are separate modes"
+        if not _has_gradient(self.problem):
+            return "emulator", "the model has no gradient"
+        return "nuts", "the criterion is cheap and differentiable"
+
+    def _report(self, method: str, reason: str) -> None:
+        _log.info(f"Sampling method: {method} ({reason}).")
+        self.attrs |= {"sampling_method": method, "sampling_reason": reason}
+
+    def _report_failures(self, failures: int) -> None:
+        self.attrs["failed_evaluations"] = failures
+        if failures:
+            _log.info(f"{failures} evaluations gave no finite statistics, and got zero density.")
+
+    def _emulated(self, posterior: Posterior, result: emulation.Emulated, reason: str) -> Groups:
+        model, leading = self.problem.model, ("chain", "draw")
+        evaluations, failures = map(int, posterior.criterion.counts)
+        self._report("emulator", reason)
+        _log.info(f"{evaluations} evaluations; {result.stats['accepted'].mean():.0%} of proposals accepted.")
+        self._report_failures(failures)
+        self.attrs |= {
+            "evaluations": evaluations,
+            "pareto_k": result.pareto_k,
+            "effective_share": result.effective_share,
+            "inference_library": "pymc_indirect",
+        }
+        return {
+            "posterior": dataset(model, variables_at(self.problem.space, result.points), leading),
+            "sample_stats": dataset(model, result.stats, leading),
+            **data_groups(model),
+        }
+
+    def _pymc(self, method: str, reason: str) -> Groups:
+        self._report(method, reason)
+        model, space = self.problem.model, self.problem.space
+        options: dict[str, Any] = {"chains": self.chains, "cores": self.cores, "random_seed": self.seed}
+        options |= {"progressbar": self.progressbar, "model": model, "compute_convergence_checks": False}
+        ops = [node.op for node in black_box_nodes(model.potentials)]
+        before = sum(block.failures for block in self.problem.blocks)
+        for op in ops:
+            op.last_error = None
+        thin = 1 if method == "nuts" else min(5 + 3 * space.size, 50)
+        if method == "nuts":
+            options["nuts_sampler"] = "nutpie" if importlib.util.find_spec("nutpie") else "pymc"
+            self.attrs["nuts_sampler"] = options["nuts_sampler"]
+        else:
+            options["tune"] = 200 * thin
+            if self.starts:
+                options["initvals"] = [self.starts[i % len(self.starts)] for i in range(self.chains)]
+            if not space.discrete:
+                options["step"] = pm.DEMetropolisZ(model=model, scaling=self._step_sizes(), tune=None)
+        try:
+            with _starting_at(model, self.starts[:1]):
+                groups = to_groups(pm.sample(self.draws * thin, **options))
+        except Exception:
+            for op in ops:
+                if op.last_error is not None:
+                    raise op.last_error from op.last_error.__cause__
+            raise
+        self._report_failures(sum(block.failures for block in self.problem.blocks) - before)
+        if "diverging" in groups["sample_stats"] and (
+            divergent := int(groups["sample_stats"]["diverging"].sum())
+        ):
+            warn(f'pmi.sample: {divergent} trajectories diverged. Try method="emulator".', ConvergenceWarning)
+        return {
+            name: _thinned(group, thin) for name, group in groups.items() if not name.startswith("warmup")
+        }
+
+    def _step_sizes(self) -> Any:
+        """Random-walk steps that spread the sampler's history over the mode it starts in."""
+        model, space = self.problem.model, self.problem.space
+        if not self.modes:
+            return 0.001
+        precision = np.diag(self.modes[0].information + self.modes[0].curvature)
+        same = [model.rvs_to_transforms[rv] is not None or space.transforms[rv] is None for rv in space.rvs]
+        return 0.3 / np.sqrt(precision * space.size) if all(same) else 0.001
+
+
+def _thinned(group: xr.Dataset, thin: int) -> xr.Dataset:
+    if thin == 1 or "draw" not in group.dims:
+        return group
+    group = group.isel(draw=slice(None, None, thin))
+    return group.assign_coords(draw=np.arange(group.sizes["draw"]))
+
+
+@contextmanager
+def _starting_at(model: Model, starts: Sequence[dict[str, Any]]) -> Iterator[None]:
+    """Set initial values on the model, which is the one way that every NUTS backend honours."""
+    saved = dict(model.rvs_to_initial_values)
+    try:
+        for start in starts:
+            model.rvs_to_initial_values.update(
+                {model[name]: np.array(value) for name, value in start.items()}
+            )
+        yield
+    finally:
+        model.rvs_to_initial_values.update(saved)
+
+
+def _has_gradient(problem: Problem) -> bool:
+    try:
+        problem.model.dlogp()
+    except (NotImplementedError, NullTypeGradError):
+        return False
+    return True
+
+
+def _check_convergence(problem: Problem, posterior: xr.Dataset, draws: int) -> None:
+    if posterior.sizes["draw"] < draws:
+        warn(
+            f"pmi.sample was interrupted, and kept {posterior.sizes['draw']} draws a chain.",
+            ConvergenceWarning,
+        )
+    if posterior.sizes["draw"] < 100:
+        return
+    free = posterior[[rv.name for rv in problem.space.rvs]]
+    advice = "Draw more, or check that the statistics identify it."
+    with np.errstate(all="ignore"):
+        rhat = az.rhat(free) if posterior.sizes["chain"] > 1 else None
+        ess = az.ess(free)
+    limit = 1.01 + 6 / posterior.sizes["draw"]  # short chains differ by chance
+    if rhat is not None and (names := [name for name in free if (rhat[name] > limit).any()]):
+        warn(
+            f"pmi.sample: the chains disagree about {quoted(names)} (R-hat above 1.01). {advice}",
+            ConvergenceWarning,
+        )
+    elif names := [
+        name for name in free if (ess[name] < min(100, draws / 10) * posterior.sizes["chain"]).any()
+    ]:
+        warn(
+            f"pmi.sample: the effective sample size of {quoted(names)} is small. {advice}", ConvergenceWarning
+        )

@@ -1,0 +1,73 @@
+"""Symmetric matrices whose rows may be in very different units.
+
+Every function scales to a unit diagonal first, so that ranks and inverses do not depend on the units.
+"""
+
+import numpy as np
+
+from pymc_indirect._typing import Array
+
+SINGULAR = 1e-12
+"""Eigenvalues of a correlation matrix below this count as zero."""
+
+
+def correlation(matrix: Array) -> tuple[Array, Array]:
+    """The matrix with a unit diagonal, and the scales. Zero rows stay zero, with scale one."""
+    scales = np.sqrt(np.abs(np.diag(matrix)))
+    scales = np.where(scales > 0, scales, 1.0)
+    return matrix / scales / scales[:, None], scales
+
+
+def root(matrix: Array) -> Array:
+    """R with R'R = ``matrix``. Negative eigenvalues count as zero."""
+    unit, scales = correlation(matrix)
+    values, vectors = np.linalg.eigh(unit)
+    return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * scales
+
+
+def inverse_root(matrix: Array) -> Array:
+    """R with R'R a generalised inverse of ``matrix``. It has as many rows as the matrix has rank."""
+    unit, scales = correlation(matrix)
+    values, vectors = np.linalg.eigh(unit)
+    keep = values > SINGULAR
+    return (vectors[:, keep] / np.sqrt(values[keep])).T / scales
+
+
+def inverse(matrix: Array) -> Array:
+    factor = inverse_root(matrix)
+    return factor.T @ factor
+
+
+def symmetric_power(matrix: Array, power: float) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 1e-300) ** power) @ vectors.T
+
+
+def smallest_eigenvalue(matrix: Array) -> float:
+    return float(np.linalg.eigvalsh(correlation(matrix)[0])[0])
+
+
+def first_dependence(matrix: Array) -> list[int]:
+    """Rows of a covariance that form its first exact linear relation; empty if there is none."""
+    if smallest_eigenvalue(matrix) > SINGULAR:
+        return []
+    unit = correlation(matrix)[0]
+    for size in range(1, len(unit) + 1):
+        values, vectors = np.linalg.eigh(unit[:size, :size])
+        if values[0] <= SINGULAR:
+            break
+    return np.flatnonzero(np.abs(vectors[:, 0]) > 1e-4).tolist()
+
+
+def column_space(matrix: Array, tolerance: float) -> tuple[Array, Array]:
+    """A basis B of the directions in which ``matrix`` has an effect, and the columns involved in the rest.
+
+    ``matrix @ B`` has orthonormal columns.
+    """
+    norms = np.linalg.norm(matrix, axis=0)
+    norms = np.where(norms > 0, norms, 1.0)
+    padded = np.vstack([matrix / norms, np.zeros((max(len(norms) - len(matrix), 0), len(norms)))])
+    _, values, rows = np.linalg.svd(padded, full_matrices=False)
+    keep = values > tolerance
+    involved = np.linalg.norm(rows[~keep], axis=0) > 1e-3
+    return rows[keep].T / values[keep] / norms[:, None], involved

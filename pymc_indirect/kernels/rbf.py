@@ -1,0 +1,60 @@
+"""Cubic radial-basis regression whose smoothing is chosen by leave-one-out error.
+
+SciPy's interpolator takes the smoothing as given. Here one eigendecomposition prices every level, so smooth
+outputs are interpolated and jagged ones are averaged.
+"""
+
+import numpy as np
+
+from pymc_indirect._typing import Array
+
+_SMOOTHING = np.logspace(-12, 1, 14)
+
+
+def _lifted(points: Array) -> Array:
+    """Rows whose product with the lifted centres gives squared distances."""
+    return np.column_stack([points, (points * points).sum(axis=1), np.ones(len(points))])
+
+
+def _cubic(left: Array, right: Array) -> Array:
+    squares = left @ right
+    np.abs(squares, out=squares)
+    squares *= np.sqrt(squares)
+    return squares
+
+
+def _polynomial(points: Array, degree: int) -> Array:
+    i, j = np.triu_indices(points.shape[1] if degree == 2 else 0)
+    return np.column_stack([np.ones(len(points)), points, points[:, i] * points[:, j]])
+
+
+class RadialBasis:
+    """Fits ``values`` (m, q) at ``points`` (m, d), judging the fit at the points in the mask ``focus``."""
+
+    def __init__(self, points: Array, values: Array, focus: Array) -> None:
+        count, size = points.shape
+        self._centres = np.vstack([-2 * points.T, np.ones(count), (points * points).sum(axis=1)])
+        # In few dimensions the kernel learns curvature itself; in many it needs the help.
+        self._degree = 2 if size > 3 and count > 1.3 * (size + 1) * (size + 2) / 2 else 1
+        kernel, trend = _cubic(_lifted(points), self._centres), _polynomial(points, self._degree)
+        self._weights = np.zeros_like(values)
+        if count > trend.shape[1] + 1:
+            complement = np.linalg.qr(trend, mode="complete")[0][:, trend.shape[1] :]
+            spectrum, vectors = np.linalg.eigh(complement.T @ kernel @ complement)
+            basis, spectrum = complement @ vectors, np.abs(spectrum)
+            projected, squares = basis.T @ values, basis**2
+            least = np.full(values.shape[1], np.inf)
+            for smoothing in _SMOOTHING * spectrum.max():
+                damped = 1 / (spectrum + smoothing)
+                weights = basis @ (damped[:, None] * projected)
+                error = np.abs(weights[focus] / (squares[focus] @ damped + 1e-300)[:, None]).mean(axis=0)
+                better = error < least
+                self._weights[:, better], least[better] = weights[:, better], error[better]
+        self._trend = np.linalg.lstsq(trend, values - kernel @ self._weights, rcond=None)[0]
+
+    def __call__(self, points: Array) -> Array:
+        out = _polynomial(points, self._degree) @ self._trend
+        lifted, rows = _lifted(points), max(1, 30_000 // len(self._weights))  # stays in cache
+        for start in range(0, len(points), rows):
+            out[start : start + rows] += _cubic(lifted[start : start + rows], self._centres) @ self._weights
+        return out

@@ -1,0 +1,366 @@
+"""The binding function: from parameters, through simulated data sets, to their statistics."""
+
+import zlib
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor
+from pytensor import tensor as pt
+from pytensor.graph import vectorize_graph
+
+from pymc_indirect._checks import describe_point, quoted
+from pymc_indirect._engine.evaluator import Evaluator, has_loops
+from pymc_indirect._typing import Array, Tensor
+from pymc_indirect.auxiliary.base import as_auxiliary
+from pymc_indirect.covariance import Bootstrap, Cluster, Estimator
+from pymc_indirect.data import Layout, as_array
+from pymc_indirect.errors import InputError
+from pymc_indirect.ops import _numba
+from pymc_indirect.ops.black_box import (
+    as_parameter,
+    black_box,
+    call_user,
+    parameter_names,
+    trial_values,
+    unpacked,
+)
+from pymc_indirect.simulator import Simulator
+
+_OWN_RANDOMNESS = (
+    "gave different results in two calls with the same arguments, so it draws its own random numbers or keeps "
+    "state between calls."
+)
+
+
+class Binding:
+    """A simulator and an auxiliary, checked against each other and against the observed data.
+
+    Build it inside a model. It holds none of the model's variables, so a block may keep it.
+
+    Attributes
+    ----------
+    layout
+        The :class:`~pymc_indirect.data.Layout` of observed and simulated data.
+    statistics
+        The auxiliary, bound to that layout.
+    """
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        params: Sequence[Any],
+        *,
+        auxiliary: Any,
+        observed: Any,
+        replications: int,
+        label: str,
+    ) -> None:
+        if not isinstance(simulator, Simulator):
+            raise InputError(
+                f"{label}: simulator must be a pmi.Simulator, not {type(simulator).__name__}. Wrap a function "
+                "as pmi.Simulator(fn, shocks=...)."
+            )
+        values = as_array(observed, f"{label}: observed")
+        if not values.ndim or not values.size:
+            raise InputError(f"{label}: observed must be a data set with rows, but has shape {values.shape}.")
+        tensors = [as_parameter(param, label) for param in params]
+        self.simulator, self.replications, self.label = simulator, replications, label
+        self.layout = Layout.of(observed)
+        self._names = parameter_names(tensors)
+        self._size = values.shape if simulator._wants_size(len(tensors), label) else None
+        self._compiled: Evaluator | None = None
+        self._kept: tuple[int, Any] = (-1, None)
+
+        noise = self.draw(0)
+        self.predrawn = isinstance(noise, np.ndarray) and noise.dtype.kind in "fiub"
+        """Whether the shocks are one array, which can be an input of a graph."""
+        if not _same(noise, self.draw(0)):
+            raise InputError(
+                f"{label}: the shocks function {_OWN_RANDOMNESS} Draw from the Generator it is given."
+            )
+        trial, first = self._first_success(noise, tensors, trial_values(tensors))
+        self.layout = self.layout.like(first, values)
+        try:
+            self._auxiliary = as_auxiliary(auxiliary)
+            self.statistics = self._auxiliary.bind(self.layout, values)
+        except InputError as error:
+            raise InputError(f"{label}: {error}") from error.__cause__
+        if not _same(self.observe(values), self.observe(values)):
+            raise InputError(f"{label}: the auxiliary {_OWN_RANDOMNESS} It must depend on the data alone.")
+        runs = [self._guarded(self.simulate, noise, trial) for _ in range(2)]
+        if not _same(*runs):
+            source = "Generator" if simulator.shocks is None else "shocks"
+            raise InputError(
+                f"{label}: the simulator {_OWN_RANDOMNESS} Take all randomness, initial states included, from "
+                f"the {source} in its first argument."
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_kept": (-1, None)}
+
+    def _guarded(self, method: Any, noise: Any, params: Sequence[Any]) -> Any:
+        return call_user(lambda: method(noise, *params), self.label, self._names, params)
+
+    def _first_success(
+        self, noise: Any, tensors: list[Tensor], trials: Iterable[list[Any]]
+    ) -> tuple[Any, Any]:
+        """Parameters at which the simulator works, and one data set just as it returned it."""
+        if self.simulator.symbolic:
+            self._compile(noise, tensors)
+        for trial in trials:
+            raw = self._guarded(self._raw, noise, trial)
+            if hasattr(raw if self.simulator.vectorized else raw[0], "owner"):
+                self._compile(noise, tensors)
+                raw = self._guarded(self._raw, noise, trial)
+            if np.isfinite(self._stack(raw)).all():
+                return trial, raw[0]
+        raise InputError(
+            f"{self.label}: the simulator returned NaN or infinity at the initial point and at every prior draw "
+            f"tried, last at {describe_point(self._names, trial)}. Check it there, or narrow the priors."
+        )
+
+    def _compile(self, noise: Any, tensors: list[Tensor]) -> None:
+        if not self.predrawn:
+            raise InputError(f"{self.label}: a PyTensor simulator needs its shocks as one pre-drawn array.")
+        inputs = [pt.tensor(dtype=noise.dtype.name, shape=noise.shape), *(t.type() for t in tensors)]
+        graph = call_user(lambda: self._data_graph(inputs[0], inputs[1:]), self.label, [], [])
+        self._compiled = Evaluator(inputs, [graph])
+
+    def _data_graph(self, shocks: Tensor, params: Sequence[Tensor]) -> Tensor:
+        if self.simulator.vectorized:
+            return pt.as_tensor(self.simulator.fn(shocks, *params))
+        one = pt.tensor(dtype=shocks.dtype, shape=shocks.type.shape[1:])
+        data = pt.as_tensor(self.simulator.fn(one, *params))
+        if not has_loops([data]):
+            stacked = vectorize_graph(data, {one: shocks})
+            return (
+                pt.broadcast_to(stacked, (self.replications, *data.type.shape))
+                if stacked is data
+                else stacked
+            )
+        return pytensor.scan(self.simulator.fn, [shocks], non_sequences=list(params), return_updates=False)
+
+    def draw(self, seed: int, stream: int = 0) -> Any:
+        """The randomness of one batch of replications. Stream 0 is the criterion's."""
+        # The label is part of the key, so that two blocks with one seed still simulate independently.
+        sequence = np.random.SeedSequence(int(seed), spawn_key=(zlib.crc32(self.label.encode()), stream))
+        return self.simulator._draw(sequence, self.replications)
+
+    def _noise(self, given: Any) -> Any:
+        """Randomness that is not one array reaches an Op as its seed."""
+        if not isinstance(given, int | np.integer):
+            return given
+        kept = self._kept
+        if kept[0] != given:
+            kept = self._kept = (int(given), self.draw(int(given)))
+        return kept[1]
+
+    def _raw(self, noise: Any, *params: Any) -> Any:
+        if self._compiled is not None:
+            return self._compiled(noise, *map(np.asarray, params))[0]
+        return self.simulator._call(
+            self.simulator.fn, self._noise(noise), self.replications, params, self._size
+        )
+
+    def _stack(self, raw: Any) -> Array:
+        shape = (self.replications, *self.layout.shape)
+        if isinstance(raw, np.ndarray) and raw.shape == shape and raw.dtype.kind in "fiub":
+            return np.ascontiguousarray(raw, dtype=np.float64)
+        if _is_failure(raw):
+            return np.full(shape, np.nan)
+        if not isinstance(raw, list) or len(raw) != self.replications:
+            raise InputError(
+                f"{self.label}: the simulator's result has shape {np.shape(raw)}, but {self.replications} "
+                f"replications of the observed data have shape {shape}. Put replications on the leading axis."
+            )
+        data = np.empty(shape)
+        for s, one in enumerate(raw):
+            data[s] = (
+                np.nan
+                if _is_failure(one)
+                else self.layout.unwrap(one, f"{self.label}: the simulator's result")
+            )
+        return data
+
+    def simulate(self, noise: Any, *params: Any) -> Array:
+        """The data sets of one batch, on a leading axis."""
+        return self._stack(self._raw(noise, *params))
+
+    def replicate(self, noise: Any, *params: Any) -> Array:
+        """The statistics of each data set of one batch; NaN for one that failed."""
+        data = self.simulate(noise, *params)
+        if np.isfinite(data.sum()):
+            return self.statistics.batch(data)
+        # An auxiliary might skip NaN, as pandas does, or raise on it; so it never sees a failed data set.
+        out = np.full((len(data), len(self.statistics.names)), np.nan)
+        good = np.isfinite(data.reshape(len(data), -1)).all(axis=1)
+        if good.any():
+            out[good] = self.statistics.batch(data[good])
+        return out
+
+    def _mean(self, noise: Any, *params: Any) -> Array:
+        return self.replicate(noise, *params).sum(axis=0) / self.replications
+
+    def sample(self, seed: int, count: int, params: Sequence[Any]) -> Array:
+        """Statistics of at least ``count`` data sets, on randomness apart from the criterion's."""
+        streams = range(1, 1 + -(-count // self.replications))
+        values = unpacked(params)
+        return np.vstack(
+            [self._guarded(self.replicate, self.draw(seed, stream), values) for stream in streams]
+        )
+
+    def observe(self, values: Array) -> Array:
+        """The statistics of the observed data."""
+        with np.errstate(all="ignore"):
+            result = self.statistics.batch(
+                self.layout.unwrap(values, f"{self.label}: the new data", finite=True)[None]
+            )[0]
+        if not np.isfinite(result).all():
+            bad = [
+                name
+                for name, value in zip(self.statistics.names, result, strict=True)
+                if not np.isfinite(value)
+            ]
+            raise InputError(
+                f"{self.label}: on the observed data the auxiliary gives NaN or infinity for {quoted(bad)}. "
+                "Look for logs of zeros, constant columns and collinear regressors."
+            )
+        return result
+
+    def resample(self, values: Array, estimator: Estimator, draws: int, seed: int) -> Array:
+        """Statistics of bootstrap samples of the observed data. A panel is resampled by whole units."""
+        layout, rng = self.layout, np.random.default_rng(int(seed))
+        if is_panel := layout.units is not None or len(layout.shape) > 2:
+            if isinstance(estimator, Bootstrap) and (estimator.block_length or 1) > 1:
+                raise InputError(
+                    f"{self.label}: a panel is resampled by whole units, so leave block_length out."
+                )
+            if not isinstance(estimator, Cluster):
+                estimator = Cluster(np.arange(len(values)) if layout.units is None else layout.units)
+        estimator.check(len(values), len(self.statistics.names), self.label)
+        out = np.empty((draws, len(self.statistics.names)))
+        for row, groups in zip(out, estimator.resamples(values, draws, rng), strict=True):
+            sample, statistics = values[np.concatenate(groups)], self.statistics
+            if is_panel or sample.shape != values.shape:
+                drawn = layout.resampled(groups)
+                if drawn.shape != layout.shape or layout.units is not None:
+                    statistics = self._auxiliary.bind(drawn, sample)
+            row[:] = call_user(partial(statistics.batch, sample[None]), self.label, [], [])[0]
+        if failed := int((~np.isfinite(out).all(axis=1)).sum()):
+            raise InputError(
+                f"{self.label}: the auxiliary failed on {failed} of {draws} bootstrap samples. Leaving them out "
+                'would understate the covariance. Make it more robust, or pass covariance="simulated".'
+            )
+        return out
+
+    def data_tensor(self, noise: Tensor, params: Sequence[Tensor]) -> Tensor:
+        """The simulated data sets as a differentiable tensor. ``noise`` is the shocks, or else the seed."""
+        shape = (self.replications, *self.layout.shape)
+        if self._compiled is not None:
+            return pt.specify_shape(self._data_graph(noise, params), shape)
+        jacobian = self._data_jacobian if self.simulator.jacobian else None
+        return black_box(
+            self.simulate, params, shape=shape, data=[noise], jacobian=jacobian, label=self.label
+        )
+
+    def tensor(self, noise: Tensor, params: Sequence[Any]) -> Tensor:
+        """The mean statistics as a differentiable tensor, exact wherever the pieces allow it."""
+        params, statistics = [as_parameter(param, self.label) for param in params], self.statistics
+        if (self._compiled is not None or self.simulator.jacobian) and statistics.graph:
+            data = self.data_tensor(noise, params)
+            failed = pt.any(pt.isnan(data) | pt.isinf(data))
+            return pt.switch(failed, np.nan, statistics.graph(data).mean(axis=0))
+        jitted = self.predrawn and statistics.native and _numba.is_jitted(self.simulator.fn)
+        return black_box(
+            self._mean,
+            params,
+            shape=(len(statistics.names),),
+            data=[noise],
+            jacobian=self._mean_jacobian if self.simulator.jacobian else None,
+            native=self._native if jitted else None,
+            label=self.label,
+        )
+
+    def _data_jacobian(self, noise: Any, *params: Any) -> tuple[Array | None, ...]:
+        simulator, shape = self.simulator, (self.replications, *self.layout.shape)
+        raw = simulator._call(simulator.jacobian, self._noise(noise), self.replications, params, self._size)
+        sizes = [np.size(param) for param in params]
+        if not simulator.vectorized and isinstance(raw[0], tuple):
+            raw = tuple(None if parts[0] is None else np.stack(parts) for parts in zip(*raw, strict=True))
+        if not isinstance(raw, tuple):
+            whole = np.asarray(raw, dtype=np.float64)
+            fits = whole.shape == (*shape, sum(sizes)) or (whole.shape == shape and sum(sizes) == 1)
+            raw = tuple(np.split(whole.reshape(*shape, -1), np.cumsum(sizes)[:-1], axis=-1)) if fits else ()
+        if len(raw) != len(params) or any(
+            part is not None and np.size(part) != np.prod(shape) * size
+            for part, size in zip(raw, sizes, strict=True)
+        ):
+            raise InputError(
+                f"{self.label}: for each data set the simulator's jacobian must return shape "
+                f"{(*self.layout.shape, sum(sizes))}, or a tuple with one derivative for each parameter."
+            )
+        return tuple(None if part is None else np.reshape(part, (*shape, -1)) for part in raw)
+
+    def _mean_jacobian(self, noise: Any, *params: Any) -> tuple[Array | None, ...]:
+        """The user's derivative of the data, carried through the auxiliary by central differences."""
+        data, batch = self.simulate(noise, *params), self.statistics.batch
+        spread = data.reshape(-1, self.layout.width).std(axis=0)
+
+        def along(direction: Array) -> Array:
+            speed = np.abs(direction).reshape(-1, self.layout.width).max(axis=0) / np.where(
+                spread > 0, spread, 1
+            )
+            step = 1e-5 / (speed.max() or 1.0)
+            return (batch(data + step * direction) - batch(data - step * direction)).mean(axis=0) / (2 * step)
+
+        return tuple(
+            None if part is None else np.column_stack([along(d) for d in np.moveaxis(part, -1, 0)])
+            for part in self._data_jacobian(noise, *params)
+        )
+
+    def _native(self) -> Any:
+        assert self.statistics.native is not None
+        if self.simulator.vectorized:
+            simulate = self.simulator.fn
+        else:
+            simulate = _each_replication(self.simulator.fn, self.layout.shape)
+        batch, size = self.statistics.native(), len(self.statistics.names)
+
+        @numba.njit
+        def mean(shocks: Array, *params: Any) -> Array:
+            data = np.ascontiguousarray(simulate(shocks, *params)).astype(np.float64)
+            if not np.isfinite(data.sum()):
+                return np.full(size, np.nan)
+            return batch(data).sum(axis=0) / len(data)
+
+        return mean
+
+
+def _each_replication(fn: Any, shape: tuple[int, ...]) -> Any:
+    @numba.njit
+    def simulate(shocks: Array, *params: Any) -> Array:
+        data = np.empty((len(shocks), *shape))
+        flat = data.reshape(len(shocks), -1)
+        for s in range(len(shocks)):
+            one = fn(shocks[s], *params).ravel()
+            for i in range(flat.shape[1]):
+                flat[s, i] = one[i] if one.size == flat.shape[1] else np.nan
+        return data
+
+    return simulate
+
+
+def _is_failure(result: Any) -> bool:
+    return isinstance(result, float) and not np.isfinite(result)
+
+
+def _same(a: Any, b: Any) -> bool:
+    """Equal up to the rounding differences that threaded linear algebra can cause."""
+    if isinstance(a, dict | tuple):
+        return all(_same(a[key], b[key]) for key in (a if isinstance(a, dict) else range(len(a))))
+    if isinstance(a, np.ndarray) and a.dtype.kind in "fiub":
+        return bool(np.allclose(a, b, rtol=1e-11, atol=1e-13 * np.abs(a).mean(), equal_nan=True))
+    return True

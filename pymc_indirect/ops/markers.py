@@ -1,0 +1,100 @@
+"""Ops that pass a value through: they label a block, guard its state, or keep its gradient finite."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pytensor import tensor as pt
+from pytensor.compile import optdb
+from pytensor.gradient import DisconnectedType
+from pytensor.graph import Apply, node_rewriter
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.traversal import ancestors
+from pytensor.link.numba.dispatch import numba_funcify
+
+from pymc_indirect._compat import Op
+from pymc_indirect._engine.evaluator import Transparent, evaluate
+from pymc_indirect._engine.graphs import is_fixed
+from pymc_indirect._typing import Tensor
+from pymc_indirect.errors import StaleBlockError
+from pymc_indirect.kernels.fingerprint import fingerprint
+from pymc_indirect.ops import _numba
+
+
+class _PassThrough(Op):
+    view_map = {0: [0]}  # noqa: RUF012
+
+    def make_node(self, *inputs: Tensor) -> Apply:
+        return Apply(self, list(inputs), [inputs[0].type()])
+
+    def perform(self, node: Any, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        outputs[0][0] = inputs[0]
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[i == 0] for i in range(len(node.inputs))]
+
+    def pullback(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Any) -> list[Tensor]:
+        return [cotangents[0], *(DisconnectedType()() for _ in inputs[1:])]
+
+
+class BlockMarker(_PassThrough, Transparent):
+    """Wraps a block's potential. Its other inputs are the block's tensors, so copies of a model keep them."""
+
+    def __init__(self, block: Any, keys: Sequence[str]) -> None:
+        self.block, self.keys = block, tuple(keys)
+
+    def __str__(self) -> str:
+        return type(self.block).__name__
+
+    def pullback(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Any) -> list[Tensor]:
+        # pm.sample takes a gradient first. Refusing here reaches the user; an error inside nutpie does not.
+        for variable in ancestors(inputs[:1]):
+            if variable.owner and isinstance(variable.owner.op, Guard) and is_fixed(variable):
+                evaluate(variable)
+        return super().pullback(inputs, outputs, cotangents)
+
+
+class FiniteGradient(_PassThrough, Transparent):
+    """Zeroes a gradient that is not finite, as 0 x NaN is where a criterion has failed."""
+
+    __props__ = ()
+
+    def pullback(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Any) -> list[Tensor]:
+        return [pt.switch(pt.isnan(cotangents[0]) | pt.isinf(cotangents[0]), 0.0, cotangents[0])]
+
+
+@node_rewriter([BlockMarker, FiniteGradient])
+def _remove_marker(fgraph: Any, node: Any) -> list[Tensor]:
+    return node.inputs[:1]
+
+
+# Not a canonicalisation: PyMC runs those before it differentiates.
+optdb.register("pymc_indirect_markers", in2out(_remove_marker), "fast_run", "fast_compile", position=0.5)
+
+
+def checksum(values: Sequence[Any]) -> float:
+    total = 0.0
+    for value in values:
+        total = fingerprint(np.ascontiguousarray(value, dtype=np.float64).ravel(), total)
+    return total
+
+
+class Guard(_PassThrough):
+    """Inputs: a value, a checksum, and the data that must still have that checksum."""
+
+    __props__ = ("label",)
+
+    def __init__(self, label: str) -> None:
+        self.label = label
+        self.message = (
+            f"{label}: its data changed after its statistics and weights were computed. Call pmi.refresh() "
+            "first; pmi.fit and pmi.sample do so themselves."
+        )
+
+    def perform(self, node: Any, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        if checksum(inputs[2:]) != inputs[1]:
+            raise StaleBlockError(self.message)
+        outputs[0][0] = inputs[0]
+
+
+numba_funcify.register(Guard)(_numba.guard_function)
