@@ -1,5 +1,6 @@
 """Every difference between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
 
+import importlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,6 +14,8 @@ from pymc_indirect._typing import Array, InferenceData, Tensor
 
 _PYTENSOR_3 = int(pytensor.__version__.split(".")[0]) >= 3
 _ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
+
+IfElse = importlib.import_module("pytensor.conditional.op" if _PYTENSOR_3 else "pytensor.ifelse").IfElse
 
 
 class Op(_Op):

@@ -19,11 +19,11 @@ from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Constant, FunctionGraph, clone_replace, rewrite_graph, vectorize_graph
 from pytensor.graph.traversal import ancestors
-from pytensor.ifelse import IfElse
 from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
 
+from pymc_indirect._compat import IfElse
 from pymc_indirect._engine.graphs import rebuild
 from pymc_indirect._typing import Array, Tensor
 

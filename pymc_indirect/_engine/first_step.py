@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.stats import rankdata
 
 from pymc_indirect._checks import quoted, warn
 from pymc_indirect._engine.criterion import Criterion, Term, covariance_at, rest_of_model, values_at
@@ -78,8 +79,17 @@ def estimates(blocks: Sequence["QuadraticBlock"], space: Space) -> Array:
     return np.unique(points[space.box.contains(points)], axis=0)
 
 
-def candidates(space: Space, rng: np.random.Generator) -> Array:
-    return np.vstack([space.centre, space.draw(max(30, 8 * space.size), rng)])
+def candidates(space: Space, rng: np.random.Generator, count: int = 0) -> Array:
+    """Starting points: the initial point, prior draws, and points of order one where the prior is diffuse.
+
+    Under a prior such as N(0, 100), nearly every draw can overflow a simulator or sit on a plateau.
+    """
+    draws = space.draw(count or max(30, 8 * space.size), rng)
+    low, high = np.quantile(space.unconstrained.forward(space.sample), [0.001, 0.999], axis=0)
+    diffuse = (low < 1) & (high > -1) & (space.box.scale > 3) & (high > 2)
+    modest = space.unconstrained.backward(rng.uniform(-2, 2, (len(draws) // 3, space.size)))
+    extra = np.where(diffuse, modest, draws[: len(modest)]) if diffuse.any() else draws[:0]
+    return np.vstack([space.centre, draws, extra])
 
 
 def run(block: "QuadraticBlock", others: Sequence["QuadraticBlock"]) -> None:
@@ -99,9 +109,21 @@ def run(block: "QuadraticBlock", others: Sequence["QuadraticBlock"]) -> None:
         optimum = search.solve()
         estimate = optimum.x[search.space.mask(space.rvs)]
     weights, sigma = search.weights(optimum)
+    _warn_of_misfit(block, optimum.standardized[: search.size] * search.sd, sigma)
     block.set("weights", weights)
     block.set("covariance", sigma)
     Findings(search.jagged, identified, _company(block), evaluations, estimate).store(block)
+
+
+def _warn_of_misfit(block: "QuadraticBlock", scaled_discrepancy: Array, sigma: Array) -> None:
+    misses = np.abs(scaled_discrepancy) / linalg.correlation(sigma)[1]
+    if block.weighting not in ("given", "identity") and misses.max() > 100:
+        warn(
+            f'{block.label}: at the best parameters found, "{block.statistics[int(misses.argmax())]}" still misses '
+            f"by {misses.max():.3g} standard errors. Either the model cannot match the data (check their units), or "
+            "the search failed: narrow the priors, or give an initval.",
+            ConvergenceWarning,
+        )
 
 
 class _Search:
@@ -129,7 +151,7 @@ class _Search:
                 f"{block.label}: its statistics are NaN or infinite at the initial point and at all "
                 f"{self.criterion.counts[0]} prior draws tried. Narrow the priors to where the model works."
             )
-        self.sd = linalg.correlation(np.diag(np.median(np.abs(self.raw[:, : self.size]), axis=0) ** 2))[1]
+        self.sd = linalg.correlation(np.diag(np.quantile(np.abs(self.raw[:, : self.size]), 0.2, axis=0) ** 2))[1]
         self._fixed_sigma: Array | None = None
 
     def check_counts(self, *, alone: bool) -> None:
@@ -182,26 +204,44 @@ class _Search:
         fixed = block.get("weights") if block.weighting in ("given", "identity") else None
         if fixed is None and "first_weights" in block._tensors:
             fixed = block.get("first_weights")
-        best = int(np.argmin(((self.raw[:, : self.size] / self.sd) ** 2).sum(axis=1)))
-        self._reweigh(self.sigma(self.points[best], rough=True), fixed)
+        x = self.points[np.argmin(rankdata(np.abs(self.raw[:, : self.size]), axis=0).sum(axis=1))]
+        self._reweigh(self.sigma(x, rough=True), fixed)
+        self._note_jaggedness(x)
+        optima = self._search()
+        # The variances so far came from a prior draw. Renew them until they are those near the estimate.
+        for _ in range(8):
+            before, start = self.sd, optima[0]
+            self._reweigh(self.sigma(optima[0], rough=True), fixed)
+            change = np.log(self.sd / before)
+            was_jagged = self._note_jaggedness(optima[0])
+            if self.jagged > was_jagged or (fixed is None and np.ptp(change) > np.log(30)):
+                optima = self._search(optima)  # the landscape is another one now
+            elif len(optima) > 1:
+                objective = self.criterion.objective(self.jagged)
+                rivals = [levenberg_marquardt(objective, x, tolerance=0.05, iterations=10) for x in optima[:4]]
+                optima = [min(rivals, key=lambda rival: rival.value).x]
+            optimum = multistart.polish(self.criterion.objective(self.jagged), optima[0], 1e-4 if fixed is None else 1e-7)
+            if np.abs(change).max() < np.log(3) or optimum.distance(start) < 1:
+                break
+            optima = [optimum.x]
+        return optimum
+
+    def _note_jaggedness(self, x: Array) -> bool:
+        """Test for jumps at ``x``, and return the earlier finding."""
+        before = self.jagged
+        if not self.space.discrete:
+            self.jagged = self.criterion.is_jagged(x, self.criterion.standardized(x[None])[0])
+        return before
+
+    def _search(self, known: Sequence[Array] = ()) -> list[Array]:
         standardized = self.raw.copy()
         standardized[:, : self.size] /= self.sd
-        self.jagged = self.jagged or self.criterion.is_jagged(self.points[best], standardized[best])
-        optima = self.criterion.search(self.points, standardized, STARTS, self.jagged)
+        points = np.vstack([self.points, *known])
+        standardized = np.vstack([standardized, self.criterion.standardized(points[len(self.points) :])])
+        optima = self.criterion.search(points, standardized, STARTS, self.jagged)
         if not optima:
-            raise InputError(
-                f"{block.label}: the rest of the model has zero density at every starting point."
-            )
-        # The variances so far came from a prior draw, which may be far from the data.
-        self._reweigh(self.sigma(optima[0], rough=True), fixed)
-        if not self.space.discrete:
-            self.jagged = self.criterion.is_jagged(optima[0], self.criterion.standardized(optima[0][None])[0])
-        tolerance = 1e-7 if fixed is not None else 1e-4
-        objective = self.criterion.objective(self.jagged)
-        if len(optima) > 1:
-            rivals = [levenberg_marquardt(objective, x, tolerance=0.05, iterations=10) for x in optima[:4]]
-            optima = [min(rivals, key=lambda rival: rival.value).x]
-        return multistart.polish(objective, optima[0], tolerance)
+            raise InputError(f"{self.block.label}: the model has zero density at every starting point.")
+        return optima
 
     def weights(self, optimum: Optimum) -> tuple[Array, Array]:
         """The block's W and Sigma."""

@@ -163,6 +163,12 @@ def _notes(
             "the J test do not hold. Widen the prior, or use pmi.sample."
         )
         notes.append((note, IndirectWarning))
+    steps = 0.02 * np.diag(np.minimum(np.where(unidentified, 0.0, errors), space.box.scale))
+    beside = np.vstack([best.x + steps, best.x - steps])
+    beside = beside[space.box.contains(beside)]
+    if local.criterion.counts[1] and np.isnan(local.criterion.standardized(beside)).any():
+        note = "The model fails right beside the estimate, which acts as a bound: normal intervals do not hold there."
+        notes.append((note, IndirectWarning))
     size = np.linalg.norm(local.root @ linalg.root(local.variance).T) ** 2 / len(local.root)
     for other in optima[1:]:
         apart = np.abs(other.x - best.x) > 3 * errors

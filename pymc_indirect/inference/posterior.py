@@ -38,7 +38,7 @@ class Posterior:
         return out
 
     def residuals(self, z: Array) -> Array:
-        return self.standardized(z) @ self.criterion.root.T
+        return np.clip(self.standardized(z) @ self.criterion.root.T, -1e100, 1e100)
 
     def rest(self, z: Array) -> Array:
         assert self.criterion.rest is not None
@@ -46,11 +46,11 @@ class Posterior:
         total = self._map.log_slopes(z).sum(axis=1) - self.criterion.rest(x)
         return np.where(self.space.box.contains(x) & np.isfinite(total), total, -np.inf)
 
-    def modes(self, rng: np.random.Generator) -> list[Mode]:
+    def modes(self, rng: np.random.Generator, effort: int = 1) -> list[Mode]:
         """The local modes that might hold any mass, heaviest first."""
         space, size = self.space, self.space.size
         starts = np.vstack(
-            [first_step.estimates(self.problem.blocks, space), space.draw(30 + 10 * size, rng)]
+            [first_step.estimates(self.problem.blocks, space), first_step.candidates(space, rng, effort * (30 + 10 * size))]
         )
         z = self._map.forward(starts)
         box = Box(np.full(size, -np.inf), np.full(size, np.inf), self._scale)
@@ -64,7 +64,7 @@ class Posterior:
                 "observed variables, or narrow the priors to where they are finite."
             )
         modes = []
-        for optimum in multistart.local_optima(objective, z, values, _STARTS):
+        for optimum in multistart.local_optima(objective, z, values, effort * _STARTS):
             slope = self.criterion.root @ optimum.slope
             curvature = optimum.bend.T @ optimum.bend + np.diag(0.1 / self._scale**2)
             modes.append(Mode(optimum.x, -optimum.value, slope.T @ slope, curvature))

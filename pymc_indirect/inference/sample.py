@@ -129,7 +129,7 @@ class _Job:
             method, reason = self._choose() if requested == "auto" else (requested, "requested")
             if method == "emulator":
                 try:
-                    result = emulation.run(posterior, self.modes, self.draws, rngs, evaluations)
+                    result = self._emulate(posterior, search, rngs, evaluations)
                 except EmulatorFailure as failure:
                     method, reason = "metropolis", f"the emulator failed: {failure}"
                     warn(
@@ -149,6 +149,24 @@ class _Job:
             values = space.function(space.rvs)(posterior.points(mode.point))
             self.starts.append({rv.name: value for rv, value in zip(space.rvs, values, strict=True)})
         return self._pymc(method, reason)
+
+    def _emulate(
+        self,
+        posterior: Posterior,
+        search: np.random.Generator,
+        rngs: list[np.random.Generator],
+        evaluations: emulation.SpreadEvaluations,
+    ) -> emulation.Emulated:
+        try:
+            return emulation.run(posterior, self.modes, self.draws, rngs, evaluations)
+        except EmulatorFailure:
+            # The usual cause is a mode that the first search missed.
+            known = len(separate(self.modes))
+            self.modes = separate([*self.modes, *posterior.modes(search, effort=4)], 1.0)
+            if len(separate(self.modes)) == known:
+                raise
+        self.modes.sort(key=lambda mode: -mode.log_mass)
+        return emulation.run(posterior, self.modes, self.draws, rngs, evaluations)
 
     def _heavy_modes(self) -> list[Mode]:
         return [mode for mode in separate(self.modes, 5.0) if mode.log_mass > self.modes[0].log_mass - 6]

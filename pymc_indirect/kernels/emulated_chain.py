@@ -77,6 +77,8 @@ class Chain:
         self._particles = 500 + 100 * len(target.active) + 300 * (len(self._anchors) - 1)
         self._regions = Mixture.blend([(1.0, mode.laplace(_POWERS[0])) for mode in self._anchors])
         self._fitted = self._regions
+        # Fixed for good: a region that followed its particles could swallow its neighbour's mode.
+        self._cells = self._marginal(Mixture.blend([(1.0, mode.laplace()) for mode in self._anchors]))
         self._points = np.vstack(
             [
                 target.prior.draw(self._batch // len(self._anchors), rng),
@@ -130,27 +132,30 @@ class Chain:
     def _refit(self, power: float) -> None:
         if np.isnan(self._residuals[:, 0]).all():
             raise EmulatorFailure("every simulation near the mode failed")
-        active, regions = self.target.active, self._regions
-        factors = np.array([cholesky(factor[active] @ factor[active].T) for factor in regions.factors])
-        marginal = Mixture(regions.weights, regions.means[:, active], factors)
-        self._emulator = Emulator(self._points[:, active], self._residuals, self._proposed, marginal, power)
+        points, regions = self._points[:, self.target.active], self._marginal(self._regions)
+        self._emulator = Emulator(points, self._residuals, self._proposed, self._cells, regions, power)
 
-    def _adapt(self, power: float) -> Array:
+    def _marginal(self, mixture: Mixture) -> Mixture:
+        active = self.target.active
+        factors = np.array([cholesky(factor[active] @ factor[active].T) for factor in mixture.factors])
+        return Mixture(mixture.weights, mixture.means[:, active], factors)
+
+    def _adapt(self, power: float, detail: int = 1) -> Array:
         """Refit the emulator, draw from the density it implies, and fit the regions to those draws."""
         self._refit(power)
         reference = Mixture.blend(
             [(0.7, self._fitted), (0.2, self._laplace(power)), (0.1, self.target.prior)]
         )
-        particles = temper(self._emulated, reference, self._particles, self.rng)
+        particles = temper(self._emulated, reference, detail * self._particles, self.rng)
         if particles is None:
             raise EmulatorFailure("its density is zero wherever it looked")
-        nearest = self._regions.distances(particles).argmin(axis=0)
+        nearest = self._cells.distances(particles[:, self.target.active]).argmin(axis=0)
         regions, parts = [], []
         for k, anchor in enumerate(self._anchors):
             own = particles[nearest == k]
             if len(np.unique(own[:, 0])) > 5 * particles.shape[1] + 5:
                 regions.append(Mixture.single(own.mean(axis=0), np.atleast_2d(np.cov(own.T))))
-                parts.append(Mixture.fit(own, 5, self.rng))
+                parts.append(Mixture.fit(own, max(2, 5 * detail // len(self._anchors)), self.rng))
             else:
                 regions.append(anchor.laplace(power))
                 parts.append(regions[-1])
@@ -161,8 +166,8 @@ class Chain:
 
     def propose(self, count: int) -> tuple[Array, Array]:
         """Independent proposals, and their exact log density up to a constant."""
-        self._adapt(1.0)
+        particles = self._adapt(1.0, detail=2)
         wide = self._fitted.widened(2.0)
         defence = Mixture.blend([(0.5, wide), (0.2, self._laplace(0.5)), (0.3, self.target.prior)])
         envelope = Mixture.blend([(0.8, self._fitted), (0.2, defence)])
-        return thinned_draws(self._emulated, envelope, defence, _DEFENCE, count, self.rng)
+        return thinned_draws(self._emulated, particles, envelope, defence, _DEFENCE, count, self.rng)

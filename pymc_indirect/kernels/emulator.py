@@ -45,8 +45,10 @@ class Emulator:
 
     Parameters
     ----------
+    cells
+        One component for each region; a point belongs to the nearest.
     regions
-        One component for each region, over the same coordinates as ``points``.
+        The current centre and spread of each region, over the same coordinates as ``points``.
     proposed
         Marks points that an earlier emulator chose. They are kept however far out they lie, since they are what
         refutes its false modes.
@@ -55,16 +57,16 @@ class Emulator:
     """
 
     def __init__(
-        self, points: Array, residuals: Array, proposed: Array, regions: Mixture, power: float
+        self, points: Array, residuals: Array, proposed: Array, cells: Mixture, regions: Mixture, power: float
     ) -> None:
         size = points.shape[1]
         distances = regions.distances(points)
-        nearest = distances.argmin(axis=0)
-        self._regions, self._power, self._fits = regions, power, []
+        nearest = cells.distances(points).argmin(axis=0)
+        self._cells, self._power, self._fits = cells, power, []
         works = ~np.isnan(residuals[:, 0])
         for k, distance in enumerate(distances):
             order = np.argsort(distance)
-            wanted = ((nearest == k) & (proposed | (distance < 150 * size)))[order]
+            wanted = (((nearest == k) & proposed) | (distance < 150 * size))[order]
             wanted |= works[order] & (np.cumsum(works[order]) <= 2 * size + 4)
             rows = order[wanted][: 400 + 60 * size]
             self._fits.append(
@@ -73,7 +75,7 @@ class Emulator:
 
     def log_likelihood(self, points: Array) -> Array:
         """The tempered, emulated log quasi-likelihood."""
-        nearest = self._regions.distances(points).argmin(axis=0) if len(self._fits) > 1 else None
+        nearest = self._cells.distances(points).argmin(axis=0) if len(self._fits) > 1 else None
         out = np.empty(len(points))
         for k, fit in enumerate(self._fits):
             rows = slice(None) if nearest is None else nearest == k

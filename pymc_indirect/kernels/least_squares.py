@@ -68,6 +68,8 @@ def levenberg_marquardt(
     slope: Array | None = None
     bend, gradient = np.zeros((0, len(x))), np.zeros(len(x))
     damping, margin, converged = 1e-4, np.full(len(x), 0.1), False
+    # Short first steps keep a descent in its own basin, so that different starts find different optima.
+    reach = 0.3 * np.maximum(objective.box.scale, 1e-3 * np.abs(x))
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in range(iterations):
             for other in known:
@@ -82,9 +84,9 @@ def levenberg_marquardt(
                 break
             # Never touch a bound, where simulators degenerate; close in faster each time it is in the way.
             low, high = (1 - margin) * (objective.box.lower - x), (1 - margin) * (objective.box.upper - x)
-            solver = _Subproblem(system, target, gradient, low, high, objective.box.scale)
+            solver = _Subproblem(system, target, gradient, np.maximum(low, -reach), np.minimum(high, reach), objective.box.scale)
             full = solver.step(1e-20)
-            if _length(slope, bend, full) < tolerance:
+            if _length(slope, bend, full) < tolerance and (np.abs(full) < reach).all():
                 converged = True
                 break
             for attempt in range(4 if objective.jagged else 14):
@@ -101,6 +103,7 @@ def levenberg_marquardt(
             gain = (value - new_value) / max(solver.decrease(step), 1e-300)
             damping *= 0.01 if abs(gain - 1) < 0.05 else max(0.2, 1 - (2 * min(gain, 1.0) - 1) ** 3)
             margin = np.where((step <= low) | (step >= high), np.maximum(margin / 3, 1e-3), 0.1)
+            reach = reach * 4 if (np.abs(step) >= reach).any() else reach
             x, t, value = x + step, new_t, new_value
             if _length(slope, bend, step) < tolerance / 30 and solver.decrease(full) < tolerance:
                 converged = True

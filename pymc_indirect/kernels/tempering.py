@@ -53,11 +53,7 @@ def temper(target: LogDensity, reference: Mixture, count: int, rng: np.random.Ge
 
 
 def thinned_draws(
-    target: LogDensity,
-    envelope: Mixture,
-    defence: Mixture,
-    share: float,
-    count: int,
+    target: LogDensity, particles: Array, envelope: Mixture, defence: Mixture, share: float, count: int,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     """Independent draws from about (1 - share) target + share defence, and their log density up to a constant.
@@ -71,7 +67,7 @@ def thinned_draws(
         return base, target(points) - base, defence.log_density(points) - base
 
     size = max(3000, 2 * count)
-    _, wanted, spare = ratios(envelope.draw(size, rng))
+    wanted = ratios(envelope.draw(size, rng))[1]
     # A stray huge ratio must not pass for the whole mass.
     mass = log_sum_exp(np.minimum(wanted, np.sort(wanted)[-3])) - np.log(size)
     mass = mass if np.isfinite(mass) else 0.0
@@ -79,9 +75,10 @@ def thinned_draws(
     def blend(wanted: Array, spare: Array) -> Array:
         return np.logaddexp(np.log1p(-share) + wanted - mass, np.log(share) + spare)
 
-    pilot = np.exp(np.minimum(blend(wanted, spare), 30))
+    # ``particles``, which follow the target, show where the envelope is too thin; its own draws rarely go there.
+    needed = np.exp(np.clip(blend(*ratios(particles)[1:]), -30, 30))
     ceiling = 1.0
-    while ceiling < 60 and np.maximum(pilot - ceiling, 0).mean() > 0.002:
+    while ceiling < 60 and np.maximum(1 - ceiling / needed, 0).mean() > 0.001:
         ceiling *= 1.2
     points, densities = [], []
     while sum(map(len, points)) < count:

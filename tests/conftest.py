@@ -1,0 +1,23 @@
+import logging
+from pathlib import Path
+
+import pytest
+
+SHARED = Path(__file__).parents[2] / "shared" / "data"
+
+
+@pytest.fixture(autouse=True)
+def quiet_pymc(caplog):
+    caplog.set_level(logging.INFO, logger="pymc")
+
+
+@pytest.fixture
+def shared_data():
+    """Finds a data set that may not be redistributed, or skips."""
+
+    def find(name):
+        if not (SHARED / name).exists():
+            pytest.skip(f"{name} is not available")
+        return SHARED / name
+
+    return find
