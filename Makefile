@@ -13,7 +13,7 @@ test: $(VENV)/.test
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy pymc_indirect likelihoods
+	$(BIN)/mypy pymc_indirect likelihoods demo
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

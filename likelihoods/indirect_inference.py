@@ -120,16 +120,12 @@ class IndirectInference(QuadraticBlock):
             source = f"{self._draws} simulated data sets"
         else:
             if isinstance(covariance, str):
-                checks.choice(
-                    covariance, f"{label}: covariance, if a name,", ["simulated", "bootstrap", "iid"]
-                )
+                checks.choice(covariance, f"{label}: covariance, if a name,", ["simulated", "bootstrap", "iid"])
             self._source = resolve(covariance, label)
             if isinstance(self._source, Estimator):
                 source = f"{self._draws} resamples by {self._source!r}"
             else:
-                self._source = checks.symmetric_matrix(
-                    covariance, binding.statistics.names, f"{label}: covariance"
-                )
+                self._source = checks.symmetric_matrix(covariance, binding.statistics.names, f"{label}: covariance")
                 source = "given"
         self.covariance_description = f"{source}, times 1 + 1/S with S = {self.replications}"
 

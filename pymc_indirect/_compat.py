@@ -15,6 +15,9 @@ from pymc_indirect._typing import Array, InferenceData, Tensor
 _PYTENSOR_3 = int(pytensor.__version__.split(".")[0]) >= 3
 _ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
 
+inline_ofg_node = importlib.import_module(
+    "pytensor.compile.rewriting" if _PYTENSOR_3 else "pytensor.tensor.rewriting.ofg"
+).inline_ofg_node
 IfElse = importlib.import_module("pytensor.conditional.op" if _PYTENSOR_3 else "pytensor.ifelse").IfElse
 
 

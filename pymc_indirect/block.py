@@ -10,8 +10,8 @@ import pytensor
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 
-from pymc_indirect._engine.evaluator import evaluate
-from pymc_indirect._engine.graphs import rebuild
+from pymc_indirect._engine.evaluator import Evaluator
+from pymc_indirect._engine.graphs import cached, rebuild
 from pymc_indirect._typing import Array, Model, Tensor
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops.black_box import black_box_nodes
@@ -38,13 +38,9 @@ class Block:
     def __init__(self, name: str) -> None:
         self.model: Model = pm.Model.get_context(error_if_none=False)
         if not isinstance(name, str):
-            raise InputError(
-                f"{type(self).__name__}: the first argument is a name, not {type(name).__name__}."
-            )
+            raise InputError(f"{type(self).__name__}: the first argument is a name, not {type(name).__name__}.")
         if self.model is None:
-            raise InputError(
-                f'{type(self).__name__} "{name}" must be built inside a `with pm.Model():` block.'
-            )
+            raise InputError(f'{type(self).__name__} "{name}" must be built inside a `with pm.Model():` block.')
         self.name: str = self.model.name_for(name)
         self.label = f'{type(self).__name__} "{self.name}"'
         if self.model.named_vars.tree_contains(self.name):
@@ -87,7 +83,10 @@ class Block:
 
     def get(self, key: str) -> Array:
         """The value of a state, or of a tracked tensor that depends on no parameter."""
-        return evaluate(self._tensors[key])[0]
+        tensor = self._tensors[key]
+        if isinstance(tensor, SharedVariable):
+            return tensor.get_value()
+        return np.array(cached(self.model, ("value", tensor), lambda: Evaluator([], [tensor], rewrite=False))()[0])
 
     def set(self, key: str, value: Any) -> None:
         """Change a state."""
@@ -139,9 +138,7 @@ class Block:
         own = {self._tensors[key] for key in self._derived}
         own |= {v for node in black_box_nodes(tensors) for v in node.inputs[node.op.argument_count :]}
         reached = ancestors(tensors, blockers=self.model.basic_RVs)
-        watched = [
-            v for v in reached if isinstance(v, SharedVariable) and v not in own and hasattr(v, "ndim")
-        ]
+        watched = [v for v in reached if isinstance(v, SharedVariable) and v not in own and hasattr(v, "ndim")]
         # Named variables keep their identity, so that pm.do reaches the block through them.
         named = [*self.model.free_RVs, *self.model.deterministics]
         reached = set(ancestors(tensors, blockers=named))
@@ -173,9 +170,7 @@ def blocks(model: Model = None) -> dict[str, Any]:
     found = {}
     for potential in model.potentials:
         if potential.owner and isinstance(op := potential.owner.op, BlockMarker):
-            found[potential.name] = op.block._bound(
-                model, dict(zip(op.keys, potential.owner.inputs[1:], strict=True))
-            )
+            found[potential.name] = op.block._bound(model, dict(zip(op.keys, potential.owner.inputs[1:], strict=True)))
     return found
 
 

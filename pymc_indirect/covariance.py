@@ -127,9 +127,7 @@ class HAC(Estimator):
 
     def check(self, rows: int, statistics: int, label: str) -> None:
         if self.bandwidth is not None and self.bandwidth > rows:
-            raise InputError(
-                f"{label}: the bandwidth {self.bandwidth:g} exceeds the {rows} rows. Use fewer lags."
-            )
+            raise InputError(f"{label}: the bandwidth {self.bandwidth:g} exceeds the {rows} rows. Use fewer lags.")
 
     def estimate(self, rows: Array) -> Array:
         if not self.prewhiten:
@@ -207,9 +205,7 @@ class Bootstrap(Estimator):
 
     def check(self, rows: int, statistics: int, label: str) -> None:
         if self.block_length and self.block_length > rows / 2:
-            raise InputError(
-                f"{label}: block_length must be at most half of the {rows} rows, not {self.block_length}."
-            )
+            raise InputError(f"{label}: block_length must be at most half of the {rows} rows, not {self.block_length}.")
 
     def smooth(self, rows: Array, setting: float) -> Array:
         length = int(setting)
@@ -267,9 +263,7 @@ class Shrinkage:
 def resolve(covariance: Any, label: str) -> Any:
     """The estimator that a name stands for. Anything else is returned as it is."""
     if isinstance(covariance, type):
-        raise InputError(
-            f"{label}: covariance is the class {covariance.__name__}; call it, with parentheses."
-        )
+        raise InputError(f"{label}: covariance is the class {covariance.__name__}; call it, with parentheses.")
     if not isinstance(covariance, str):
         return covariance
     named = {"hac": HAC, "iid": IID, "bootstrap": Bootstrap}

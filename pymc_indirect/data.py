@@ -38,16 +38,13 @@ def as_array(data: Any, what: str, *, finite: bool = True) -> Array:
         raw = np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else np.asarray(data)
     except ValueError as error:
         raise InputError(
-            f"{what} has rows of unequal length. Give an unbalanced panel as a DataFrame indexed by "
-            "unit and time."
+            f"{what} has rows of unequal length. Give an unbalanced panel as a DataFrame indexed by unit and time."
         ) from error
     if raw.dtype.names:
         return as_array(pd.DataFrame(raw), what, finite=finite)
     if raw.dtype.kind not in "fiub":
         table = np.asarray(data, dtype=raw.dtype if raw.dtype.kind in "Mm" else object)
-        wrapped = (
-            pd.Series(table) if raw.ndim == 1 else pd.DataFrame(table.reshape(*raw.shape[:1] or [1], -1))
-        )
+        wrapped = pd.Series(table) if raw.ndim == 1 else pd.DataFrame(table.reshape(*raw.shape[:1] or [1], -1))
         return as_array(wrapped, what, finite=finite).reshape(raw.shape)
     values = np.array(raw, dtype=np.float64, order="C")
     if finite and not np.isfinite(values).all():

@@ -88,13 +88,9 @@ class Simulator:
                 return tuple(np.stack(parts) for parts in zip(*draws, strict=True))
             return np.stack(draws)
         except ValueError as error:
-            raise InputError(
-                "Simulator: the shocks function must return the same shape each time."
-            ) from error
+            raise InputError("Simulator: the shocks function must return the same shape each time.") from error
 
-    def _call(
-        self, fn: Any, noise: Any, replications: int, params: Sequence[Any], size: tuple[int, ...] | None
-    ) -> Any:
+    def _call(self, fn: Any, noise: Any, replications: int, params: Sequence[Any], size: tuple[int, ...] | None) -> Any:
         """``fn`` on every replication: a list, or whatever a vectorized function returns."""
         if self.vectorized:
             extra = {} if size is None else {"size": (replications, *size)}
@@ -131,9 +127,7 @@ def _replication(noise: Any, s: int | None) -> Any:
         return noise.copy() if s is None else noise[s].copy()
     if isinstance(noise, np.random.SeedSequence):
         # A stream for each replication: one that takes more numbers at other parameters shifts no other.
-        return np.random.default_rng(
-            np.random.SeedSequence(noise.entropy, spawn_key=(*noise.spawn_key, s or 0))
-        )
+        return np.random.default_rng(np.random.SeedSequence(noise.entropy, spawn_key=(*noise.spawn_key, s or 0)))
     if isinstance(noise, dict):
         return {key: _replication(part, s) for key, part in noise.items()}
     return tuple(_replication(part, s) for part in noise)

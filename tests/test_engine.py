@@ -108,7 +108,9 @@ def test_mixture_density_equals_scipy():
     shape = np.array([[2.0, 0.6], [0.6, 1.0]])
     mixture = Mixture.blend([(3, Mixture.single(np.zeros(2), shape)), (1, Mixture.single(np.ones(2), np.eye(2)))])
     points = mixture.draw(20_000, np.random.default_rng(0))
-    expected = 0.75 * stats.multivariate_t([0, 0], shape, df=7).pdf(points) + 0.25 * stats.multivariate_t([1, 1], df=7).pdf(points)
+    expected = 0.75 * stats.multivariate_t([0, 0], shape, df=7).pdf(points) + 0.25 * stats.multivariate_t(
+        [1, 1], df=7
+    ).pdf(points)
     np.testing.assert_allclose(np.exp(mixture.log_density(points)), expected)
     np.testing.assert_allclose(points.mean(axis=0), 0.25, atol=0.04)
 

@@ -33,7 +33,15 @@ def ma1(shocks, theta):
 def ma1_model(observed, **options):
     with pm.Model() as model:
         simulator = pmi.Simulator(ma1, shocks=len(observed) + 1, vectorized=True)
-        block = IndirectInference("y", simulator, pm.Uniform("theta", -1, 1), auxiliary=aux.AR(3, intercept=False, variance=False), observed=observed, random_seed=0, **options)
+        block = IndirectInference(
+            "y",
+            simulator,
+            pm.Uniform("theta", -1, 1),
+            auxiliary=aux.AR(3, intercept=False, variance=False),
+            observed=observed,
+            random_seed=0,
+            **options,
+        )
     return model, block
 
 
@@ -79,7 +87,10 @@ def test_diffuse_priors_and_any_units(unit):
 
 
 def test_the_global_optimum_is_found_among_local_ones():
-    simulator = pmi.Simulator(lambda e, mu, sigma: np.column_stack([3 * np.sin(mu) + e[:, 0], mu / 20 + sigma * e[:, 1]]), shocks=(N, 2))
+    simulator = pmi.Simulator(
+        lambda e, mu, sigma: np.column_stack([3 * np.sin(mu) + e[:, 0], mu / 20 + sigma * e[:, 1]]),
+        shocks=(N, 2),
+    )
     observed = simulator.simulate(13.0, 0.1, random_seed=0)
     model, _ = normal_model(simulator, observed=observed, auxiliary=aux.Moments())
     assert pmi.fit(model=model).params["mu"] == pytest.approx(13.0, abs=0.1)
@@ -91,7 +102,14 @@ def test_a_jagged_criterion_gets_the_probit_estimate_and_errors():
     y = x @ [0.3, 0.8] + rng.standard_normal(n) > 0
     with pm.Model():
         simulator = pmi.Simulator(lambda e, beta: x @ beta + e > 0, shocks=n)
-        IndirectInference("y", simulator, pm.Normal("beta", 0, 5, shape=2), auxiliary=lambda y: y @ x / n, observed=y, random_seed=1)
+        IndirectInference(
+            "y",
+            simulator,
+            pm.Normal("beta", 0, 5, shape=2),
+            auxiliary=lambda y: y @ x / n,
+            observed=y,
+            random_seed=1,
+        )
         result = pmi.fit()
     probit = sm.Probit(y, x).fit(disp=False)
     assert "jagged" in result.summary()
@@ -102,7 +120,14 @@ def test_a_jagged_criterion_gets_the_probit_estimate_and_errors():
 def test_bounds_hold_and_are_reported():
     with pm.Model():
         params = pm.Uniform("mu", 1.2, 5), pm.HalfNormal("sigma", 10)
-        IndirectInference("y", pmi.Simulator(location_scale, shocks=N), *params, auxiliary=mean_and_sd, observed=Y, random_seed=1)
+        IndirectInference(
+            "y",
+            pmi.Simulator(location_scale, shocks=N),
+            *params,
+            auxiliary=mean_and_sd,
+            observed=Y,
+            random_seed=1,
+        )
         with pytest.warns(IndirectWarning, match='"mu" is at a bound'):
             result = pmi.fit()
     assert 1.2 < result.params["mu"] < 1.2 + 1e-6

@@ -90,7 +90,9 @@ def test_data_frames_keep_their_names(returns_frame):
 
 def test_integer_outcomes_reach_the_auxiliary_as_integers():
     simulator = pmi.Simulator(lambda e, mu, sigma: np.digitize(mu + sigma * e, [0, 2]), shocks=N)
-    model, _ = normal_model(simulator, observed=np.digitize(Y, [0, 2]), auxiliary=lambda y: np.bincount(y, minlength=3)[:2] / N)
+    model, _ = normal_model(
+        simulator, observed=np.digitize(Y, [0, 2]), auxiliary=lambda y: np.bincount(y, minlength=3)[:2] / N
+    )
     np.testing.assert_allclose(pmi.fit(model=model).params, [1, 2], atol=0.4)
 
 
@@ -100,7 +102,9 @@ def test_panels_are_bootstrapped_by_unit(long):
     panel = (rng.standard_normal((60, 1)) + rng.standard_normal((60, 5)))[..., None]
     index = pd.MultiIndex.from_product([range(60), range(5)])
     observed = pd.Series(panel.ravel(), index) if long else panel
-    simulator = pmi.Simulator(lambda e, mu, sigma: (mu + sigma * e[:, :1] + e[:, 1:]).reshape(observed.shape), shocks=(60, 6))
+    simulator = pmi.Simulator(
+        lambda e, mu, sigma: (mu + sigma * e[:, :1] + e[:, 1:]).reshape(observed.shape), shocks=(60, 6)
+    )
     _, block = normal_model(simulator, observed=observed, auxiliary=pmi.auxiliary.Moments(), covariance="bootstrap")
     variance_of_mean = block.covariance.iloc[0, 0] / block.nobs / 1.1
     assert variance_of_mean == pytest.approx(panel.mean(axis=1).var() / 60, rel=0.12)
@@ -112,7 +116,9 @@ def test_panels_are_bootstrapped_by_unit(long):
 def test_sigma_includes_the_simulation_factor(covariance):
     _, block = normal_model(covariance=covariance, replications=2)
     noisy = isinstance(covariance, str) and covariance == "bootstrap"
-    np.testing.assert_allclose(np.diag(block.covariance), 1.5 * Y.var() * np.array([1, 0.5]), rtol=0.5 if noisy else 0.2)
+    np.testing.assert_allclose(
+        np.diag(block.covariance), 1.5 * Y.var() * np.array([1, 0.5]), rtol=0.5 if noisy else 0.2
+    )
 
 
 def test_a_covariance_without_the_factor_n_is_noticed():
@@ -125,7 +131,11 @@ def test_every_choice_of_weights(weights):
     simulator = pmi.Simulator(location_scale, shocks=N, vectorized=True)
     model, block = normal_model(simulator, auxiliary=pmi.auxiliary.Moments(4), weights=weights)
     w, sigma = block.weights.to_numpy(), block.covariance.to_numpy()
-    expected = {"diagonal": np.diag(1 / np.diag(sigma)), "identity": np.eye(4), "given": np.diag([1.0, 5.0, 0.1, 0.01])}
+    expected = {
+        "diagonal": np.diag(1 / np.diag(sigma)),
+        "identity": np.eye(4),
+        "given": np.diag([1.0, 5.0, 0.1, 0.01]),
+    }
     np.testing.assert_allclose(w, expected.get(block.weighting, np.linalg.inv(sigma)), rtol=1e-8, atol=1e-12)
     result = pmi.fit(model=model, starts=2)
     np.testing.assert_allclose(result.params, exact_estimate(block), atol=0.1)
@@ -143,7 +153,9 @@ def test_parameters_may_be_any_tensors():
         log_sigma = pm.Normal("log_sigma")
         IndirectInference(
             "y",
-            pmi.Simulator(lambda e, means, sigma, copies, shift: np.repeat(means, copies) + shift + sigma * e, shocks=N),
+            pmi.Simulator(
+                lambda e, means, sigma, copies, shift: np.repeat(means, copies) + shift + sigma * e, shocks=N
+            ),
             *(effect, pm.math.exp(log_sigma), N // 2, 0.1),
             auxiliary=lambda y: [y[: N // 2].mean(), y[N // 2 :].mean(), y.std()],
             observed=Y,
@@ -155,13 +167,15 @@ def test_parameters_may_be_any_tensors():
     assert result.std_errors["centre"] == np.inf
 
 
-@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda m: m.copy().copy(), lambda m: cloudpickle.loads(cloudpickle.dumps(m))])
+@pytest.mark.parametrize(
+    "duplicate", [copy.deepcopy, lambda m: m.copy().copy(), lambda m: cloudpickle.loads(cloudpickle.dumps(m))]
+)
 def test_copies_work_and_are_independent(duplicate):
     model, block = normal_model(pmi.Simulator(lambda e, mu, sigma: mu + sigma * e, shocks=N))
     before, other = potential(model, **AT), duplicate(model)
     assert potential(other, **AT) == before
     pmi.blocks(other)["y"].update(observed=Y + 1)
-    np.testing.assert_allclose(pmi.fit(model=other).params, exact_estimate(block, Y + 1), rtol=1e-7)
+    np.testing.assert_allclose(pmi.fit(model=other).params[["mu", "sigma"]], exact_estimate(block, Y + 1), rtol=1e-7)
     assert potential(model, **AT) == before
 
 
@@ -181,7 +195,9 @@ def test_changed_data_are_refused_or_refreshed(changed):
         mu, sigma = pm.Normal("mu", 0, 10), pm.HalfNormal("sigma", 10)
         returns, shift = pm.Data("returns", Y), pm.Data("shift", 0.0)
         simulator = pmi.Simulator(location_scale, shocks=N)
-        block = IndirectInference("y", simulator, mu + shift, sigma, auxiliary=mean_and_sd, observed=returns, random_seed=1)
+        block = IndirectInference(
+            "y", simulator, mu + shift, sigma, auxiliary=mean_and_sd, observed=returns, random_seed=1
+        )
         logp, point = model.compile_logp(), model.initial_point()
         before = logp(point)
         pm.set_data({"returns": Y + 1} if changed == "returns" else {"shift": -1.0})
@@ -222,7 +238,9 @@ def test_blocks_combine_with_each_other_and_with_a_likelihood():
     with pm.Model():
         mu, sigma = pm.Normal("mu", 0, 10), pm.HalfNormal("sigma", 10)
         simulator, common = pmi.Simulator(location_scale, shocks=N), {"replications": 20, "random_seed": 1}
-        first = IndirectInference("a", simulator, mu, sigma, auxiliary=np.mean, observed=Y, allow_underidentified=True, **common)
+        first = IndirectInference(
+            "a", simulator, mu, sigma, auxiliary=np.mean, observed=Y, allow_underidentified=True, **common
+        )
         other = IndirectInference("b", simulator, mu, sigma, auxiliary=mean_and_sd, observed=second, **common)
         pm.Normal("c", mu, 2, observed=third)
         result = pmi.fit()
@@ -237,7 +255,15 @@ def test_blocks_on_the_same_data_are_not_silently_independent():
     model, _ = normal_model()
     with model:
         simulator = pmi.Simulator(location_scale, shocks=N)
-        IndirectInference("again", simulator, model.mu, model.sigma, auxiliary=pmi.auxiliary.Quantiles(), observed=Y, random_seed=1)
+        IndirectInference(
+            "again",
+            simulator,
+            model.mu,
+            model.sigma,
+            auxiliary=pmi.auxiliary.Quantiles(),
+            observed=Y,
+            random_seed=1,
+        )
         with pytest.warns(IndirectWarning, match="use the same data"):
             pmi.fit()
 

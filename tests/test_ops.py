@@ -25,7 +25,12 @@ def curve_jacobian(a, b):
 
 @pytest.mark.parametrize(
     ("function", "jacobian", "mode"),
-    [(curve, None, "FAST_COMPILE"), (curve, curve_jacobian, None), (curve, None, "NUMBA"), (numba.njit(curve), None, "NUMBA")],
+    [
+        (curve, None, "FAST_COMPILE"),
+        (curve, curve_jacobian, None),
+        (curve, None, "NUMBA"),
+        (numba.njit(curve), None, "NUMBA"),
+    ],
 )
 def test_black_box_gradient(function, jacobian, mode):
     a, b = pt.dscalar(), pt.dvector()
@@ -74,7 +79,9 @@ def test_model_gradient_on_every_route(route):
 
 
 def test_a_scan_is_recognised_and_differentiated_exactly():
-    model, block = normal_model(pmi.Simulator(scanned, shocks=N), auxiliary=graph_statistics, replications=2, covariance_draws=50)
+    model, block = normal_model(
+        pmi.Simulator(scanned, shocks=N), auxiliary=graph_statistics, replications=2, covariance_draws=50
+    )
     assert not black_box_nodes(model.potentials)
     np.testing.assert_allclose(model.compile_dlogp()(POINT), exact_gradient(block), rtol=1e-10)
 
@@ -107,12 +114,19 @@ def test_steps_respect_scale_and_bounds():
         assert 0 < share < 1
         return np.sin(tiny * 1e9) + np.sqrt(1 - share) * shocks
 
-    with pm.Model() as model:
-        params = pm.Uniform("tiny", 0, 1e-9, default_transform=None), pm.Uniform("share", 0, 1, default_transform=None)
+    with pm.Model():
+        params = (
+            pm.Uniform("tiny", 0, 1e-9, default_transform=None),
+            pm.Uniform("share", 0, 1, default_transform=None),
+        )
         simulator = pmi.Simulator(simulate, shocks=N)
-        block = IndirectInference("y", simulator, *params, auxiliary=pmi.auxiliary.Moments(), observed=Y / 4, random_seed=1)
+        block = IndirectInference(
+            "y", simulator, *params, auxiliary=pmi.auxiliary.Moments(), observed=Y / 4, random_seed=1
+        )
     implied, shocks = block.tensor("implied"), block.get("shocks")
-    slopes = pytensor.function(params, [pt.grad(implied[0], params[0]), pt.grad(implied[1], params[1])], mode="FAST_COMPILE")
+    slopes = pytensor.function(
+        params, [pt.grad(implied[0], params[0]), pt.grad(implied[1], params[1])], mode="FAST_COMPILE"
+    )
     np.testing.assert_allclose(slopes(3e-10, 1 - 1e-12), [1e9 * np.cos(0.3), -shocks.var(axis=1).mean()], rtol=1e-4)
 
 

@@ -8,7 +8,13 @@ from toys import N, exact_estimate, location_scale, mean_and_sd, normal_model
 
 import pymc_indirect as pmi
 
-OPTIONS = {"chains": 2, "cores": 2, "random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
+OPTIONS = {
+    "chains": 2,
+    "cores": 2,
+    "random_seed": 1,
+    "progressbar": False,
+    "compute_convergence_checks": False,
+}
 
 
 @pytest.fixture(scope="module")
@@ -26,7 +32,12 @@ def check(idata, block):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"nuts_sampler": "nutpie"}, {"nuts_sampler": "pymc", "mp_ctx": "fork"}, {"nuts_sampler": "pymc", "mp_ctx": "spawn"}],
+    [
+        {},
+        {"nuts_sampler": "nutpie"},
+        {"nuts_sampler": "pymc", "mp_ctx": "fork"},
+        {"nuts_sampler": "pymc", "mp_ctx": "spawn"},
+    ],
     ids=["default", "nutpie", "fork", "spawn"],
 )
 def test_sample(built, options):

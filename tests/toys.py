@@ -36,4 +36,6 @@ def exact_estimate(block, y=Y):
 
 def potential(model, **values):
     """The blocks' log density, through PyTensor's own compiler."""
-    return float(sum(model.potentials).eval({model[name]: value for name, value in values.items()}, mode="FAST_COMPILE"))
+    return float(
+        sum(model.potentials).eval({model[name]: value for name, value in values.items()}, mode="FAST_COMPILE")
+    )

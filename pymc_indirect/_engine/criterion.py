@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -52,7 +54,7 @@ class Standardized:
     def __init__(self, parts: list[tuple[PointFunction, Array]]) -> None:
         self._parts = parts
         edges = np.cumsum([0, *(len(factors) for _, factors in parts)]).tolist()
-        self.slices = [slice(a, b) for a, b in zip(edges, edges[1:], strict=False)]
+        self.slices = [slice(a, b) for a, b in pairwise(edges)]
         self.size = edges[-1]
 
     def __call__(self, points: Array) -> Array:
@@ -82,9 +84,7 @@ class Criterion:
         for term in terms:
             keys = ["discrepancy", "continuous covariance"][: 1 + term.continuous]
             sd = np.ones(len(term.sd)) if term.continuous else term.sd
-            parts.append(
-                (space.function([term.block.tensor(key) for key in keys]), np.sqrt(term.block.nobs) / sd)
-            )
+            parts.append((space.function([term.block.tensor(key) for key in keys]), np.sqrt(term.block.nobs) / sd))
         self._factors = np.concatenate([factors for _, factors in parts])
         self.function = Standardized(parts)
         self.evaluate: Batched = self.function
@@ -105,9 +105,7 @@ class Criterion:
         return values
 
     def objective(self, jagged: bool = False) -> Objective:
-        return Objective(
-            self.standardized, self.root, self.space.box, self.rest, self.exact_jacobian(), jagged
-        )
+        return Objective(self.standardized, self.root, self.space.box, self.rest, self.exact_jacobian(), jagged)
 
     def exact_jacobian(self) -> Callable[[Array], Array] | None:
         """The Jacobian of t by automatic differentiation, if every term has one."""
@@ -115,9 +113,7 @@ class Criterion:
         if any(term.continuous for term in self.terms):
             return None
         outputs = [term.block.tensor("discrepancy") for term in self.terms]
-        evaluators = [
-            cached(space.model, (space, "tangent", g), lambda g=g: _tangent(space, g)) for g in outputs
-        ]  # type: ignore[misc]
+        evaluators = [cached(space.model, (space, "tangent", g), partial(_tangent, space, g)) for g in outputs]
         if not all(evaluators):
             return None
         directions = [space.split(row) for row in np.eye(space.size)]

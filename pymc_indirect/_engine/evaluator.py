@@ -17,13 +17,13 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor import tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph import Constant, FunctionGraph, clone_replace, rewrite_graph, vectorize_graph
+from pytensor.graph import Constant, FunctionGraph, rewrite_graph, vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
 
-from pymc_indirect._compat import IfElse
+from pymc_indirect._compat import IfElse, inline_ofg_node
 from pymc_indirect._engine.graphs import rebuild
 from pymc_indirect._typing import Array, Tensor
 
@@ -42,8 +42,9 @@ def plain(outputs: Sequence[Tensor]) -> list[Tensor]:
             valid = pt.all([pt.all(condition) for condition in inputs[1:]])
             return [pt.switch(valid, inputs[0], -np.inf)]
         if isinstance(node.op, OpFromGraph):
-            pairs = dict(zip(node.op.inner_inputs, inputs, strict=True))
-            return plain(clone_replace(list(node.op.inner_outputs), pairs, rebuild_strict=False))
+            return plain(inline_ofg_node(node.clone_with_new_inputs(inputs, strict=False)))
+        if isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, ps.Reciprocal):
+            return [1 / inputs[0]]  # NumPy's reciprocal of an integer is an integer
         return None
 
     return rebuild(outputs, visit=visit)
@@ -217,7 +218,7 @@ def _elementwise(scalar: Any, node: Any, dtype: str) -> Callable[..., Any] | Non
     if isinstance(scalar, ps.Second):
         return lambda x, y: np.broadcast_to(y, np.broadcast_shapes(np.shape(x), np.shape(y)))
     if isinstance(scalar, ps.Switch):
-        return lambda condition, x, y: np.where(condition, x, y).astype(dtype, copy=False)
+        return lambda condition, x, y: np.asarray(np.where(condition, x, y), dtype=dtype)
     if dtype != "bool" and not (dtype == "float64" and any(v.dtype == dtype for v in node.inputs[:2])):
         return None
     if isinstance(scalar, ps.math.Softplus):

@@ -11,7 +11,7 @@ from pymc_indirect._checks import quoted, warn
 from pymc_indirect._engine.criterion import Criterion, Term, covariance_at, rest_of_model, values_at
 from pymc_indirect._engine.evaluator import Transparent
 from pymc_indirect._engine.graphs import free_ancestors, is_fixed
-from pymc_indirect._engine.space import Space, parameter_bounds
+from pymc_indirect._engine.space import Space
 from pymc_indirect._engine.weights import from_covariance
 from pymc_indirect._typing import Array, Tensor
 from pymc_indirect.errors import ConvergenceWarning, IdentificationWarning, InputError
@@ -35,6 +35,7 @@ class Findings:
     """How many other terms the model had."""
     evaluations: int
     estimate: Array
+    """In the order of the variables' names, since a copy of a model may list them in another."""
 
     @classmethod
     def of(cls, block: "QuadraticBlock") -> "Findings":
@@ -42,9 +43,7 @@ class Findings:
         return cls(bool(stored[0]), bool(stored[1]), int(stored[2]), int(stored[3]), stored[4:])
 
     def store(self, block: "QuadraticBlock") -> None:
-        block.set(
-            "first_step", [self.jagged, self.identified, self.company, self.evaluations, *self.estimate]
-        )
+        block.set("first_step", [self.jagged, self.identified, self.company, self.evaluations, *self.estimate])
 
 
 def _company(block: "QuadraticBlock") -> int:
@@ -65,7 +64,7 @@ def own_space(block: "QuadraticBlock") -> Space | None:
 def values_at_estimate(block: "QuadraticBlock") -> Callable[[str], Array]:
     space = own_space(block)
     assert space is not None
-    return values_at(block, space, Findings.of(block).estimate)
+    return values_at(block, space, estimates([block], space)[0])
 
 
 def estimates(blocks: Sequence["QuadraticBlock"], space: Space) -> Array:
@@ -74,9 +73,13 @@ def estimates(blocks: Sequence["QuadraticBlock"], space: Space) -> Array:
     for point, block in zip(points, blocks, strict=False):
         own, estimate = own_space(block), Findings.of(block).estimate
         if own is not None and own.size == len(estimate):
-            mask = space.mask(own.rvs)
-            point[mask] = points[-1, mask] = estimate
+            at = _positions(space, own)
+            point[at] = points[-1, at] = estimate
     return np.unique(points[space.box.contains(points)], axis=0)
+
+
+def _positions(space: Space, own: Space) -> Array:
+    return np.r_[tuple(space.slices[rv] for rv in sorted(own.rvs, key=lambda rv: rv.name))]
 
 
 def candidates(space: Space, rng: np.random.Generator, count: int = 0) -> Array:
@@ -101,18 +104,19 @@ def run(block: "QuadraticBlock", others: Sequence["QuadraticBlock"]) -> None:
     optimum = search.solve()
     direct = space.reaching([block.tensor("discrepancy")])
     identified = not linalg.column_space(optimum.slope[:, direct], 1e-4)[1].any()
-    estimate, evaluations = optimum.x, int(search.criterion.counts[0])
+    counts = search.criterion.counts
     search.tune_steps(optimum)
     if not identified and block.covariance_varies and _company(block):
         # Sigma is wanted at the true parameters, which only the whole model can find.
         search = _Search(block, Space.of(block.model), [Term.of(other) for other in others], with_rest=True)
         optimum = search.solve()
-        estimate = optimum.x[search.space.mask(space.rvs)]
     weights, sigma = search.weights(optimum)
     _warn_of_misfit(block, optimum.standardized[: search.size] * search.sd, sigma)
     block.set("weights", weights)
     block.set("covariance", sigma)
-    Findings(search.jagged, identified, _company(block), evaluations, estimate).store(block)
+    Findings(
+        search.jagged, identified, _company(block), int(counts[0]), optimum.x[_positions(search.space, space)]
+    ).store(block)
 
 
 def _warn_of_misfit(block: "QuadraticBlock", scaled_discrepancy: Array, sigma: Array) -> None:
@@ -134,9 +138,7 @@ class _Search:
         self.size = len(block.statistics)
         self.jagged = bool(space.discrete)
         rest = rest_of_model(space, priors=False) if with_rest else None
-        self.criterion = Criterion(
-            space, [Term(block, np.eye(self.size), np.ones(self.size)), *partners], rest
-        )
+        self.criterion = Criterion(space, [Term(block, np.eye(self.size), np.ones(self.size)), *partners], rest)
         rng = np.random.default_rng(0)
         self.points, self.raw = np.empty((0, space.size)), np.empty((0, self.criterion.function.size))
         for _ in range(10):  # draw on while most of the prior fails
@@ -220,7 +222,9 @@ class _Search:
                 objective = self.criterion.objective(self.jagged)
                 rivals = [levenberg_marquardt(objective, x, tolerance=0.05, iterations=10) for x in optima[:4]]
                 optima = [min(rivals, key=lambda rival: rival.value).x]
-            optimum = multistart.polish(self.criterion.objective(self.jagged), optima[0], 1e-4 if fixed is None else 1e-7)
+            optimum = multistart.polish(
+                self.criterion.objective(self.jagged), optima[0], 1e-4 if fixed is None else 1e-7
+            )
             if np.abs(change).max() < np.log(3) or optimum.distance(start) < 1:
                 break
             optima = [optimum.x]
@@ -249,9 +253,7 @@ class _Search:
         for _ in range(8 if self.jagged else 200):
             sigma = self.sigma(optimum.x)
             if not np.isfinite(sigma).all():
-                raise InputError(
-                    f"{block.label}: the covariance of its statistics is not finite at the first step."
-                )
+                raise InputError(f"{block.label}: the covariance of its statistics is not finite at the first step.")
             if weighting in ("given", "identity"):
                 return block.get("weights"), sigma
             shrunken = block._shrinkage(sigma) if block._shrinkage else sigma
@@ -281,20 +283,16 @@ class _Search:
             self._check_jacobian(optimum, units)
         for node in nodes:
             op = node.op
-            pairs = zip(
-                node.inputs[op.data_count : op.argument_count], node.inputs[op.argument_count :], strict=True
-            )
+            pairs = zip(node.inputs[op.data_count : op.argument_count], node.inputs[op.argument_count :], strict=True)
             for param, table in pairs:
                 if is_fixed(param):
                     continue
                 function = space.function([param])
                 centre = np.asarray(function(x)[0], dtype=np.float64)
-                changes = [
-                    np.abs(function(x + step)[0] - centre) for step in np.diag(space.box.inward(x, units))
-                ]
+                changes = [np.abs(function(x + step)[0] - centre) for step in np.diag(space.box.inward(x, units))]
                 unit = np.nan_to_num(np.max(changes, axis=0)).ravel()
                 unit = np.where(unit > 0, unit, 1e-2 * np.maximum(np.abs(centre).ravel(), 1e-2))
-                lower, upper = parameter_bounds(block.model, _unwrapped(param), centre.shape)
+                lower, upper = space.bounds_of(_unwrapped(param), centre.size)
                 largest = np.minimum(unit * (1.0 if self.jagged else 1e-5), (upper - lower) / 4)
                 table.set_value(np.array([largest, largest * (1.0 if self.jagged else 1e-3), lower, upper]))
 
@@ -304,9 +302,7 @@ class _Search:
             return
         x, box = optimum.x, self.space.box
         numeric = differences.central(self.criterion.standardized, x, optimum.standardized, 1e-4 * units, box)
-        wrong = (
-            np.linalg.norm(exact(x) - numeric, axis=0) > 0.01 * np.linalg.norm(numeric, axis=0) + 1e-6 / units
-        )
+        wrong = np.linalg.norm(exact(x) - numeric, axis=0) > 0.01 * np.linalg.norm(numeric, axis=0) + 1e-6 / units
         if wrong.any():
             raise InputError(
                 f"{self.block.label}: the given jacobian disagrees with finite differences for "

@@ -39,9 +39,7 @@ def free_ancestors(model: Model, outputs: Sequence[Tensor]) -> list[Tensor]:
 def is_fixed(variable: Tensor) -> bool:
     """Whether a tensor is a function of constants and data alone."""
     roots = [v for v in ancestors([variable]) if v.owner is None]
-    return all(
-        isinstance(v, Constant) or (isinstance(v, SharedVariable) and hasattr(v, "ndim")) for v in roots
-    )
+    return all(isinstance(v, Constant) or (isinstance(v, SharedVariable) and hasattr(v, "ndim")) for v in roots)
 
 
 class _Cache(dict[Any, Any]):

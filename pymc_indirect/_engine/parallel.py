@@ -1,22 +1,34 @@
-"""The one parallel layer: a function mapped over tasks, through whichever joblib backend is active."""
+"""The one parallel layer: a function mapped over tasks, through whichever joblib backend is active.
 
+Under joblib's default backend, workers are forked where that is safe, as PyMC's own are. They then start at once
+and inherit compiled simulators, whereas a fresh worker spends seconds importing PyMC and compiling.
+"""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
 import uuid
+import warnings
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, Self
 
 import cloudpickle
 import joblib
+import numba
 import numpy as np
+from joblib.externals.loky import ProcessPoolExecutor
+from joblib.parallel import LokyBackend, get_active_backend
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from threadpoolctl import ThreadpoolController
 
 from pymc_indirect._checks import count
 from pymc_indirect._typing import Array
-
-WORTH_STARTING = 8.0
-"""Seconds of serial work above which workers pay for themselves; each must first import PyMC."""
 
 _loaded: dict[str, Callable[[Any], Any]] = {}
 _controller: list[ThreadpoolController] = []
@@ -29,24 +41,59 @@ def one_blas_thread() -> Any:
     return _controller[0].limit(limits=1, user_api="blas")
 
 
-def _run(token: str, payload: Array, task: Any) -> Any:
+def can_fork() -> bool:
+    """Whether a forked worker can be trusted. JAX, PyTorch and GNU OpenMP hang or abort in one."""
+    if sys.platform != "linux" or {"jax", "torch"} & sys.modules.keys() or multiprocessing.parent_process():
+        return False
+    try:
+        return numba.threading_layer() != "omp"
+    except ValueError:  # no parallel numba code has run
+        return True
+
+
+def _run(token: str, payload: Array | None, task: Any) -> Any:
     # A worker unpickles, and so compiles, each function once however many tasks it gets.
-    if token not in _loaded:
+    function = _loaded.get(token)
+    if function is None:
+        assert payload is not None
+        function = cloudpickle.loads(payload.tobytes())
         _loaded.clear()
-        _loaded[token] = cloudpickle.loads(payload.tobytes())
+        _loaded[token] = function
     with one_blas_thread():
-        return _loaded[token](task)
+        return function(task)
+
+
+def _follow_parent(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
 
 
 class Workers:
-    """Maps ``function`` over tasks, in order. It runs them here until :meth:`start` is called."""
+    """Maps ``function`` over tasks, in order. It runs them here until :meth:`start` is called.
+
+    Attributes
+    ----------
+    start_cost, call_cost
+        Rough seconds of serial work that repay starting the workers, and sending them one batch.
+    """
 
     def __init__(self, function: Callable[[Any], Any], n_jobs: int | None) -> None:
         self.function = function
-        self.count: int = joblib.effective_n_jobs(
-            -1 if n_jobs in (None, -1) else count(n_jobs, "The number of workers")
-        )
-        self._parallel: Any = None
+        backend, configured = get_active_backend()
+        if n_jobs is None:
+            n_jobs = configured or -1
+        self.count: int = joblib.effective_n_jobs(n_jobs if n_jobs == -1 else count(n_jobs, "The number of workers"))
+        self.local = isinstance(backend, LokyBackend)
+        self.forks = self.local and can_fork()
+        self.start_cost, self.call_cost = (0.4, 0.004) if self.forks else (8.0, 0.04)
+        self._map: Callable[[Iterable[Any]], Iterator[Any]] | None = None
         self._stack = ExitStack()
 
     def __enter__(self) -> Self:
@@ -58,30 +105,59 @@ class Workers:
 
     @property
     def started(self) -> bool:
-        return self._parallel is not None
+        return self._map is not None
 
     def start(self) -> None:
-        if self.count > 1 and not self.started:
-            # As an array, a large payload is memory-mapped or scattered once instead of sent with each task.
-            self._payload = np.frombuffer(cloudpickle.dumps(self.function), dtype=np.uint8)
-            self._token = uuid.uuid4().hex
-            self._parallel = self._stack.enter_context(
-                joblib.Parallel(self.count, return_as="generator", batch_size=1)
-            )
+        if not self.started and (self.count > 1 or not self.local):
+            self._map = self._fork(uuid.uuid4().hex) if self.forks else self._joblib(uuid.uuid4().hex)
 
     def map(self, tasks: Iterable[Any]) -> Iterator[Any]:
-        if self._parallel is None:
-            return map(self.function, tasks)
-        return self._parallel(joblib.delayed(_run)(self._token, self._payload, task) for task in tasks)
+        return map(self.function, tasks) if self._map is None else self._map(tasks)
+
+    def _joblib(self, token: str) -> Callable[[Iterable[Any]], Iterator[Any]]:
+        # As an array, a large payload is memory-mapped or scattered once instead of sent with each task.
+        payload = np.frombuffer(cloudpickle.dumps(self.function), dtype=np.uint8)
+        parallel = self._stack.enter_context(joblib.Parallel(self.count, return_as="generator", batch_size=1))
+        return lambda tasks: parallel(joblib.delayed(_run)(token, payload, task) for task in tasks)
+
+    def _fork(self, token: str) -> Callable[[Iterable[Any]], Iterator[Any]]:
+        _loaded[token] = self.function
+        self._stack.callback(_loaded.pop, token, None)
+        context = multiprocessing.get_context("fork")
+        pool = ProcessPoolExecutor(self.count, context=context, initializer=_follow_parent, initargs=(os.getpid(),))
+        self._stack.push(lambda error, *_: pool.shutdown(kill_workers=error is not None))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "This process .* is multi-threaded", DeprecationWarning)
+            pool.submit(int).result()  # forks all the workers
+
+        def in_order(tasks: Iterable[Any]) -> Iterator[Any]:
+            pending: deque[Any] = deque()
+            for task in tasks:
+                pending.append(pool.submit(_run, token, None, task))
+                if len(pending) > 2 * self.count:  # enough to keep all busy, and no more in memory
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+
+        return in_order
 
 
 @contextmanager
 def progress(description: str, total: int | None, show: bool) -> Iterator[Callable[..., None]]:
-    """A progress bar. The function it yields takes rich's ``advance``, ``total`` and ``description``."""
+    """A progress bar. The function it yields takes rich's ``advance``, ``completed``, ``total`` and ``description``."""
     if not show:
         yield lambda **_: None
         return
     columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
-    with Progress(*columns, console=Console(stderr=True), refresh_per_second=4) as bar:
-        task = bar.add_task(description, total=total)
-        yield lambda **changes: bar.update(task, **changes)
+    # No drawing thread and no captured output: a forked worker would inherit their locks.
+    plain = {"auto_refresh": False, "redirect_stdout": False, "redirect_stderr": False}
+    with Progress(*columns, console=Console(stderr=True), **plain) as bar:  # type: ignore[arg-type]
+        task, drawn = bar.add_task(description, total=total), 0.0
+
+        def report(**changes: Any) -> None:
+            nonlocal drawn
+            due = time.monotonic() > drawn + 0.25
+            bar.update(task, refresh=due, **changes)
+            drawn = time.monotonic() if due else drawn
+
+        yield report

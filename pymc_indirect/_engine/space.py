@@ -20,7 +20,7 @@ from pytensor import tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from pymc_indirect._checks import quoted
-from pymc_indirect._engine.evaluator import Evaluator, evaluate
+from pymc_indirect._engine.evaluator import Evaluator
 from pymc_indirect._engine.graphs import cached, is_fixed
 from pymc_indirect._engine.prior import PriorSampler
 from pymc_indirect._typing import Array, Model, Tensor
@@ -205,7 +205,7 @@ class Space:
 
     def names(self, mask: Array) -> list[str]:
         """Names for the coordinates in ``mask``. A transformed variable is named as a whole."""
-        labels = []
+        labels: list[str] = []
         for rv, shape in zip(self.rvs, self.shapes, strict=True):
             whole = [rv.name] * int(np.prod(shape))
             labels += whole if self.transforms[rv] else element_labels(self.model, rv.name, shape)
@@ -216,11 +216,15 @@ class Space:
 
         def build() -> Array:
             reached = set(ancestors(self.substitute(outputs)))
-            return self.mask(
-                [rv for rv, value in zip(self.rvs, self.inputs, strict=True) if value in reached]
-            )
+            return self.mask([rv for rv, value in zip(self.rvs, self.inputs, strict=True) if value in reached])
 
         return cached(self.model, (self, "reaching", *outputs), build)
+
+    def bounds_of(self, tensor: Tensor, size: int) -> tuple[Array, Array]:
+        """Flat bounds of a tensor: its prior's if it is a free variable with fixed bounds, and otherwise none."""
+        if tensor in self.slices and not self.transforms[tensor]:
+            return self.box.lower[self.slices[tensor]], self.box.upper[self.slices[tensor]]
+        return np.full(size, -np.inf), np.full(size, np.inf)
 
     def mask(self, rvs: Sequence[Tensor]) -> Array:
         mask = np.zeros(self.size, dtype=bool)
@@ -248,12 +252,3 @@ class PointFunction:
 
     def __call__(self, x: Array) -> list[Array]:
         return self._evaluator(*self._split(x))
-
-
-def parameter_bounds(model: Model, parameter: Tensor, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """Flat bounds of a tensor: its prior's if it is a free variable, and otherwise none."""
-    bounds = constant_bounds(model, parameter) if parameter in model.free_RVs else None
-    lower, upper = evaluate(*bounds) if bounds else (-np.inf, np.inf)
-    return np.broadcast_to(lower, shape).ravel().astype(float), np.broadcast_to(upper, shape).ravel().astype(
-        float
-    )

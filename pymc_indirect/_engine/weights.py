@@ -35,10 +35,8 @@ def symmetric_matrix(value: Any, names: Sequence[str], what: str) -> Array:
         )
     unit = linalg.correlation(matrix)[0]
     if np.abs(unit - unit.T).max() > 1e-6:
-        i, j = np.unravel_index(np.abs(unit - unit.T).argmax(), unit.shape)
-        raise InputError(
-            f'{what} is not symmetric: its two entries for "{names[i]}" and "{names[j]}" differ.'
-        )
+        i, j = divmod(int(np.abs(unit - unit.T).argmax()), size)
+        raise InputError(f'{what} is not symmetric: its two entries for "{names[i]}" and "{names[j]}" differ.')
     matrix = (matrix + matrix.T) / 2
     if (smallest := linalg.smallest_eigenvalue(matrix)) < -1e-9:
         raise InputError(

@@ -4,7 +4,6 @@ import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numba
 import numpy as np
 
 from pymc_indirect._checks import count, quoted
@@ -12,6 +11,7 @@ from pymc_indirect._typing import Array, Tensor
 from pymc_indirect.auxiliary.base import Statistics, distinct
 from pymc_indirect.data import Layout
 from pymc_indirect.errors import InputError
+from pymc_indirect.kernels.jit import strict_jit
 from pymc_indirect.kernels.statistics import by_variable
 
 Columns = str | int | Sequence[str | int] | None
@@ -21,7 +21,7 @@ def positions(layout: Layout, columns: Columns, owner: str) -> list[int]:
     """Columns given by name or position, as positions. None is all of them."""
     if columns is None:
         return list(range(layout.width))
-    known = layout.variables if layout.columns is None else list(layout.columns)
+    known: list[Any] = layout.variables if layout.columns is None else list(layout.columns)
     found = []
     for column in [columns] if isinstance(columns, str | numbers.Integral) else columns:  # type: ignore[union-attr]
         if column in known:
@@ -73,4 +73,4 @@ def kernel_statistics(
     def symbolic(data: Tensor) -> Tensor:
         return graph(data.reshape((data.shape[0], -1, width)).transpose(0, 2, 1)[:, chosen])
 
-    return Statistics(distinct(names), batch, symbolic, lambda: numba.njit(batch))
+    return Statistics(distinct(names), batch, symbolic, lambda: strict_jit(batch))

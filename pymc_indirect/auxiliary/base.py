@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numba
 import numpy as np
 import pandas as pd
 from numba.extending import is_jitted
@@ -17,6 +16,7 @@ from pymc_indirect._engine.evaluator import Evaluator
 from pymc_indirect._typing import Array, Tensor
 from pymc_indirect.data import Layout, as_array
 from pymc_indirect.errors import IndirectError, InputError
+from pymc_indirect.kernels.jit import strict_jit
 
 
 @dataclass(frozen=True)
@@ -55,9 +55,7 @@ def as_auxiliary(auxiliary: Any) -> Auxiliary:
     if isinstance(auxiliary, Auxiliary):
         return auxiliary
     if isinstance(auxiliary, type) and issubclass(auxiliary, Auxiliary):
-        raise InputError(
-            f"auxiliary is the class {auxiliary.__name__}; call it, as in {auxiliary.__name__}(...)."
-        )
+        raise InputError(f"auxiliary is the class {auxiliary.__name__}; call it, as in {auxiliary.__name__}(...).")
     if not callable(auxiliary):
         raise InputError(
             f"auxiliary must be a function or an object from pmi.auxiliary, not {type(auxiliary).__name__}. "
@@ -76,9 +74,7 @@ def distinct(names: Sequence[Any]) -> list[str]:
     return out
 
 
-def first_call(
-    fn: Any, layout: Layout, example: Array, what: str, *, stacked: bool = False
-) -> tuple[Layout, Any]:
+def first_call(fn: Any, layout: Layout, example: Array, what: str, *, stacked: bool = False) -> tuple[Layout, Any]:
     """Try a function on the observed data: in the simulator's container, and failing that in the other one."""
     options = [layout]
     if stacked or is_jitted(fn):
@@ -101,9 +97,7 @@ def first_call(
     ) from cause
 
 
-def mapped_graph(
-    fn: Callable[[Tensor], Any], shape: tuple[int, ...], vectorized: bool
-) -> Callable[[Tensor], Tensor]:
+def mapped_graph(fn: Callable[[Tensor], Any], shape: tuple[int, ...], vectorized: bool) -> Callable[[Tensor], Tensor]:
     """A function of one symbolic data set, applied along a leading axis."""
 
     def graph(data: Tensor) -> Tensor:
@@ -127,13 +121,7 @@ def compiled(graph: Callable[[Tensor], Tensor], shape: tuple[int, ...]) -> Calla
 
 
 def holds_tensors(result: Any) -> bool:
-    parts = (
-        result.values()
-        if isinstance(result, Mapping)
-        else result
-        if isinstance(result, list | tuple)
-        else [result]
-    )
+    parts = result.values() if isinstance(result, Mapping) else result if isinstance(result, list | tuple) else [result]
     return any(hasattr(part, "owner") and hasattr(part, "type") for part in parts)
 
 
@@ -201,9 +189,7 @@ class Function(Auxiliary):
 
     def _names(self, keys: Sequence[Any] | None, size: int) -> list[str]:
         if self.names is not None and len(self.names) != size:
-            raise InputError(
-                f"the auxiliary returns {size} statistics, but {len(self.names)} names were given."
-            )
+            raise InputError(f"the auxiliary returns {size} statistics, but {len(self.names)} names were given.")
         return distinct(self.names or keys or [f"statistic[{i}]" for i in range(size)])
 
 
@@ -222,9 +208,7 @@ def _keys(result: Any) -> list[Any] | None:
         return list(result.index)
     if isinstance(result, Mapping):
         return [
-            key if not np.ndim(part) else f"{key}[{i}]"
-            for key, part in result.items()
-            for i in range(np.size(part))
+            key if not np.ndim(part) else f"{key}[{i}]" for key, part in result.items() for i in range(np.size(part))
         ]
     return None
 
@@ -232,9 +216,9 @@ def _keys(result: Any) -> list[Any] | None:
 def _native(fn: Any, size: int, dtypes: Any, vectorized: bool) -> Any:
     dtype = np.int64 if dtypes is np.int64 else np.float64
     if vectorized:
-        return numba.njit(lambda data: fn(data.astype(dtype)).astype(np.float64).reshape(len(data), size))
+        return strict_jit(lambda data: fn(data.astype(dtype)).astype(np.float64).reshape(len(data), size))
 
-    @numba.njit
+    @strict_jit
     def batch(data: Array) -> Array:
         out = np.empty((len(data), size))
         for s in range(len(data)):

@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import reduce
 from typing import Any
 
-import numba
 import numpy as np
 from numba.extending import is_jitted
 from pytensor import tensor as pt
@@ -23,6 +22,7 @@ from pymc_indirect.auxiliary.base import (
 )
 from pymc_indirect.data import Layout, as_array
 from pymc_indirect.errors import InputError
+from pymc_indirect.kernels.jit import strict_jit
 
 
 class Stack(Auxiliary):
@@ -49,14 +49,12 @@ def stacked(parts: Sequence[Statistics]) -> Statistics:
     natives = [part.native for part in parts if part.native]
 
     def join(left: Any, right: Any) -> Any:
-        return numba.njit(lambda data: np.concatenate((left(data), right(data)), axis=1))
+        return strict_jit(lambda data: np.concatenate((left(data), right(data)), axis=1))
 
     return Statistics(
         distinct([name for part in parts for name in part.names]),
         lambda data: np.concatenate([part.batch(data) for part in parts], axis=1),
-        (lambda data: pt.concatenate([g(data) for g in graphs], axis=1))
-        if len(graphs) == len(parts)
-        else None,
+        (lambda data: pt.concatenate([g(data) for g in graphs], axis=1)) if len(graphs) == len(parts) else None,
         (lambda: reduce(join, [build() for build in natives])) if len(natives) == len(parts) else None,
     )
 
@@ -129,9 +127,9 @@ def _native(fn: Any, inner: Any, before: Layout, shape: tuple[int, ...], vectori
             out[s] = fn(data[s])
         return out
 
-    apply = fn if vectorized else numba.njit(each)
+    apply = fn if vectorized else strict_jit(each)
 
-    @numba.njit
+    @strict_jit
     def batch(data: Array) -> Array:
         transformed = np.ascontiguousarray(apply(data.astype(dtype))).astype(np.float64)
         return inner(transformed) if np.isfinite(transformed.sum()) else np.full((len(data), size), np.nan)

@@ -29,9 +29,7 @@ class Moments(Auxiliary):
 
     def bind(self, layout: Layout, example: Array) -> Statistics:
         columns, order = positions(layout, self.columns, "Moments"), self.order
-        names = [
-            _label(layout, name, [j]) for j in columns for name in ("mean", "var", "skew", "kurt")[:order]
-        ]
+        names = [_label(layout, name, [j]) for j in columns for name in ("mean", "var", "skew", "kurt")[:order]]
 
         def graph(data: Tensor) -> Tensor:
             centred = data - data.mean(axis=-1, keepdims=True)
@@ -68,12 +66,8 @@ class Autocovariances(Auxiliary):
 
         def graph(data: Tensor) -> Tensor:
             x = data - data.mean(axis=-1, keepdims=True)
-            x = x / pt.sqrt(
-                (x**2).sum(axis=-1, keepdims=True) if normalize else x.shape[-1].astype("float64")
-            )
-            products = [
-                (x[:, i][:, rows[lag]] * x[:, j][:, rows[lag] - lag]).sum(axis=-1) for i, j, lag in terms
-            ]
+            x = x / pt.sqrt((x**2).sum(axis=-1, keepdims=True) if normalize else x.shape[-1].astype("float64"))
+            products = [(x[:, i][:, rows[lag]] * x[:, j][:, rows[lag] - lag]).sum(axis=-1) for i, j, lag in terms]
             return pt.stack(products, axis=-1)
 
         settings = (layout.spells, np.array(terms, dtype=np.int64), normalize)
@@ -89,9 +83,7 @@ class Autocorrelations(Autocovariances):
 class Quantiles(Auxiliary):
     """Linearly interpolated quantiles of each column, as ``numpy.quantile`` gives them."""
 
-    def __init__(
-        self, probs: Sequence[float] = (0.1, 0.25, 0.5, 0.75, 0.9), *, columns: Columns = None
-    ) -> None:
+    def __init__(self, probs: Sequence[float] = (0.1, 0.25, 0.5, 0.75, 0.9), *, columns: Columns = None) -> None:
         self.probs = [probability(prob, "Quantiles: each of probs") for prob in np.atleast_1d(probs).tolist()]
         self.columns = columns
 

@@ -75,9 +75,7 @@ class OLS(Auxiliary):
         regressors = [j for j in positions(layout, self.regressors, "OLS") if j not in responses]
         if not regressors:
             raise InputError("OLS: there is no regressor. The data need a column besides the response.")
-        return _regression(
-            layout, responses, [(j, 0) for j in regressors], self.intercept, self.variance, "OLS"
-        )
+        return _regression(layout, responses, [(j, 0) for j in regressors], self.intercept, self.variance, "OLS")
 
 
 class VAR(Auxiliary):

@@ -21,9 +21,7 @@ def dataset(model: Model, values: Mapping[str, Array], leading: tuple[str, ...] 
         own = dims.get(name) or [None] * (np.ndim(value) - len(leading))
         names = [*leading, *(dim or f"{name}_dim_{i}" for i, dim in enumerate(own))]
         variables[name] = (names, np.asarray(value))
-        coords |= {
-            dim: known.get(dim, np.arange(size)) for dim, size in zip(names, np.shape(value), strict=True)
-        }
+        coords |= {dim: known.get(dim, np.arange(size)) for dim, size in zip(names, np.shape(value), strict=True)}
     return xr.Dataset(variables, coords)
 
 
@@ -37,13 +35,9 @@ def variables_at(space: Space, points: Array) -> dict[str, Array]:
 def points_of(space: Space, posterior: xr.Dataset, caller: str) -> Array:
     """The inverse of :func:`variables_at`."""
     if missing := [rv.name for rv in space.rvs if rv.name not in posterior]:
-        raise InputError(
-            f"{caller}: the draws lack {quoted(missing)}. Pass the model that they were sampled from."
-        )
+        raise InputError(f"{caller}: the draws lack {quoted(missing)}. Pass the model that they were sampled from.")
     if not {"chain", "draw"} <= set(posterior.dims):
-        raise InputError(
-            f"{caller}: the draws need the dimensions chain and draw. Select with lists, as in chain=[0]."
-        )
+        raise InputError(f"{caller}: the draws need the dimensions chain and draw. Select with lists, as in chain=[0].")
     arrays = {rv.name: posterior[rv.name].transpose("chain", "draw", ...).values for rv in space.rvs}
     points = space.coordinates({name: a.reshape(-1, *a.shape[2:]) for name, a in arrays.items()})
     return points.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_indirect._compat import pareto_k
-from pymc_indirect._engine.parallel import WORTH_STARTING, Workers
+from pymc_indirect._engine.parallel import Workers
 from pymc_indirect._typing import Array
 from pymc_indirect.inference.posterior import Posterior
 from pymc_indirect.kernels.emulated_chain import Chain, EmulatorFailure, Mode
@@ -30,17 +30,14 @@ class SpreadEvaluations:
         return self._seconds / max(self._serial, 1)
 
     def chunk(self) -> int:
-        """How many points make half a second's work."""
-        return self.workers.count * int(np.clip(0.5 / max(self.cost, 1e-6), 1, 100))
+        """How many points make a quarter of a second's work."""
+        return self.workers.count * int(np.clip(0.25 / max(self.cost, 1e-6), 1, 150))
 
     def __call__(self, points: Array) -> Array:
-        if self._serial >= 8 and self.cost * (self.expected - self.count) > WORTH_STARTING:
+        if self._serial >= 8 and self.cost * (self.expected - self.count) > self.workers.start_cost:
             self.workers.start()
-        # Sending a batch away takes some 20 ms, which a small one does not repay.
-        if self.workers.started and len(points) > 1 and self.cost * len(points) > 0.04:
-            values = np.vstack(
-                list(self.workers.map(np.array_split(points, min(self.workers.count, len(points)))))
-            )
+        if self.workers.started and len(points) > 1 and self.cost * len(points) > self.workers.call_cost:
+            values = np.vstack(list(self.workers.map(np.array_split(points, min(self.workers.count, len(points))))))
         else:
             start = time.perf_counter()
             values = self.workers.function(points)
@@ -85,18 +82,10 @@ def run(
     """Raises :class:`EmulatorFailure` if the weights stay poor. After Ctrl-C it returns the draws so far."""
     target, total = posterior.target, draws + _WARMUP
     evaluations.report(description="Training emulators")
-    chains = [Chain(target, modes, rng) for rng in rngs]
-    for chain in chains:
-        chain.train()
-        if chain.accuracy < 0.04:
-            raise EmulatorFailure("it does not predict fresh simulations")
-    runs = [_Run(*chain.propose(total)) for chain in chains]
+    chains, runs = _train(posterior, modes, total, rngs, evaluations)
 
     def log_weights(run: _Run) -> Array:
-        return (
-            target.log_density(run.points[: run.done], np.vstack(run.residuals))
-            - run.log_proposal[: run.done]
-        )
+        return target.log_density(run.points[: run.done], np.vstack(run.residuals)) - run.log_proposal[: run.done]
 
     try:
         for attempt in range(_ATTEMPTS):
@@ -104,9 +93,7 @@ def run(
             evaluations.report(description="Correcting proposals")
             while waiting := [run for run in runs if run.done < total]:
                 for run in waiting:  # in turn, so that an interruption leaves chains of equal length
-                    run.residuals.append(
-                        target.residuals(run.points[run.done : run.done + evaluations.chunk()])
-                    )
+                    run.residuals.append(target.residuals(run.points[run.done : run.done + evaluations.chunk()]))
             poor = {i: flaw for i, run in enumerate(runs) if (flaw := _flaw(log_weights(run)))}
             if not poor:
                 break
@@ -126,10 +113,10 @@ def run(
         total = runs[order[kept - 1]].done
         if total <= _WARMUP:
             raise
-        runs = [runs[i] for i in sorted(order[:kept])]
+        runs, chains = [runs[i] for i in order[:kept]], [chains[i] for i in order[:kept]]
 
     weights = [log_weights(run)[:total] for run in runs]
-    held = [independence_chain(w, _WARMUP, rng) for w, rng in zip(weights, rngs, strict=False)]
+    held = [independence_chain(w, _WARMUP, chain.rng) for w, chain in zip(weights, chains, strict=True)]
     stats = {
         "lp": [(w + run.log_proposal[:total])[at] for w, run, at in zip(weights, runs, held, strict=True)],
         "accepted": [at == np.arange(_WARMUP, total) for at in held],
@@ -141,6 +128,38 @@ def run(
         max(map(_tail, weights)),
         min(map(effective_share, weights)),
     )
+
+
+def _train(
+    posterior: Posterior,
+    modes: Sequence[Mode],
+    total: int,
+    rngs: Sequence[np.random.Generator],
+    evaluations: SpreadEvaluations,
+) -> tuple[list[Chain], list[_Run]]:
+    criterion, pool = posterior.criterion, evaluations.workers
+    # For a quick simulator, fitting the emulators is most of the work, so whole chains go to the workers.
+    whole = pool.forks and pool.count > 1 and len(rngs) > 1 and evaluations.cost < 0.002
+
+    def train(rng: np.random.Generator) -> tuple[Chain, _Run, Array]:
+        if whole:
+            criterion.evaluate = criterion.function
+        before = criterion.counts.copy()
+        chain = Chain(posterior.target, modes, rng)
+        chain.train()
+        if chain.accuracy < 0.04:
+            raise EmulatorFailure("it does not predict fresh simulations")
+        return chain, _Run(*chain.propose(total)), criterion.counts - before
+
+    with Workers(train, min(pool.count, len(rngs))) as workers:
+        if whole:
+            workers.start()
+        trained = list(workers.map(rngs))
+    for chain, _, counts in trained if whole else ():
+        chain.target = posterior.target
+        criterion.counts += counts
+        evaluations.count += int(counts[0])
+    return [chain for chain, _, _ in trained], [run for _, run, _ in trained]
 
 
 def _tail(log_weights: Array) -> float:

@@ -63,9 +63,7 @@ def search(problem: Problem, criterion: Criterion, starts: int, rng: np.random.G
     return [*polished, *optima[len(close) :]]
 
 
-def describe(
-    problem: Problem, criterion: Criterion, optima: list[Optimum], *, priors: bool
-) -> tuple[Fit, Notes]:
+def describe(problem: Problem, criterion: Criterion, optima: list[Optimum], *, priors: bool) -> tuple[Fit, Notes]:
     space, best = problem.space, optima[0]
     local = problem.linearize(criterion, best.x)
     bend = problem.bend(criterion.rest, criterion, best.x) if priors else local.likelihood
@@ -87,11 +85,7 @@ def describe(
     pairs = zip(local.criterion.terms, local.criterion.function.slices, strict=True)
     distance = sum(np.sum((term.root() @ local.standardized[span]) ** 2) / term.scale for term, span in pairs)
     evaluations, failures = map(int, criterion.counts)
-    method = (
-        "wide-step Gauss-Newton, then Nelder-Mead (jagged criterion)"
-        if problem.jagged
-        else "Levenberg-Marquardt"
-    )
+    method = "wide-step Gauss-Newton, then Nelder-Mead (jagged criterion)" if problem.jagged else "Levenberg-Marquardt"
     details = {block.name: block.describe() for block in problem.blocks} | {
         "Optimiser": f"multi-start {method}; {evaluations} evaluations, {failures} failed",
         "Variance": _formula(problem, local, priors),
@@ -126,9 +120,7 @@ def _j_test(problem: Problem, local: Linearization, distance: float, *, plain: b
     # An efficient block's own Sigma is the inverse of its weights.
     whiten = block_diag(
         *[
-            term.root() / np.sqrt(term.scale)
-            if term.block.efficient
-            else linalg.inverse_root(local.variance[s, s])
+            term.root() / np.sqrt(term.scale) if term.block.efficient else linalg.inverse_root(local.variance[s, s])
             for term, s in zip(terms, local.criterion.function.slices, strict=True)
         ]
     )
@@ -143,9 +135,7 @@ def _j_test(problem: Problem, local: Linearization, distance: float, *, plain: b
     return ChiSquareTest(float(stat), df, null, None if df else "no statistic is left over to test")
 
 
-def _notes(
-    problem: Problem, local: Linearization, optima: list[Optimum], errors: Array, unidentified: Array
-) -> Notes:
+def _notes(problem: Problem, local: Linearization, optima: list[Optimum], errors: Array, unidentified: Array) -> Notes:
     space, best, notes = problem.space, optima[0], Notes()
     if unidentified.any():
         note = (
@@ -176,7 +166,9 @@ def _notes(
             values = ", ".join(
                 f"{n} = {v:.4g}" for n, v in zip(space.labels, space.natural(other.x[None])[0], strict=True)
             )
-            note = f"Another optimum fits about as well, at {values}. The intervals leave it out; pmi.sample covers both."
+            note = (
+                f"Another optimum fits about as well, at {values}. The intervals leave it out; pmi.sample covers both."
+            )
             notes.append((note, IdentificationWarning))
             break
     return notes

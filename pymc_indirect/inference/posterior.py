@@ -50,7 +50,10 @@ class Posterior:
         """The local modes that might hold any mass, heaviest first."""
         space, size = self.space, self.space.size
         starts = np.vstack(
-            [first_step.estimates(self.problem.blocks, space), first_step.candidates(space, rng, effort * (30 + 10 * size))]
+            [
+                first_step.estimates(self.problem.blocks, space),
+                first_step.candidates(space, rng, effort * (30 + 10 * size)),
+            ]
         )
         z = self._map.forward(starts)
         box = Box(np.full(size, -np.inf), np.full(size, np.inf), self._scale)

@@ -41,9 +41,7 @@ class Problem:
         try:
             self.model = pm.modelcontext(model).root
         except TypeError:
-            raise InputError(
-                f"{caller} needs a model: call it inside `with model:`, or pass model=."
-            ) from None
+            raise InputError(f"{caller} needs a model: call it inside `with model:`, or pass model=.") from None
         self.blocks: list[QuadraticBlock] = [block.refresh() for block in quadratic_blocks(self.model)]
         if not self.blocks:
             raise InputError(

@@ -38,13 +38,9 @@ class Summary(str):
     _html: str
 
     @classmethod
-    def build(
-        cls, title: str, facts: Mapping[str, str], table: pd.DataFrame, notes: Sequence[str]
-    ) -> "Summary":
+    def build(cls, title: str, facts: Mapping[str, str], table: pd.DataFrame, notes: Sequence[str]) -> "Summary":
         width = max(map(len, facts), default=0) + 2
-        lines = [
-            fill(f"{key:<{width}}{value}", 100, subsequent_indent=" " * width) for key, value in facts.items()
-        ]
+        lines = [fill(f"{key:<{width}}{value}", 100, subsequent_indent=" " * width) for key, value in facts.items()]
         body = table.to_string(float_format="{:.5g}".format)
         remarks = [fill(f"Note: {note}", 100, subsequent_indent="  ") for note in notes]
         summary = cls("\n\n".join(filter(None, ["\n".join([title, *lines]), body, "\n".join(remarks)])))
@@ -98,9 +94,7 @@ class Fit:
         """Estimates, intervals and how they were made, as text that notebooks show as HTML."""
         interval = self.conf_int(prob).add_suffix(f" {100 * prob:g}%")
         table = pd.concat([self.params.rename("estimate"), self.std_errors, interval], axis=1)
-        return Summary.build(
-            "Classical estimate", {**self.details, "J test": str(self.j_test)}, table, self.notes
-        )
+        return Summary.build("Classical estimate", {**self.details, "J test": str(self.j_test)}, table, self.notes)
 
     def __repr__(self) -> str:
         return str(self.summary())

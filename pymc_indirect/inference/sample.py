@@ -86,17 +86,13 @@ def sample(
     _check_convergence(problem, groups["posterior"], draws)
     idata = from_groups(groups)
     if correction:
-        _log.info(
-            f"Applying the sandwich correction, because {correction}. The raw draws are in quasi_posterior."
-        )
+        _log.info(f"Applying the sandwich correction, because {correction}. The raw draws are in quasi_posterior.")
         return sandwich(idata, model=problem.model)
     return idata
 
 
 class _Job:
-    def __init__(
-        self, problem: Problem, draws: int, chains: int, cores: int, seed: int, progressbar: bool
-    ) -> None:
+    def __init__(self, problem: Problem, draws: int, chains: int, cores: int, seed: int, progressbar: bool) -> None:
         self.problem, self.draws, self.chains, self.cores = problem, draws, chains, cores
         self.seed, self.progressbar = seed, progressbar
         self.attrs: dict[str, Any] = {}
@@ -122,9 +118,7 @@ class _Job:
             Workers(posterior.criterion.function, self.cores) as workers,
             progress("Finding modes", expected, self.progressbar and emulates) as report,
         ):
-            posterior.criterion.evaluate = evaluations = emulation.SpreadEvaluations(
-                workers, expected, report
-            )
+            posterior.criterion.evaluate = evaluations = emulation.SpreadEvaluations(workers, expected, report)
             self.modes = posterior.modes(search)
             method, reason = self._choose() if requested == "auto" else (requested, "requested")
             if method == "emulator":
@@ -141,7 +135,8 @@ class _Job:
         heavy = self._heavy_modes()
         if len(heavy) > 1:
             warn(
-                f"pmi.sample: the quasi-posterior has {len(heavy)} separate modes, between which {method} rarely moves, "
+                f"pmi.sample: the quasi-posterior has {len(heavy)} separate modes, between which {method} "
+                "rarely moves, "
                 "so their shares of the draws may be wrong. Narrow the priors to one mode, or sample each in turn.",
                 ConvergenceWarning,
             )
@@ -166,7 +161,7 @@ class _Job:
             if len(separate(self.modes)) == known:
                 raise
         self.modes.sort(key=lambda mode: -mode.log_mass)
-        return emulation.run(posterior, self.modes, self.draws, rngs, evaluations)
+        return emulation.run(posterior, self.modes, self.draws, search.spawn(len(rngs)), evaluations)
 
     def _heavy_modes(self) -> list[Mode]:
         return [mode for mode in separate(self.modes, 5.0) if mode.log_mass > self.modes[0].log_mass - 6]
@@ -189,7 +184,7 @@ class _Job:
     def _report_failures(self, failures: int) -> None:
         self.attrs["failed_evaluations"] = failures
         if failures:
-            _log.info(f"{failures} evaluations gave no finite statistics, and got zero density.")
+            _log.info(f"Evaluations without finite statistics, which got zero density: {failures}.")
 
     def _emulated(self, posterior: Posterior, result: emulation.Emulated, reason: str) -> Groups:
         model, leading = self.problem.model, ("chain", "draw")
@@ -237,13 +232,9 @@ class _Job:
                     raise op.last_error from op.last_error.__cause__
             raise
         self._report_failures(sum(block.failures for block in self.problem.blocks) - before)
-        if "diverging" in groups["sample_stats"] and (
-            divergent := int(groups["sample_stats"]["diverging"].sum())
-        ):
+        if "diverging" in groups["sample_stats"] and (divergent := int(groups["sample_stats"]["diverging"].sum())):
             warn(f'pmi.sample: {divergent} trajectories diverged. Try method="emulator".', ConvergenceWarning)
-        return {
-            name: _thinned(group, thin) for name, group in groups.items() if not name.startswith("warmup")
-        }
+        return {name: _thinned(group, thin) for name, group in groups.items() if not name.startswith("warmup")}
 
     def _step_sizes(self) -> Any:
         """Random-walk steps that spread the sampler's history over the mode it starts in."""
@@ -268,9 +259,7 @@ def _starting_at(model: Model, starts: Sequence[dict[str, Any]]) -> Iterator[Non
     saved = dict(model.rvs_to_initial_values)
     try:
         for start in starts:
-            model.rvs_to_initial_values.update(
-                {model[name]: np.array(value) for name, value in start.items()}
-            )
+            model.rvs_to_initial_values.update({model[name]: np.array(value) for name, value in start.items()})
         yield
     finally:
         model.rvs_to_initial_values.update(saved)
@@ -303,9 +292,5 @@ def _check_convergence(problem: Problem, posterior: xr.Dataset, draws: int) -> N
             f"pmi.sample: the chains disagree about {quoted(names)} (R-hat above 1.01). {advice}",
             ConvergenceWarning,
         )
-    elif names := [
-        name for name in free if (ess[name] < min(100, draws / 10) * posterior.sizes["chain"]).any()
-    ]:
-        warn(
-            f"pmi.sample: the effective sample size of {quoted(names)} is small. {advice}", ConvergenceWarning
-        )
+    elif names := [name for name in free if (ess[name] < min(100, draws / 10) * posterior.sizes["chain"]).any()]:
+        warn(f"pmi.sample: the effective sample size of {quoted(names)} is small. {advice}", ConvergenceWarning)

@@ -57,9 +57,7 @@ def sandwich(idata: InferenceData, *, model: Model = None) -> InferenceData:
     posterior = raw.copy(deep=True)
     if corrected is not points and not np.array_equal(corrected, points):
         values = variables_at(space, corrected)
-        transformed = [
-            v.name for v in problem.model.value_vars if v.name not in values and v.name in posterior
-        ]
+        transformed = [v.name for v in problem.model.value_vars if v.name not in values and v.name in posterior]
         posterior = posterior.drop_vars(transformed)
         for name in values.keys() & posterior.data_vars.keys():
             posterior[name] = posterior[name].transpose("chain", "draw", ...).copy(data=values[name])
@@ -80,7 +78,7 @@ def _check_same_target(problem: Problem, recorded: xr.Dataset | None) -> None:
             tolerance = 0 if key == "checksum" else 1e-3 * np.abs(now).max()
             if then.shape != now.shape or np.abs(then - now).max() > tolerance:
                 raise StaleBlockError(
-                    f"{block.label}: its {what} changed after these draws were made. Restore the block, or sample again."
+                    f"{block.label}: its {what} changed after these draws were made. Restore it, or sample again."
                 )
 
 
@@ -88,9 +86,7 @@ def correct(problem: Problem, points: Array) -> Array:
     """Corrected draws from raw ones, both of shape (draws, coordinates)."""
     space = problem.space
     if len(np.unique(points, axis=0)) < 2 * space.size + 8:
-        raise InputError(
-            "pmi.sandwich: there are too few distinct draws to have a spread. Sample for longer."
-        )
+        raise InputError("pmi.sandwich: there are too few distinct draws to have a spread. Sample for longer.")
     corrector = _Corrector(problem)
     needed = reason_to_correct(problem) is not None
     out = points.copy()
@@ -103,9 +99,7 @@ def correct(problem: Problem, points: Array) -> Array:
 def _prior_root(space: Space) -> Array:
     """A root of the precision of a normal that resembles the prior. Improper priors get almost none."""
     sample = space.sample
-    spread = np.where(
-        space.proper, np.minimum(sample.std(axis=0), 1.5 * space.box.scale), 1e6 * space.box.scale
-    )
+    spread = np.where(space.proper, np.minimum(sample.std(axis=0), 1.5 * space.box.scale), 1e6 * space.box.scale)
     correlation = np.atleast_2d(np.corrcoef(rankdata(sample, axis=0).T))
     correlation[np.abs(correlation) < 5 / np.sqrt(len(sample))] = 0.0  # sampling noise
     values, vectors = np.linalg.eigh(correlation)
@@ -133,15 +127,11 @@ class _Corrector:
         scaled = scaled / np.maximum(scaled.std(axis=0), 1e-300)
         probes = own[:: len(own) // 20]
         # Jumps in a jagged criterion are no ridge, so the rise must also be large next to sampling noise.
-        noise = (
-            np.linalg.norm(self.criterion.root) ** 2 / len(self.criterion.root)
-            if self.problem.jagged
-            else 0.0
-        )
+        noise = np.linalg.norm(self.criterion.root) ** 2 / len(self.criterion.root) if self.problem.jagged else 0.0
         level = self._misfit(probes).max() + 3 + noise
         for axis in [*np.linalg.svd(scaled, full_matrices=False)[2][:1], *np.eye(scaled.shape[1])]:
             along = scaled @ axis
-            labels = kmeans2(along, np.quantile(along, [0.02, 0.98]) + [-1e-9, 1e-9], minit="matrix")[1]
+            labels = kmeans2(along, np.quantile(along, [0.02, 0.98]) + np.array([-1e-9, 1e-9]), minit="matrix")[1]
             sides = [own[labels == k] for k in (0, 1)]
             if min(len(np.unique(side[:, 0])) for side in sides) < 2 * self.space.size + 8:
                 continue
@@ -163,9 +153,7 @@ class _Corrector:
         if not needed:
             return points
         out = rescale(points, geometry, optimum)
-        self._note_linearity(
-            local, reflect(out[:: max(len(out) // 20, 1)], self.space.box.lower, self.space.box.upper)
-        )
+        self._note_linearity(local, reflect(out[:: max(len(out) // 20, 1)], self.space.box.lower, self.space.box.upper))
         return out
 
     def _geometry(self, local: Linearization) -> Geometry:

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from pymc_indirect._typing import Array
 from pymc_indirect.kernels import linalg
@@ -54,9 +56,7 @@ def separate(modes: Sequence[Mode], distance: float = 6.0) -> list[Mode]:
     """The modes that lie at least ``distance`` standard deviations from each earlier one that is kept."""
     kept: list[Mode] = []
     for mode in modes:
-        gaps = [
-            max(a.laplace().distances(b.point[None])[0, 0] for a, b in [(mode, k), (k, mode)]) for k in kept
-        ]
+        gaps = [max(a.laplace().distances(b.point[None])[0, 0] for a, b in [(mode, k), (k, mode)]) for k in kept]
         if min(gaps, default=np.inf) > distance**2:
             kept.append(mode)
     return kept
@@ -74,7 +74,7 @@ class Chain:
         self._anchors = separate(modes)
         size = int(target.active.sum())
         self._batch = (12 + 8 * size + size**2 // 2) * len(self._anchors)
-        self._particles = 500 + 100 * len(target.active) + 300 * (len(self._anchors) - 1)
+        self._particles = max(200 + 100 * len(target.active) + 300 * len(self._anchors), self._batch)
         self._regions = Mixture.blend([(1.0, mode.laplace(_POWERS[0])) for mode in self._anchors])
         self._fitted = self._regions
         # Fixed for good: a region that followed its particles could swallow its neighbour's mode.
@@ -89,6 +89,9 @@ class Chain:
         self._proposed = np.zeros(len(self._points), dtype=bool)
         self.accuracy = 0.0
         """The effective share of the weights in the latest trial on fresh points."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "target": None}  # whoever receives a chain already has the target
 
     def _laplace(self, power: float) -> Mixture:
         return Mixture.blend([(1.0, mode.laplace(power)) for mode in self.modes])
@@ -114,16 +117,31 @@ class Chain:
 
     def _round(self, power: float) -> float:
         particles = self._adapt(power)
-        points = np.unique(particles, axis=0)
-        points = points[self.rng.choice(len(points), min(self._batch, len(points)), replace=False)]
+        points = particles[self.rng.choice(len(particles), 2 * self._batch // 3, replace=False)]
         emulated = self._emulated(points)
         # A few wider points show the emulator the edge of the region, which its own draws never test.
         probes = self._regions.widened(1.5).draw(max(self._batch // 6, 2 * len(self._anchors)), self.rng)
+        probes = np.vstack([probes, self._least_known(particles, points, self._batch // 3)])
         residuals = self.target.residuals(np.vstack([points, probes]))
         self.learn(np.vstack([points, probes]), residuals)
         log_weights = self.target.log_density(points, residuals[: len(points)]) - emulated
         works = np.isfinite(log_weights)
         return effective_share(log_weights[works] if works.mean() > 0.7 else log_weights)
+
+    def _least_known(self, particles: Array, pending: Array, count: int) -> Array:
+        """The particles farthest from every evaluation. They lie in tails, which random picks leave unlearned."""
+        active, regions = self.target.active, self._marginal(self._regions)
+        cell = self._cells.distances(particles[:, active]).argmin(axis=0)
+        known, chosen = np.vstack([self._points, pending])[:, active], []
+        for k, whiten in enumerate(np.linalg.inv(regions.factors)):
+            own = np.flatnonzero(cell == k)
+            white = particles[own][:, active] @ whiten.T
+            gaps = KDTree(known @ whiten.T).query(white)[0]
+            for _ in range(min(count // len(self._anchors), len(own))):
+                farthest = gaps.argmax()
+                chosen.append(own[farthest])
+                gaps = np.minimum(gaps, np.linalg.norm(white - white[farthest], axis=1))
+        return particles[np.array(chosen, dtype=int)]
 
     def _emulated(self, points: Array) -> Array:
         total = self.target.rest(points) + self._emulator.log_likelihood(points[:, self.target.active])
@@ -143,9 +161,7 @@ class Chain:
     def _adapt(self, power: float, detail: int = 1) -> Array:
         """Refit the emulator, draw from the density it implies, and fit the regions to those draws."""
         self._refit(power)
-        reference = Mixture.blend(
-            [(0.7, self._fitted), (0.2, self._laplace(power)), (0.1, self.target.prior)]
-        )
+        reference = Mixture.blend([(0.7, self._fitted), (0.2, self._laplace(power)), (0.1, self.target.prior)])
         particles = temper(self._emulated, reference, detail * self._particles, self.rng)
         if particles is None:
             raise EmulatorFailure("its density is zero wherever it looked")

@@ -69,9 +69,7 @@ class Emulator:
             wanted = (((nearest == k) & proposed) | (distance < 150 * size))[order]
             wanted |= works[order] & (np.cumsum(works[order]) <= 2 * size + 4)
             rows = order[wanted][: 400 + 60 * size]
-            self._fits.append(
-                _Region(points[rows], residuals[rows], regions.means[k], regions.factors[k], power)
-            )
+            self._fits.append(_Region(points[rows], residuals[rows], regions.means[k], regions.factors[k], power))
 
     def log_likelihood(self, points: Array) -> Array:
         """The tempered, emulated log quasi-likelihood."""

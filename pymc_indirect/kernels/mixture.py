@@ -20,9 +20,7 @@ def log_sum_exp(values: Array) -> Array:
 
 
 def cholesky(covariance: Array) -> Array:
-    return np.linalg.cholesky(
-        covariance + 1e-12 * np.diag(np.diag(covariance)) + 1e-300 * np.eye(len(covariance))
-    )
+    return np.linalg.cholesky(covariance + 1e-12 * np.diag(np.diag(covariance)) + 1e-300 * np.eye(len(covariance)))
 
 
 @dataclass(frozen=True)
@@ -51,9 +49,7 @@ class Mixture:
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         picks = rng.choice(len(self.weights), size=count, p=self.weights)
-        noise = rng.standard_normal((count, self.means.shape[1])) / np.sqrt(
-            rng.chisquare(_DF, (count, 1)) / _DF
-        )
+        noise = rng.standard_normal((count, self.means.shape[1])) / np.sqrt(rng.chisquare(_DF, (count, 1)) / _DF)
         for k, (mean, factor) in enumerate(zip(self.means, self.factors, strict=True)):
             noise[picks == k] = mean + noise[picks == k] @ factor.T
         return noise
@@ -82,10 +78,8 @@ class Mixture:
         overall = np.atleast_2d(np.cov(points.T))
         components = max(1, min(components, count // (10 * size + size**2)))
         means = points[rng.choice(count, components, replace=False)]
-        mixture = cls(
-            np.full(components, 1 / components), means, np.tile(cholesky(overall / 2), (components, 1, 1))
-        )
-        for _ in range(8 if components > 1 else 1):
+        mixture = cls(np.full(components, 1 / components), means, np.tile(cholesky(overall / 2), (components, 1, 1)))
+        for _ in range(12 if components > 1 else 1):
             logs = mixture._log_constants()[:, None] - mixture.distances(points) / 2
             shares = np.exp(logs - log_sum_exp(logs))
             shares = shares[shares.sum(axis=1) > min(size + 1, count / 2)]
@@ -95,6 +89,6 @@ class Mixture:
             for share, total, mean in zip(shares, totals, means, strict=True):
                 centred = points - mean
                 # A trace of the overall spread keeps a small component from collapsing.
-                factors.append(cholesky(((centred.T * share) @ centred + 0.2 * overall) / (total + 0.2)))
+                factors.append(cholesky(((centred.T * share) @ centred + 0.003 * overall) / total))
             mixture = cls(totals / totals.sum(), means, np.array(factors))
         return mixture

@@ -10,8 +10,8 @@ from pymc_indirect.kernels.least_squares import Objective, Optimum, levenberg_ma
 def local_optima(objective: Objective, candidates: Array, values: Array, starts: int) -> list[Optimum]:
     """Distinct rough optima, best first.
 
-    Runs ``starts`` descents. Each new optimum that competes with the best shows that the surface has
-    several, and buys more descents, up to four times as many.
+    Runs ``starts`` descents. Each new optimum shows that the surface has several, and buys more descents,
+    up to four times as many.
     """
     found: list[Optimum] = []
     budget = starts
@@ -24,7 +24,7 @@ def local_optima(objective: Objective, candidates: Array, values: Array, starts:
             continue
         reach = 3.0 if objective.jagged else 1.0
         twins = [o for o in found if max(o.distance(optimum.x), optimum.distance(o.x)) < reach]
-        if found and not twins and optimum.value < found[0].value + 10 and starts > 1:
+        if found and not twins and (optimum.converged or optimum.value < found[0].value + 10):
             budget += starts // 2
         found = [o for o in found if not any(o is twin for twin in twins)]
         found = sorted([*found, min([optimum, *twins], key=lambda o: o.value)], key=lambda o: o.value)

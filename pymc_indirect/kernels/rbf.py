@@ -5,6 +5,7 @@ outputs are interpolated and jagged ones are averaged.
 """
 
 import numpy as np
+import scipy.linalg
 
 from pymc_indirect._typing import Array
 
@@ -39,15 +40,15 @@ class RadialBasis:
         kernel, trend = _cubic(_lifted(points), self._centres), _polynomial(points, self._degree)
         self._weights = np.zeros_like(values)
         if count > trend.shape[1] + 1:
-            complement = np.linalg.qr(trend, mode="complete")[0][:, trend.shape[1] :]
+            complement = scipy.linalg.qr(trend, check_finite=False)[0][:, trend.shape[1] :]
             spectrum, vectors = np.linalg.eigh(complement.T @ kernel @ complement)
             basis, spectrum = complement @ vectors, np.abs(spectrum)
-            projected, squares = basis.T @ values, basis**2
+            projected, squares = basis.T @ values, basis[focus] ** 2
             least = np.full(values.shape[1], np.inf)
             for smoothing in _SMOOTHING * spectrum.max():
                 damped = 1 / (spectrum + smoothing)
                 weights = basis @ (damped[:, None] * projected)
-                error = np.abs(weights[focus] / (squares[focus] @ damped + 1e-300)[:, None]).mean(axis=0)
+                error = np.abs(weights[focus] / (squares @ damped + 1e-300)[:, None]).mean(axis=0)
                 better = error < least
                 self._weights[:, better], least[better] = weights[:, better], error[better]
         self._trend = np.linalg.lstsq(trend, values - kernel @ self._weights, rcond=None)[0]

@@ -101,9 +101,7 @@ def quantiles(data: Array, probabilities: Array) -> Array:
 
 
 @_jit
-def regression(
-    data: Array, spells: Array, terms: Array, responses: int, intercept: bool, variance: bool
-) -> Array:
+def regression(data: Array, spells: Array, terms: Array, responses: int, intercept: bool, variance: bool) -> Array:
     """Least squares of the last ``responses`` rows (variable, lag) of ``terms`` on the other rows.
 
     Gives each equation's intercept and slopes, then the upper triangle of the residual covariance with
@@ -114,9 +112,7 @@ def regression(
     rows = 0
     for u in range(spells.size - 1):
         rows += max(spells[u + 1] - spells[u] - depth, 0)
-    out = np.empty(
-        (len(data), responses * (slopes + intercept) + variance * responses * (responses + 1) // 2)
-    )
+    out = np.empty((len(data), responses * (slopes + intercept) + variance * responses * (responses + 1) // 2))
     design, means, cross = np.empty((size, rows)), np.zeros(size), np.empty((size, size))
     for s in range(len(data)):
         for k in range(size):

@@ -41,7 +41,7 @@ def temper(target: LogDensity, reference: Mixture, count: int, rng: np.random.Ge
         points, base, ratio = points[keep], base[keep], ratio[keep]
         for _ in range(3 + size // 3):
             # Differences between particles have the target's shape; random lengths suit any local scale.
-            lengths = 1.7 / np.sqrt(size) * np.exp(rng.uniform(-2, 0, (count, 1)))
+            lengths = 1.7 / np.sqrt(size) * np.exp(-rng.standard_exponential((count, 1)))
             moved = points + lengths * (points[rng.permutation(count)] - points[rng.permutation(count)])
             new_base = reference.log_density(moved)
             new_ratio = target(moved) - new_base
@@ -53,7 +53,12 @@ def temper(target: LogDensity, reference: Mixture, count: int, rng: np.random.Ge
 
 
 def thinned_draws(
-    target: LogDensity, particles: Array, envelope: Mixture, defence: Mixture, share: float, count: int,
+    target: LogDensity,
+    particles: Array,
+    envelope: Mixture,
+    defence: Mixture,
+    share: float,
+    count: int,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     """Independent draws from about (1 - share) target + share defence, and their log density up to a constant.
@@ -80,7 +85,8 @@ def thinned_draws(
     ceiling = 1.0
     while ceiling < 60 and np.maximum(1 - ceiling / needed, 0).mean() > 0.001:
         ceiling *= 1.2
-    points, densities = [], []
+    points: list[Array] = []
+    densities: list[Array] = []
     while sum(map(len, points)) < count:
         missing = count - sum(map(len, points))
         batch = envelope.draw(min(int(1.1 * missing * ceiling) + 50, 20_000), rng)

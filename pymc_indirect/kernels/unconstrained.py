@@ -18,9 +18,7 @@ class Unconstrained:
     def forward(self, x: Array) -> Array:
         z = x.copy()
         with np.errstate(divide="ignore", invalid="ignore"):
-            z[..., self._both] = np.log(
-                (x[..., self._both] - self._lower) / (self._upper - x[..., self._both])
-            )
+            z[..., self._both] = np.log((x[..., self._both] - self._lower) / (self._upper - x[..., self._both]))
             z[..., self._one] = np.log(self._sign * (x[..., self._one] - self._edge))
         return z
 

@@ -6,7 +6,7 @@ import numpy as np
 from pymc_indirect._typing import Array
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=False)
 def stochastic_volatility(shocks: Array, level: float, persistence: float, volatility: float) -> Array:
     """Returns of shape (replications, periods) from shocks of shape (replications, periods, 2)."""
     count, periods = shocks.shape[0], shocks.shape[1]

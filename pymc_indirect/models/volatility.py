@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numba
 import numpy as np
 
 from pymc_indirect._checks import count
@@ -13,6 +12,7 @@ from pymc_indirect.auxiliary import Autocovariances, Auxiliary, Moments, Statist
 from pymc_indirect.data import Layout
 from pymc_indirect.errors import InputError
 from pymc_indirect.kernels import volatility
+from pymc_indirect.kernels.jit import strict_jit
 from pymc_indirect.simulator import Simulator
 
 
@@ -55,6 +55,4 @@ class _LogSquares(Auxiliary):
         def after(statistics: Callable[[Any], Any]) -> Callable[[Any], Any]:
             return lambda data: statistics(np.log(data**2 + offset))
 
-        return replace(
-            inner, batch=after(inner.batch), graph=after(graph), native=lambda: numba.njit(after(native()))
-        )
+        return replace(inner, batch=after(inner.batch), graph=after(graph), native=lambda: strict_jit(after(native())))

@@ -14,6 +14,7 @@ from numba.extending import is_jitted
 from pymc_indirect.errors import StaleBlockError
 from pymc_indirect.kernels.differences import signed_steps
 from pymc_indirect.kernels.fingerprint import fingerprint
+from pymc_indirect.kernels.jit import strict_jit
 
 __all__ = ["guard_function", "is_jitted", "jacobian_function", "value_function"]
 
@@ -22,17 +23,26 @@ def _compile(source: str, **names: Any) -> Any:
     """Numba needs a fixed number of arguments, so these functions are written out for each node."""
     scope = {"np": np, "objmode": numba.objmode, **names}
     exec(source, scope)
-    return numba.njit(scope["function"])
+    return strict_jit(scope["function"])
+
+
+# Object mode pickles what it calls. Reaching an Op by number keeps it, and its count of failures, the same object.
+_methods: list[Any] = []
+
+
+def _call(number: int, *values: Any) -> Any:
+    return np.asarray(_methods[number](*values), order="C")
 
 
 def _through_python(method: Any, count: int, ndim: int) -> Any:
+    _methods.append(method)
     arguments = ", ".join(f"a{i}" for i in range(count))
     return _compile(
         f"def function({arguments}):\n"
         f"    with objmode(out=kind):\n"
-        f"        out = method({arguments})\n"
+        f"        out = call({len(_methods) - 1}, {arguments})\n"
         f"    return out",
-        method=lambda *values: np.asarray(method(*values), order="C"),
+        call=_call,
         kind=numba.types.Array(numba.float64, ndim, "C"),
     )
 

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
-import numba
 import numpy as np
 import pytensor
 from pytensor import tensor as pt
@@ -18,6 +17,7 @@ from pymc_indirect.auxiliary.base import as_auxiliary
 from pymc_indirect.covariance import Bootstrap, Cluster, Estimator
 from pymc_indirect.data import Layout, as_array
 from pymc_indirect.errors import InputError
+from pymc_indirect.kernels.jit import strict_jit
 from pymc_indirect.ops import _numba
 from pymc_indirect.ops.black_box import (
     as_parameter,
@@ -78,9 +78,7 @@ class Binding:
         self.predrawn = isinstance(noise, np.ndarray) and noise.dtype.kind in "fiub"
         """Whether the shocks are one array, which can be an input of a graph."""
         if not _same(noise, self.draw(0)):
-            raise InputError(
-                f"{label}: the shocks function {_OWN_RANDOMNESS} Draw from the Generator it is given."
-            )
+            raise InputError(f"{label}: the shocks function {_OWN_RANDOMNESS} Draw from the Generator it is given.")
         trial, first = self._first_success(noise, tensors, trial_values(tensors))
         self.layout = self.layout.like(first, values)
         try:
@@ -104,9 +102,7 @@ class Binding:
     def _guarded(self, method: Any, noise: Any, params: Sequence[Any]) -> Any:
         return call_user(lambda: method(noise, *params), self.label, self._names, params)
 
-    def _first_success(
-        self, noise: Any, tensors: list[Tensor], trials: Iterable[list[Any]]
-    ) -> tuple[Any, Any]:
+    def _first_success(self, noise: Any, tensors: list[Tensor], trials: Iterable[list[Any]]) -> tuple[Any, Any]:
         """Parameters at which the simulator works, and one data set just as it returned it."""
         if self.simulator.symbolic:
             self._compile(noise, tensors)
@@ -136,11 +132,7 @@ class Binding:
         data = pt.as_tensor(self.simulator.fn(one, *params))
         if not has_loops([data]):
             stacked = vectorize_graph(data, {one: shocks})
-            return (
-                pt.broadcast_to(stacked, (self.replications, *data.type.shape))
-                if stacked is data
-                else stacked
-            )
+            return pt.broadcast_to(stacked, (self.replications, *data.type.shape)) if stacked is data else stacked
         return pytensor.scan(self.simulator.fn, [shocks], non_sequences=list(params), return_updates=False)
 
     def draw(self, seed: int, stream: int = 0) -> Any:
@@ -161,9 +153,7 @@ class Binding:
     def _raw(self, noise: Any, *params: Any) -> Any:
         if self._compiled is not None:
             return self._compiled(noise, *map(np.asarray, params))[0]
-        return self.simulator._call(
-            self.simulator.fn, self._noise(noise), self.replications, params, self._size
-        )
+        return self.simulator._call(self.simulator.fn, self._noise(noise), self.replications, params, self._size)
 
     def _stack(self, raw: Any) -> Array:
         shape = (self.replications, *self.layout.shape)
@@ -178,11 +168,7 @@ class Binding:
             )
         data = np.empty(shape)
         for s, one in enumerate(raw):
-            data[s] = (
-                np.nan
-                if _is_failure(one)
-                else self.layout.unwrap(one, f"{self.label}: the simulator's result")
-            )
+            data[s] = np.nan if _is_failure(one) else self.layout.unwrap(one, f"{self.label}: the simulator's result")
         return data
 
     def simulate(self, noise: Any, *params: Any) -> Array:
@@ -208,9 +194,7 @@ class Binding:
         """Statistics of at least ``count`` data sets, on randomness apart from the criterion's."""
         streams = range(1, 1 + -(-count // self.replications))
         values = unpacked(params)
-        return np.vstack(
-            [self._guarded(self.replicate, self.draw(seed, stream), values) for stream in streams]
-        )
+        return np.vstack([self._guarded(self.replicate, self.draw(seed, stream), values) for stream in streams])
 
     def observe(self, values: Array) -> Array:
         """The statistics of the observed data."""
@@ -219,11 +203,7 @@ class Binding:
                 self.layout.unwrap(values, f"{self.label}: the new data", finite=True)[None]
             )[0]
         if not np.isfinite(result).all():
-            bad = [
-                name
-                for name, value in zip(self.statistics.names, result, strict=True)
-                if not np.isfinite(value)
-            ]
+            bad = [name for name, value in zip(self.statistics.names, result, strict=True) if not np.isfinite(value)]
             raise InputError(
                 f"{self.label}: on the observed data the auxiliary gives NaN or infinity for {quoted(bad)}. "
                 "Look for logs of zeros, constant columns and collinear regressors."
@@ -235,9 +215,7 @@ class Binding:
         layout, rng = self.layout, np.random.default_rng(int(seed))
         if is_panel := layout.units is not None or len(layout.shape) > 2:
             if isinstance(estimator, Bootstrap) and (estimator.block_length or 1) > 1:
-                raise InputError(
-                    f"{self.label}: a panel is resampled by whole units, so leave block_length out."
-                )
+                raise InputError(f"{self.label}: a panel is resampled by whole units, so leave block_length out.")
             if not isinstance(estimator, Cluster):
                 estimator = Cluster(np.arange(len(values)) if layout.units is None else layout.units)
         estimator.check(len(values), len(self.statistics.names), self.label)
@@ -262,9 +240,7 @@ class Binding:
         if self._compiled is not None:
             return pt.specify_shape(self._data_graph(noise, params), shape)
         jacobian = self._data_jacobian if self.simulator.jacobian else None
-        return black_box(
-            self.simulate, params, shape=shape, data=[noise], jacobian=jacobian, label=self.label
-        )
+        return black_box(self.simulate, params, shape=shape, data=[noise], jacobian=jacobian, label=self.label)
 
     def tensor(self, noise: Tensor, params: Sequence[Any]) -> Tensor:
         """The mean statistics as a differentiable tensor, exact wherever the pieces allow it."""
@@ -295,8 +271,7 @@ class Binding:
             fits = whole.shape == (*shape, sum(sizes)) or (whole.shape == shape and sum(sizes) == 1)
             raw = tuple(np.split(whole.reshape(*shape, -1), np.cumsum(sizes)[:-1], axis=-1)) if fits else ()
         if len(raw) != len(params) or any(
-            part is not None and np.size(part) != np.prod(shape) * size
-            for part, size in zip(raw, sizes, strict=True)
+            part is not None and np.size(part) != np.prod(shape) * size for part, size in zip(raw, sizes, strict=True)
         ):
             raise InputError(
                 f"{self.label}: for each data set the simulator's jacobian must return shape "
@@ -310,9 +285,7 @@ class Binding:
         spread = data.reshape(-1, self.layout.width).std(axis=0)
 
         def along(direction: Array) -> Array:
-            speed = np.abs(direction).reshape(-1, self.layout.width).max(axis=0) / np.where(
-                spread > 0, spread, 1
-            )
+            speed = np.abs(direction).reshape(-1, self.layout.width).max(axis=0) / np.where(spread > 0, spread, 1)
             step = 1e-5 / (speed.max() or 1.0)
             return (batch(data + step * direction) - batch(data - step * direction)).mean(axis=0) / (2 * step)
 
@@ -329,7 +302,7 @@ class Binding:
             simulate = _each_replication(self.simulator.fn, self.layout.shape)
         batch, size = self.statistics.native(), len(self.statistics.names)
 
-        @numba.njit
+        @strict_jit
         def mean(shocks: Array, *params: Any) -> Array:
             data = np.ascontiguousarray(simulate(shocks, *params)).astype(np.float64)
             if not np.isfinite(data.sum()):
@@ -340,7 +313,7 @@ class Binding:
 
 
 def _each_replication(fn: Any, shape: tuple[int, ...]) -> Any:
-    @numba.njit
+    @strict_jit
     def simulate(shocks: Array, *params: Any) -> Array:
         data = np.empty((len(shocks), *shape))
         flat = data.reshape(len(shocks), -1)

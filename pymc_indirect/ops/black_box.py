@@ -216,9 +216,7 @@ class BlackBox(Op):
             jacobian = Jacobian(self, wrt)(outputs[0], *inputs[: self.argument_count], *steps)
             flat, start = (cotangents[0].reshape((-1, 1)) * jacobian).sum(axis=0), 0
             for i in wrt:
-                gradients[i] = flat[start : start + inputs[i].size].reshape(
-                    inputs[i].shape, ndim=inputs[i].ndim
-                )
+                gradients[i] = flat[start : start + inputs[i].size].reshape(inputs[i].shape, ndim=inputs[i].ndim)
                 start = start + inputs[i].size
         return gradients
 
@@ -232,9 +230,7 @@ class Jacobian(Op):
         self.source, self.wrt = source, wrt
 
     def make_node(self, *inputs: Tensor) -> Apply:
-        return Apply(
-            self, list(inputs), [pt.tensor(dtype="float64", shape=(int(np.prod(self.source.shape)), None))]
-        )
+        return Apply(self, list(inputs), [pt.tensor(dtype="float64", shape=(int(np.prod(self.source.shape)), None))])
 
     def output_shapes(self, node: Any, input_shapes: Sequence[Any]) -> list[Any]:
         columns = sum(pt.prod(pt.as_tensor([1, *input_shapes[1 + i]]), dtype="int64") for i in self.wrt)

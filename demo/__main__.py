@@ -4,6 +4,7 @@ import argparse
 import importlib.util
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import arviz as az
 import numpy as np
@@ -13,7 +14,6 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import pymc_indirect as pmi
-from pymc_indirect._typing import InferenceData
 from pymc_indirect.likelihoods import IndirectInference
 
 
@@ -25,12 +25,17 @@ def sp500_returns() -> pd.Series:
     return returns - returns.mean()
 
 
-def plot(result: pmi.Fit, idata: InferenceData, path: Path) -> None:
+def plot(result: pmi.Fit, idata: Any, path: Path) -> None:
     figure = Figure(figsize=(10, 3.2), layout="constrained")
     for axes, name in zip(figure.subplots(1, len(result.params)), result.params.index, strict=True):
         axes.hist(idata.posterior[name].values.ravel(), bins=40, density=True, alpha=0.6, label="quasi-posterior")
-        grid = np.linspace(*axes.get_xlim(), 200)
-        axes.plot(grid, stats.norm.pdf(grid, result.params[name], result.std_errors[name]), label="classical estimate")
+        low, high = axes.get_xlim()
+        grid = np.linspace(low, high, 200)
+        axes.plot(
+            grid,
+            stats.norm.pdf(grid, result.params[name], result.std_errors[name]),
+            label="classical estimate",
+        )
         axes.set(xlabel=name, yticks=[])
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     figure.suptitle("Stochastic volatility of daily S&P 500 returns, 1999-2018")

@@ -1,0 +1,1 @@
+"""The demonstration behind ``make demo`` and ``pymc-indirect-demo``."""
