@@ -36,14 +36,14 @@ def sp500_returns() -> np.ndarray:
     return returns - returns.mean()
 
 
-def volatility_model(returns: np.ndarray, seed: int, lags=LAGS) -> tuple[pm.Model, IndirectInference]:
+def volatility_model(returns: np.ndarray, seed: int) -> tuple[pm.Model, IndirectInference]:
     """Three parameters with uniform priors; the mean and six autocovariances of log squares; S = 10."""
     with pm.Model() as model:
         block = IndirectInference(
             "returns",
             pmi.models.stochastic_volatility(len(returns)),
             *(pm.Uniform(name, *bounds) for name, bounds in BOUNDS.items()),
-            auxiliary=pmi.models.log_square_statistics(lags),
+            auxiliary=pmi.models.log_square_statistics(LAGS),
             observed=returns,
             random_seed=seed,
         )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from common import BOUNDS, LAGS, peak_megabytes, plain_statistics, show, sp500_returns, start, volatility_model
+from common import BOUNDS, peak_megabytes, plain_statistics, show, sp500_returns, start, volatility_model
 from pytensor.graph import Apply, Op
 from scipy.special import expit
 
@@ -120,26 +120,32 @@ class LogLikelihood(Op):
             outputs[0][0] = np.asarray(np.nan_to_num(-len(RETURNS) / 2 * g @ self.weights @ g, nan=-np.inf))
 
 
-def speed(lags) -> None:
-    """Each timing covers building the model and sampling it. The baseline gets its weights for free."""
-    rows = []
+def baseline(block: IndirectInference, draws: int, tune: int, seed: int) -> list[float]:
+    began = time.perf_counter()
+    with pm.Model():
+        pm.Potential("fit", LogLikelihood(block)(pt.stack([pm.Uniform(n, *b) for n, b in BOUNDS.items()])))
+        options = {"progressbar": False, "compute_convergence_checks": False, "random_seed": seed}
+        idata = pm.sample(draws, tune=tune, chains=2, cores=2, step=pm.DEMetropolisZ(), **options)
+    return [time.perf_counter() - began, smallest_ess(idata)]
+
+
+def speed() -> None:
+    """The baseline gets its weights for free, and runs both as long as we do and ten times as long."""
+    rows = {}
     for seed in SEEDS:
         began = time.perf_counter()
-        model, block = volatility_model(RETURNS, seed, lags)
+        model, block = volatility_model(RETURNS, seed)
+        built = time.perf_counter()
         idata = pmi.sample(1000, chains=2, random_seed=seed, progressbar=False, model=model)
-        ours = time.perf_counter() - began
-
-        began = time.perf_counter()
-        with pm.Model():
-            pm.Potential("fit", LogLikelihood(block)(pt.stack([pm.Uniform(n, *b) for n, b in BOUNDS.items()])))
-            options = {"progressbar": False, "compute_convergence_checks": False, "random_seed": seed}
-            baseline = pm.sample(10_000, tune=2000, chains=2, cores=2, step=pm.DEMetropolisZ(), **options)
-        theirs = time.perf_counter() - began
-        rows.append([ours, smallest_ess(idata), theirs, smallest_ess(baseline)])
-    table = pd.DataFrame(rows, pd.Index(SEEDS, name="seed"), ["seconds", "ESS", "baseline seconds", "baseline ESS"])
-    table.loc["all"] = table.sum()
-    table["ratio"] = table["ESS"] / table["seconds"] / (table["baseline ESS"] / table["baseline seconds"])
-    show(f"Effective draws a second against DEMetropolisZ, lags {lags}", table, 1)
+        done = time.perf_counter()
+        rows["pmi.sample, 2,000 draws", seed] = [done - built, smallest_ess(idata)]
+        rows["the same with the first step", seed] = [done - began, smallest_ess(idata)]
+        rows["DEMetropolisZ, 2,000 draws", seed] = baseline(block, 1000, 1000, seed)
+        rows["DEMetropolisZ, 20,000 draws", seed] = baseline(block, 10_000, 2000, seed)
+    table = pd.DataFrame(rows, ["seconds", "ESS"]).T.groupby(level=0, sort=False).mean()
+    table["ESS a second"] = table["ESS"] / table["seconds"]
+    table["our speed-up"] = table["ESS a second"].iloc[0] / table["ESS a second"]
+    show("Effective draws a second, means over the seeds", table, 1)
 
 
 if __name__ == "__main__":
@@ -147,7 +153,7 @@ if __name__ == "__main__":
     pmi.sample(1000, chains=2, progressbar=False, model=volatility_model(RETURNS, 0)[0])
     print(f"Peak memory after one block and one call: {peak_megabytes():.0f} MB\n")
     warnings.filterwarnings("ignore", "Numba will use object mode")
-    speed(LAGS)
-    speed((0, 1, 2, 3, 4, 5))  # nearly normal, and so at the random walk's best
+    baseline(volatility_model(RETURNS, 0)[1], 10, 10, 0)  # both sides start with warm caches
+    speed()
     accuracy("Stochastic volatility", lambda seed: volatility_model(RETURNS, seed), volatility_quadrature)
     accuracy("Two modes", two_modes, two_modes_quadrature)

@@ -62,7 +62,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             level,
             persistence,
             volatility,
-            auxiliary=pmi.models.log_square_statistics(lags=(0, 1, 2, 5, 10, 20, 50), offset=0.01),
+            auxiliary=pmi.models.log_square_statistics(lags=(1, 2, 5, 10, 20, 50, 100)),
             observed=returns,
             random_seed=1,
         )

@@ -20,12 +20,16 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Constant, FunctionGraph, rewrite_graph, vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.basic import MakeVector
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
 
 from pymc_indirect._compat import IfElse, inline_ofg_node
 from pymc_indirect._engine.graphs import rebuild
 from pymc_indirect._typing import Array, Tensor
+
+
+_FOLDED = (Elemwise, DimShuffle, CAReduce, MakeVector)
 
 
 class Transparent:
@@ -72,18 +76,18 @@ class Evaluator:
         return {**self.__dict__, "_program": None}
 
     def __call__(self, *values: Any) -> list[Array]:
-        if self._program is None:
-            self._program = _link(self._inputs, self._outputs)
         with np.errstate(all="ignore"):
+            if self._program is None:
+                self._program = _link(self._inputs, self._outputs)
             return self._program(*values, *[v.container.storage[0] for v in self._shared])
 
     def sweep(self, fixed: Sequence[Any], varying: Iterable[Sequence[Any]]) -> list[list[Array]]:
         """Call with the leading inputs ``fixed``, doing the work that depends on them alone once."""
-        if self._program is None:
-            self._program = _link(self._inputs, self._outputs)
-        if not isinstance(self._program, _Program):
-            return [self(*fixed, *values) for values in varying]
         with np.errstate(all="ignore"):
+            if self._program is None:
+                self._program = _link(self._inputs, self._outputs)
+            if not isinstance(self._program, _Program):
+                return [self(*fixed, *values) for values in varying]
             return self._program.sweep(fixed, varying, [v.container.storage[0] for v in self._shared])
 
     def batched(self) -> Callable[..., list[Array]]:
@@ -150,7 +154,12 @@ class _Program:
         order = nodes.toposort()
         for variable in [*(v for node in order for v in (*node.inputs, *node.outputs)), *nodes.outputs]:
             slots.setdefault(variable, len(slots))
-        self._constants = [v.data if isinstance(v, Constant) else None for v in slots][len(inputs) :]
+        known = {variable: variable.data for variable in slots if isinstance(variable, Constant)}
+        for node in order:
+            if isinstance(node.op, _FOLDED) and all(variable in known for variable in node.inputs):
+                known[node.outputs[0]] = _implementation(node)(*[known[variable] for variable in node.inputs])
+        order = [node for node in order if node.outputs[0] not in known]
+        self._constants = [known.get(variable) for variable in slots][len(inputs) :]
         self._results = [slots[variable] for variable in nodes.outputs]
         last_use = {slots[v]: node for node in order for v in node.inputs}
         self._steps = []

@@ -4,6 +4,7 @@ Under joblib's default backend, workers are forked where that is safe, as PyMC's
 and inherit compiled simulators, whereas a fresh worker spends seconds importing PyMC and compiling.
 """
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -72,6 +73,7 @@ def _follow_parent(parent: int) -> None:
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    gc.freeze()  # a collection would touch, and so copy, every page inherited from the parent
     threading.Thread(target=watch, daemon=True).start()
 
 

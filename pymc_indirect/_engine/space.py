@@ -29,6 +29,9 @@ from pymc_indirect.kernels.differences import Box
 from pymc_indirect.kernels.unconstrained import Unconstrained
 
 
+_STABLE = ("uniform", "normal", "halfnormal", "lognormal", "beta", "gamma", "exponential", "flat", "half_flat")
+
+
 def _transform(model: Model, rv: Tensor) -> Any:
     return model.rvs_to_transforms.get(rv) or _default_transform(rv.owner.op, rv)
 
@@ -177,7 +180,10 @@ class Space:
                     list(rvs), rvs_to_values=values, rvs_to_transforms=transforms, jacobian=jacobian
                 )
             total = pt.add(pt.constant(0.0, dtype="float64"), *[term.sum() for term in terms])
-            return PointFunction(Evaluator(self.inputs, [total]).batched(), self.split)
+            # Rewriting takes tenths of a second, and these priors are written stably enough without it.
+            simple = not potentials and all(rv in self.rvs and getattr(rv.owner.op, "name", "") in _STABLE for rv in rvs)
+            rewrite = not simple or any(self.transforms.values())
+            return PointFunction(Evaluator(self.inputs, [total], rewrite=rewrite).batched(), self.split)
 
         jacobian = jacobian and any(self.transforms.get(rv) for rv in rvs)
         return cached(self.model, (self, "density", jacobian, *rvs, *potentials), build)

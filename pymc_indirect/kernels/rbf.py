@@ -25,8 +25,11 @@ def _cubic(left: Array, right: Array) -> Array:
 
 
 def _polynomial(points: Array, degree: int) -> Array:
-    i, j = np.triu_indices(points.shape[1] if degree == 2 else 0)
-    return np.column_stack([np.ones(len(points)), points, points[:, i] * points[:, j]])
+    columns = [np.ones((len(points), 1)), points]
+    if degree == 2:
+        i, j = np.triu_indices(points.shape[1])
+        columns.append(points[:, i] * points[:, j])
+    return np.hstack(columns)
 
 
 class RadialBasis:
@@ -44,13 +47,11 @@ class RadialBasis:
             spectrum, vectors = np.linalg.eigh(complement.T @ kernel @ complement)
             basis, spectrum = complement @ vectors, np.abs(spectrum)
             projected, squares = basis.T @ values, basis[focus] ** 2
-            least = np.full(values.shape[1], np.inf)
-            for smoothing in _SMOOTHING * spectrum.max():
-                damped = 1 / (spectrum + smoothing)
-                weights = basis @ (damped[:, None] * projected)
-                error = np.abs(weights[focus] / (squares @ damped + 1e-300)[:, None]).mean(axis=0)
-                better = error < least
-                self._weights[:, better], least[better] = weights[:, better], error[better]
+            damped = 1 / (spectrum[:, None] + _SMOOTHING * spectrum.max())
+            candidates = damped[:, :, None] * projected[:, None]  # eigenvector, smoothing, output
+            weights = (basis[focus] @ candidates.reshape(len(spectrum), -1)).reshape(-1, *candidates.shape[1:])
+            errors = (np.abs(weights) / (squares @ damped + 1e-300)[:, :, None]).mean(axis=0)
+            self._weights = basis @ candidates[:, errors.argmin(axis=0), np.arange(values.shape[1])]
         self._trend = np.linalg.lstsq(trend, values - kernel @ self._weights, rcond=None)[0]
 
     def __call__(self, points: Array) -> Array:

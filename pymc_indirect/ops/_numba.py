@@ -1,7 +1,8 @@
 """Numba versions of the Ops.
 
 With a numba function the whole evaluation stays native. Anything unusual, a failure or an exception, is
-repeated through the Python path, which counts it or raises it with the parameter values.
+repeated through the Python path, which counts it or raises it with the parameter values. Each ``try`` has a
+function to itself, because numba can lose an exception that is raised after one.
 """
 
 from collections.abc import Sequence
@@ -57,7 +58,7 @@ def value_function(op: Any, node: Any, **kwargs: Any) -> Any:
     python = _through_python(op.value, op.argument_count, len(op.shape))
     if op.native is None:
         return _compile(f"def function({everything}):\n    return python({used})", python=python)
-    return _compile(
+    attempt = _compile(
         f"""
 def function({everything}):
     out = np.full(shape, np.nan)
@@ -65,12 +66,21 @@ def function({everything}):
         out = np.asarray(native({", ".join(_arguments(node.inputs[: op.argument_count]))})).astype(np.float64)
     except Exception:
         pass
+    return out
+""",
+        native=op.native(),
+        shape=op.shape,
+    )
+    return _compile(
+        f"""
+def function({everything}):
+    out = attempt({everything})
     if out.shape == shape and np.isfinite(out.sum()):
         return np.ascontiguousarray(out).reshape(shape)
     return python({used})
 """,
         python=python,
-        native=op.native(),
+        attempt=attempt,
         shape=op.shape,
     )
 
@@ -96,7 +106,7 @@ def jacobian_function(op: Any, node: Any, **kwargs: Any) -> Any:
             for row in range(base.size):
                 out[row, column] = (result[row] - base[row]) / steps[k]
             column += 1"""
-    return _compile(
+    attempt = _compile(
         f"""
 def function({everything}):
     base, column = value.ravel(), 0
@@ -106,11 +116,19 @@ def function({everything}):
     try:{loops}
     except Exception:
         pass
+    return out
+""",
+        native=source.native(),
+        signed_steps=signed_steps,
+    )
+    return _compile(
+        f"""
+def function({everything}):
+    out = attempt({everything})
     return out if np.isfinite(out.sum()) else python({everything})
 """,
         python=python,
-        native=source.native(),
-        signed_steps=signed_steps,
+        attempt=attempt,
     )
 
 
