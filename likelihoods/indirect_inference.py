@@ -142,13 +142,25 @@ class IndirectInference(QuadraticBlock):
         scale: float | None = None,
     ) -> Self:
         """Change the data (keeping their shape), the shocks, the weights or the scale. Nothing is recompiled."""
+        changes: dict[str, Any] = {}
         if observed is not None:
-            values = self.binding.layout.unwrap(observed, f"{self.label}: observed", finite=True)
-            self.binding.observe(values)
-            self.set("data", values)
+            changes["data"] = self.binding.layout.unwrap(observed, f"{self.label}: observed", finite=True)
         if random_seed is not None:
-            self.set("seed", checks.integer_seed(random_seed))
-        return super().update(weights=weights, scale=scale)
+            changes["seed"] = checks.integer_seed(random_seed)
+        with self.changing(changes):
+            return super().update(weights=weights, scale=scale)
+
+    def simulate(self, values: Callable[[str], NDArray[Any]], rng: np.random.Generator) -> Any:
+        params = [values(f"param {i}") for i in range(len(self._parameter_names))]
+        return self.binding.data_set(checks.integer_seed(rng), params)
+
+    def reseed(self, rng: np.random.Generator) -> None:
+        self.set("seed", checks.integer_seed(rng))
+
+    def resample(self, estimator: Estimator | None, rng: np.random.Generator) -> None:
+        if estimator is None:
+            estimator = self._source if isinstance(self._source, Estimator) else resolve("bootstrap", self.label)
+        self.set("data", self.binding.resampled(self.get("data"), estimator, rng))
 
     def describe(self) -> str:
         return f"{super().describe()}; seed {self.random_seed}"

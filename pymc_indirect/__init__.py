@@ -6,8 +6,10 @@ from pymc_indirect import auxiliary, checks, covariance, data, errors, models, o
 from pymc_indirect.block import Block, blocks, refresh
 from pymc_indirect.inference.fit import fit
 from pymc_indirect.inference.results import ChiSquareTest, Fit
+from pymc_indirect.inference.robust import RobustSet, robust_set, robust_test
 from pymc_indirect.inference.sample import sample
 from pymc_indirect.inference.sandwich import sandwich
+from pymc_indirect.inference.scale_scan import ScaleScan, scale_scan
 from pymc_indirect.quadratic import QuadraticBlock
 from pymc_indirect.simulator import Simulator
 
@@ -18,6 +20,8 @@ __all__ = [
     "ChiSquareTest",
     "Fit",
     "QuadraticBlock",
+    "RobustSet",
+    "ScaleScan",
     "Simulator",
     "auxiliary",
     "blocks",
@@ -29,6 +33,9 @@ __all__ = [
     "models",
     "ops",
     "refresh",
+    "robust_set",
+    "robust_test",
     "sample",
     "sandwich",
+    "scale_scan",
 ]

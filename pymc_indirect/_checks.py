@@ -1,15 +1,20 @@
 """Validation of scalar options, and the wording that messages share."""
 
+import logging
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 
 from pymc_indirect._typing import Seed
 from pymc_indirect.errors import IndirectWarning, InputError
+
+_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 
 def count(value: Any, what: str, minimum: int = 1) -> int:
@@ -68,8 +73,28 @@ def describe_point(names: Sequence[str], values: Iterable[Any]) -> str:
     return ", ".join(f"{name}={show(value)}" for name, value in zip(names, values, strict=True))
 
 
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather this package's warnings, and mute its log. Unlike ``warnings.catch_warnings`` it is thread-safe."""
+    messages: list[str] = []
+    token = _collector.set(messages)
+    try:
+        yield messages
+    finally:
+        _collector.reset(token)
+
+
+def inform(message: str) -> None:
+    """Log through PyMC's logger, so that its settings apply."""
+    if _collector.get() is None:
+        logging.getLogger("pymc.indirect").info(message)
+
+
 def warn(message: str, category: type[Warning] = IndirectWarning) -> None:
     """Warn, pointing at the first frame outside this package."""
+    if (messages := _collector.get()) is not None:
+        messages.append(message)
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("pymc_indirect"):
         frame, level = frame.f_back, level + 1

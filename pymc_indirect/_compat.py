@@ -10,7 +10,7 @@ import pytensor
 import xarray as xr
 from pytensor.graph.op import Op as _Op
 
-from pymc_indirect._typing import Array, InferenceData, Tensor
+from pymc_indirect._typing import Array, InferenceData
 
 _PYTENSOR_3 = int(pytensor.__version__.split(".")[0]) >= 3
 _ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
@@ -34,12 +34,6 @@ class Op(_Op):
 
         def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
             return self.pullback(inputs, outputs, cotangents)
-
-
-def pushforward(output: Tensor, inputs: Sequence[Tensor], tangents: Sequence[Tensor]) -> Tensor:
-    """The Jacobian of ``output`` times ``tangents``."""
-    function = pytensor.gradient.pushforward if _PYTENSOR_3 else pytensor.gradient.Rop
-    return function(output, list(inputs), list(tangents), disconnected_outputs="ignore")
 
 
 def from_groups(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any] | None = None) -> InferenceData:

@@ -1,7 +1,8 @@
 """Blocks: terms of a model's log density that can be found again from its graph."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
@@ -96,7 +97,24 @@ class Block:
                 f'{self.label}: its "{key}" is a constant or an expression in this model, and cannot be set. '
                 "Change the pm.Data behind it, or build the block again."
             )
-        variable.set_value(np.array(value, dtype=variable.dtype, order="C"), borrow=True)
+        array = np.array(value, dtype=variable.dtype, order="C")
+        if array.ndim != variable.ndim:
+            raise InputError(f'{self.label}: its "{key}" has {variable.ndim} dimensions, not {array.ndim}.')
+        variable.set_value(array, borrow=True)
+
+    @contextmanager
+    def changing(self, values: Mapping[str, Any]) -> Iterator[None]:
+        """Set states for the body of a ``with``. If it raises, the whole block goes back to what it was."""
+        shared = [t for t in self._tensors.values() if isinstance(t, SharedVariable)]
+        before = [variable.get_value(borrow=True) for variable in shared]
+        try:
+            for key, value in values.items():
+                self.set(key, value)
+            yield
+        except BaseException:
+            for variable, value in zip(shared, before, strict=True):
+                variable.set_value(value, borrow=True)
+            raise
 
     def prepare(self) -> None:
         """Recompute derived states from the data. Called when the block is built and when its data change."""

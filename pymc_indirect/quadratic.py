@@ -12,10 +12,11 @@ from pytensor import tensor as pt
 from pymc_indirect._checks import positive
 from pymc_indirect._engine import first_step
 from pymc_indirect._engine.evaluator import has_loops
+from pymc_indirect._engine.graphs import cached
 from pymc_indirect._engine.weights import EFFICIENT, WEIGHTINGS, parse_weights
 from pymc_indirect._typing import Array, Model, Tensor
 from pymc_indirect.block import Block, blocks
-from pymc_indirect.covariance import Shrinkage
+from pymc_indirect.covariance import Estimator, Shrinkage
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops.black_box import black_box_nodes
 
@@ -34,6 +35,8 @@ class QuadraticBlock(Block, ABC):
     """Whether Sigma depends on the parameters."""
     covariance_description = "given by the block"
     """How Sigma is estimated, for summaries."""
+    covariance_estimator: Estimator | None = None
+    """Set by a block that has :meth:`contributions_at`. Such blocks get a joint Sigma when they share their rows."""
 
     _shrinkage: Callable[[Array], Array] | None = None
 
@@ -105,7 +108,7 @@ class QuadraticBlock(Block, ABC):
         self._seal()
         self._recompute()
         if check is not None:
-            check(first_step.values_at_estimate(self))
+            check(self.values_at_first_step())
         self._register(self._log_density())
         for other in quadratic_blocks(self.model):
             if first_step.awaits_company(other):
@@ -117,6 +120,28 @@ class QuadraticBlock(Block, ABC):
 
         With ``rough``, only the size of the diagonal matters, so a cheap estimate will do.
         """
+
+    def contributions_at(self, values: Callable[[str], Array]) -> Array:
+        """The (n, q) per-observation terms of g, as ``covariance_estimator`` should see them."""
+        raise NotImplementedError
+
+    def settle(self, values: Callable[[str], Array]) -> None:
+        """Set derived states that depend on the first-step estimate. Called after every first step."""
+
+    def values_at_first_step(self) -> Callable[[str], Array]:
+        """The values of the tracked tensors at the first-step estimate, by key."""
+        return first_step.values_at_estimate(self)
+
+    def simulate(self, values: Callable[[str], Array], rng: np.random.Generator) -> Any:
+        """A data set for ``update(observed=...)``, drawn from the model. Monte Carlo studies call this."""
+        raise NotImplementedError
+
+    def reseed(self, rng: np.random.Generator) -> None:
+        """Replace the block's own randomness, as a new replication of a study needs."""
+
+    def resample(self, estimator: Estimator | None, rng: np.random.Generator) -> None:
+        """Replace the data by a bootstrap sample of them; with None, in the way that suits the block."""
+        raise NotImplementedError
 
     def _log_density(self) -> Tensor:
         g, scale = self.tensor("discrepancy"), self._guarded(self.tensor("scale"))
@@ -135,6 +160,7 @@ class QuadraticBlock(Block, ABC):
     def _derive(self) -> None:
         self.prepare()
         first_step.run(self, [b for b in quadratic_blocks(self.model) if b.name != self.name])
+        self.settle(self.values_at_first_step())
 
     def refresh(self) -> Self:
         if self.stale or first_step.awaits_company(self):
@@ -196,8 +222,8 @@ class QuadraticBlock(Block, ABC):
     @property
     def costly(self) -> bool:
         """Whether ``pmi.sample`` should spare evaluations with an emulator rather than use gradients."""
-        outputs = [self.tensor("discrepancy")]
-        return bool(black_box_nodes(outputs)) or has_loops(outputs)
+        g = self.tensor("discrepancy")
+        return cached(self.model, ("costly", g), lambda: bool(black_box_nodes([g])) or has_loops([g]))
 
 
 def quadratic_blocks(model: Model) -> list[QuadraticBlock]:

@@ -1,7 +1,10 @@
 import logging
 from pathlib import Path
 
+import matplotlib
 import pytest
+
+matplotlib.use("agg")
 
 SHARED = Path(__file__).parents[2] / "shared" / "data"
 

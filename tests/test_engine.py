@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 from pymc_indirect._compat import pareto_k
 from pymc_indirect._engine.evaluator import Evaluator
+from pymc_indirect._engine.graphs import pushforward
 from pymc_indirect._engine.space import Space
 from pymc_indirect.kernels import differences, least_squares, tempering
 from pymc_indirect.kernels.mixture import Mixture
@@ -128,3 +129,10 @@ def test_exact_correction_repairs_a_wrong_emulator():
 def test_pareto_k_recovers_a_known_tail():
     weights = stats.genpareto(0.8).rvs(40_000, random_state=1)
     assert pareto_k(np.log(weights)) == pytest.approx(0.8, abs=0.15)
+
+
+def test_the_pushforward_keeps_inputs_that_enter_alike():
+    inputs, tangents = pt.dscalars("a", "b"), pt.dscalars("u", "v")
+    change = pushforward(pt.exp((inputs[0] + inputs[1]) * np.arange(3.0)), inputs, tangents)
+    value = Evaluator([*inputs, *tangents], [change], rewrite=False)(*map(np.array, [0.5, -0.5, 1.0, 10.0]))[0]
+    np.testing.assert_allclose(value, [0, 11, 22])

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_indirect as pmi
-from pymc_indirect.likelihoods import IndirectInference
+from pymc_indirect.likelihoods import GMM, IndirectInference
 
 N = 300
 Y = 1.0 + 2.0 * np.random.default_rng(0).standard_normal(N)
@@ -39,3 +39,27 @@ def potential(model, **values):
     return float(
         sum(model.potentials).eval({model[name]: value for name, value in values.items()}, mode="FAST_COMPILE")
     )
+
+
+def iv_data(seed=0, n=500, strength=1.0):
+    """y = 1 + 2 x + u, with x endogenous, three instruments besides the constant, and heteroskedastic errors."""
+    rng = np.random.default_rng(seed)
+    z, u = rng.standard_normal((n, 3)), rng.standard_normal(n)
+    x = strength * z @ [1.0, 0.5, 0.3] + 0.8 * u + 0.6 * rng.standard_normal(n)
+    return {"y": 1 + 2 * x + u * np.sqrt(0.5 + 0.5 * z[:, 0] ** 2), "x": x, "z": np.column_stack([np.ones(n), z])}
+
+
+def iv_moments(data, a, b):
+    return data["z"] * (data["y"] - a - b * data["x"])[:, None]
+
+
+def iv_model(data=None, *, symbolic=False, **options):
+    data = iv_data() if data is None else data
+    options.setdefault("covariance", "iid")
+    with pm.Model() as model:
+        a, b = pm.Normal("a", 0, 30), pm.Normal("b", 0, 30)
+        if symbolic:
+            block = GMM("iv", iv_moments(data, a, b), **options)
+        else:
+            block = GMM("iv", iv_moments, a, b, observed=data, **options)
+    return model, block

@@ -10,9 +10,8 @@ import numpy as np
 from pytensor.gradient import DisconnectedInputError, NullTypeGradError
 from scipy.linalg import block_diag, solve_triangular
 
-from pymc_indirect._compat import pushforward
 from pymc_indirect._engine.evaluator import Evaluator, has_loops, plain
-from pymc_indirect._engine.graphs import cached
+from pymc_indirect._engine.graphs import cached, pushforward
 from pymc_indirect._engine.space import PointFunction, Space
 from pymc_indirect._typing import Array, Model, Tensor
 from pymc_indirect.kernels import differences, linalg, multistart
@@ -51,17 +50,21 @@ class Term:
 class Standardized:
     """t of several blocks at a batch of points. It holds no model, so it can go to workers."""
 
-    def __init__(self, parts: list[tuple[PointFunction, Array]]) -> None:
+    def __init__(self, parts: list[tuple[PointFunction, Array, bool]]) -> None:
+        """Each part is a function, the factors on its g, and whether it pays to vectorise it over points."""
         self._parts = parts
-        edges = np.cumsum([0, *(len(factors) for _, factors in parts)]).tolist()
+        edges = np.cumsum([0, *(len(factors) for _, factors, _ in parts)]).tolist()
         self.slices = [slice(a, b) for a, b in pairwise(edges)]
         self.size = edges[-1]
 
     def __call__(self, points: Array) -> Array:
         out = np.empty((len(points), self.size))
         with np.errstate(all="ignore"):
-            for row, x in zip(out, points, strict=True):
-                for (function, factors), span in zip(self._parts, self.slices, strict=True):
+            for (function, factors, vectorizes), span in zip(self._parts, self.slices, strict=True):
+                if vectorizes and len(points) >= 24:
+                    out[:, span] = factors * function.batched(points)[0]
+                    continue
+                for row, x in zip(out, points, strict=True):
                     g, *sigma = function(x)
                     row[span] = factors * (_whiten(g, sigma[0]) if sigma else g)
             out[~np.isfinite((out * out).sum(axis=1))] = np.nan
@@ -84,8 +87,9 @@ class Criterion:
         for term in terms:
             keys = ["discrepancy", "continuous covariance"][: 1 + term.continuous]
             sd = np.ones(len(term.sd)) if term.continuous else term.sd
-            parts.append((space.function([term.block.tensor(key) for key in keys]), np.sqrt(term.block.nobs) / sd))
-        self._factors = np.concatenate([factors for _, factors in parts])
+            function, nobs = space.function([term.block.tensor(key) for key in keys]), term.block.nobs
+            parts.append((function, np.sqrt(nobs) / sd, not term.continuous and not term.block.costly))
+        self._factors = np.concatenate([factors for _, factors, _ in parts])
         self.function = Standardized(parts)
         self.evaluate: Batched = self.function
         """What runs the evaluations; a sampler swaps in a parallel version."""

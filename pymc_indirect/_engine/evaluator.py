@@ -28,7 +28,6 @@ from pymc_indirect._compat import IfElse, inline_ofg_node
 from pymc_indirect._engine.graphs import rebuild
 from pymc_indirect._typing import Array, Tensor
 
-
 _FOLDED = (Elemwise, DimShuffle, CAReduce, MakeVector)
 
 
@@ -113,7 +112,7 @@ class _Batched:
             self._vectorized = Evaluator(stacked, outputs, rewrite=False)
             sizes = [np.size(v.data) for v in ancestors(outputs) if isinstance(v, Constant)]
             sizes += [np.size(v.get_value(borrow=True)) for v in single._shared]
-            self._rows = max(1, 2**20 // max([64, *sizes]))  # bounds the size of intermediate arrays
+            self._rows = max(1, 2**15 // max([8, *sizes]))  # keeps intermediate arrays in cache
 
     def __call__(self, *values: Array) -> list[Array]:
         if self._vectorized is None:

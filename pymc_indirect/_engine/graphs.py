@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from pytensor.compile import SharedVariable
+from pytensor.gradient import grad
 from pytensor.graph import Constant
 from pytensor.graph.traversal import ancestors, toposort
 
@@ -30,6 +31,17 @@ def rebuild(
     return [new.get(variable, variable) for variable in outputs]
 
 
+def pushforward(output: Tensor, inputs: Sequence[Tensor], tangents: Sequence[Tensor]) -> Tensor:
+    """The Jacobian of ``output`` times ``tangents``, as the gradient of a gradient.
+
+    PyTensor's own version drops a tangent when two inputs get the same gradient, as in a + b.
+    """
+    dummy = output.type()
+    gradients = grad(None, list(inputs), known_grads={output: dummy}, disconnected_inputs="ignore")
+    total = sum((gradient * tangent).sum() for gradient, tangent in zip(gradients, tangents, strict=True))
+    return rebuild([grad(total, dummy, disconnected_inputs="ignore")], {dummy: output.zeros_like()})[0]
+
+
 def free_ancestors(model: Model, outputs: Sequence[Tensor]) -> list[Tensor]:
     """The free variables behind ``outputs``, and those behind their priors."""
     reached = set(ancestors(outputs))
@@ -40,6 +52,11 @@ def is_fixed(variable: Tensor) -> bool:
     """Whether a tensor is a function of constants and data alone."""
     roots = [v for v in ancestors([variable]) if v.owner is None]
     return all(isinstance(v, Constant) or (isinstance(v, SharedVariable) and hasattr(v, "ndim")) for v in roots)
+
+
+def depends_on_parameters(variable: Tensor) -> bool:
+    """Whether a tensor depends on a random variable."""
+    return not is_fixed(variable)
 
 
 class _Cache(dict[Any, Any]):

@@ -28,7 +28,6 @@ from pymc_indirect.errors import InputError
 from pymc_indirect.kernels.differences import Box
 from pymc_indirect.kernels.unconstrained import Unconstrained
 
-
 _STABLE = ("uniform", "normal", "halfnormal", "lognormal", "beta", "gamma", "exponential", "flat", "half_flat")
 
 
@@ -85,6 +84,7 @@ class Space:
         edges = np.cumsum([0, *(int(np.prod(shape)) for shape in self.shapes)]).tolist()
         self.slices = {rv: slice(*span) for rv, span in zip(rvs, itertools.pairwise(edges), strict=True)}
         self.size: int = edges[-1]
+        self.transformed = self.mask([rv for rv in rvs if self.transforms[rv]])
         self.discrete = [rv.name for rv in rvs if not rv.dtype.startswith("float")]
         self._parts = list(zip(self.slices.values(), self.shapes, [rv.dtype for rv in rvs], strict=True))
         self._prior = PriorSampler(self.rvs, self.transforms)
@@ -181,7 +181,9 @@ class Space:
                 )
             total = pt.add(pt.constant(0.0, dtype="float64"), *[term.sum() for term in terms])
             # Rewriting takes tenths of a second, and these priors are written stably enough without it.
-            simple = not potentials and all(rv in self.rvs and getattr(rv.owner.op, "name", "") in _STABLE for rv in rvs)
+            simple = not potentials and all(
+                rv in self.rvs and getattr(rv.owner.op, "name", "") in _STABLE for rv in rvs
+            )
             rewrite = not simple or any(self.transforms.values())
             return PointFunction(Evaluator(self.inputs, [total], rewrite=rewrite).batched(), self.split)
 
@@ -255,6 +257,11 @@ class PointFunction:
 
     def __init__(self, evaluator: Callable[..., list[Array]], split: Splitter) -> None:
         self._evaluator, self._split = evaluator, split
+
+    @cached_property
+    def batched(self) -> "PointFunction":
+        assert isinstance(self._evaluator, Evaluator)
+        return PointFunction(self._evaluator.batched(), self._split)
 
     def __call__(self, x: Array) -> list[Array]:
         return self._evaluator(*self._split(x))

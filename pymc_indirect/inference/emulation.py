@@ -31,7 +31,7 @@ class SpreadEvaluations:
 
     def chunk(self) -> int:
         """How many points make a quarter of a second's work."""
-        return self.workers.count * int(np.clip(0.25 / max(self.cost, 1e-6), 1, 150))
+        return self.workers.count * int(np.clip(0.25 / max(self.cost, 1e-6), 1, 150 if self.cost > 1e-4 else 2000))
 
     def __call__(self, points: Array) -> Array:
         if self._serial >= 8 and self.cost * (self.expected - self.count) > self.workers.start_cost:
@@ -78,11 +78,12 @@ def run(
     draws: int,
     rngs: Sequence[np.random.Generator],
     evaluations: SpreadEvaluations,
+    kind: type[Chain],
 ) -> Emulated:
     """Raises :class:`EmulatorFailure` if the weights stay poor. After Ctrl-C it returns the draws so far."""
     target, total = posterior.target, draws + _WARMUP
     evaluations.report(description="Training emulators")
-    chains, runs = _train(posterior, modes, total, rngs, evaluations)
+    chains, runs = _train(posterior, modes, total, rngs, evaluations, kind)
 
     def log_weights(run: _Run) -> Array:
         return target.log_density(run.points[: run.done], np.vstack(run.residuals)) - run.log_proposal[: run.done]
@@ -136,16 +137,17 @@ def _train(
     total: int,
     rngs: Sequence[np.random.Generator],
     evaluations: SpreadEvaluations,
+    kind: type[Chain],
 ) -> tuple[list[Chain], list[_Run]]:
     criterion, pool = posterior.criterion, evaluations.workers
     # For a quick simulator, fitting the emulators is most of the work, so whole chains go to the workers.
-    whole = pool.forks and pool.count > 1 and len(rngs) > 1 and evaluations.cost < 0.002
+    whole = pool.forks and pool.count > 1 and len(rngs) > 1 and evaluations.cost < 0.002 and kind is Chain
 
     def train(rng: np.random.Generator) -> tuple[Chain, _Run, Array]:
         if whole:
             criterion.evaluate = criterion.function
         before = criterion.counts.copy()
-        chain = Chain(posterior.target, modes, rng)
+        chain = kind(posterior.target, modes, rng)
         chain.train()
         if chain.accuracy < 0.04:
             raise EmulatorFailure("it does not predict fresh simulations")

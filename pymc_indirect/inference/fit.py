@@ -124,6 +124,8 @@ def _j_test(problem: Problem, local: Linearization, distance: float, *, plain: b
             for term, s in zip(terms, local.criterion.function.slices, strict=True)
         ]
     )
+    if problem.coupled:
+        whiten, plain = linalg.inverse_root(local.variance), False
     slope, residual = whiten @ local.slope, whiten @ local.standardized
     explained = slope @ linalg.column_space(slope, RANK_TOLERANCE)[0]
     df = len(whiten) - explained.shape[1]
@@ -178,8 +180,10 @@ def _formula(problem: Problem, local: Linearization, priors: bool) -> str:
     formula = "sandwich A^-1 B A^-1 / n, with Sigma at the estimate"
     if problem.jagged:
         formula += " and G from a regression slope"
-    if len(problem.blocks) > 1 or len(local.likelihood):
-        formula += "; blocks and likelihood terms count as independent"
+    if problem.coupled:
+        formula += "; Sigma is joint across GMM blocks with the same number of rows"
+    if len(problem.blocks) - sum(len(group) - 1 for group in problem.coupled) > 1 or len(local.likelihood):
+        formula += f"; {'other ' * bool(problem.coupled)}blocks and likelihood terms count as independent"
     return formula + "; A includes the priors' curvature" * priors
 
 

@@ -9,10 +9,11 @@ import pymc as pm
 from scipy.linalg import block_diag
 
 from pymc_indirect._checks import warn
-from pymc_indirect._engine.criterion import Criterion, Term, rest_of_model
+from pymc_indirect._engine.criterion import Criterion, Term, rest_of_model, values_at
 from pymc_indirect._engine.first_step import Findings
 from pymc_indirect._engine.space import Space
 from pymc_indirect._typing import Array, Model
+from pymc_indirect.covariance import IID
 from pymc_indirect.errors import InputError
 from pymc_indirect.kernels import differences, linalg
 from pymc_indirect.kernels.least_squares import Objective, rest_model
@@ -52,6 +53,12 @@ class Problem:
         self.jagged = any(Findings.of(block).jagged for block in self.blocks)
         self.direct = self.space.reaching([block.tensor("discrepancy") for block in self.blocks])
         """The coordinates that the blocks see, as opposed to those that only shape a prior."""
+        self._with_rows = [i for i, block in enumerate(self.blocks) if block.covariance_estimator is not None]
+        by_rows: dict[int, list[int]] = {}
+        for i in self._with_rows:
+            by_rows.setdefault(self.blocks[i].nobs, []).append(i)
+        self.coupled = [group for group in by_rows.values() if len(group) > 1]
+        """Groups of blocks with the same rows, whose covariance with each other is estimated."""
 
     def criterion(self, *, priors: bool, jacobian: bool = False) -> Criterion:
         rest = rest_of_model(self.space, priors=priors, jacobian=jacobian)
@@ -66,6 +73,33 @@ class Problem:
                     "be too narrow. Put all the statistics in one block, with pmi.auxiliary.Stack."
                 )
 
+        for a, b in combinations([self.blocks[i] for i in self._with_rows], 2):
+            if a.nobs != b.nobs and _move_together(*(c.contributions_at(c.values_at_first_step()) for c in (a, b))):
+                warn(
+                    f"The moments of {a.label} and {b.label} are correlated, but with {a.nobs} and {b.nobs} rows they "
+                    "count as independent, so intervals may be wrong. Give both the same rows."
+                )
+
+    def variance(self, criterion: Criterion, x: Array, sigmas: Sequence[Array] | None = None) -> Array:
+        """The variance of t at ``x``. ``sigmas`` are the blocks' own, if they are known."""
+        terms, spans = criterion.terms, criterion.function.slices
+        sigmas = sigmas or [criterion.covariance(term, x) for term in terms]
+        own = [sigma / np.outer(term.sd, term.sd) for sigma, term in zip(sigmas, terms, strict=True)]
+        variance = block_diag(*own)
+        for group in self.coupled:
+            blocks = [self.blocks[i] for i in group]
+            rows = np.hstack([b.contributions_at(values_at(b, self.space, x)) for b in blocks])
+            at = np.r_[tuple(spans[i] for i in group)]
+            estimators = [block.covariance_estimator for block in blocks if block.covariance_estimator]
+            estimator = next((e for e in estimators if not isinstance(e, IID)), estimators[0])
+            joint = np.zeros_like(variance)
+            joint[np.ix_(at, at)] = estimator.estimate(rows / np.concatenate([terms[i].sd for i in group]))
+            # Keep each block's own Sigma, and take only the correlation between blocks from the joint estimate.
+            power = linalg.symmetric_power
+            match = block_diag(*[power(own[i], 0.5) @ power(joint[spans[i], spans[i]], -0.5, 1e-12) for i in group])
+            variance[np.ix_(at, at)] = match @ joint[np.ix_(at, at)] @ match.T
+        return variance
+
     def linearize(self, criterion: Criterion, x: Array, *, trust_weights: bool = False) -> Linearization:
         """With ``trust_weights``, efficient blocks keep the Sigma that their weights invert."""
         sigmas = [
@@ -79,12 +113,17 @@ class Problem:
         units, box = criterion.units(x, t), self.space.box
         exact = None if self.jagged else criterion.exact_jacobian()
         if self.jagged:
-            slope = differences.regression_slope(criterion.standardized, x, t, units, box)
-        elif exact is None or not np.isfinite(slope := exact(x)).all():
+            # n^(1/6) standard errors shrink as n^(-1/3), the rate that suits the coverage of quantile intervals.
+            width = max(1.5, min(block.nobs for block in self.blocks) ** (1 / 6))
+            slope = differences.regression_slope(criterion.standardized, x, t, units, box, width)
+        else:
             slope = differences.central(criterion.standardized, x, t, 1e-3 * units, box)
-        variance = block_diag(
-            *[s / np.outer(term.sd, term.sd) for s, term in zip(sigmas, criterion.terms, strict=True)]
-        )
+            if exact is not None:
+                # Automatic differentiation is more precise, but sees no slope in a step function.
+                precise = exact(x)
+                agrees = np.linalg.norm(precise - slope, axis=0) <= 0.01 * np.linalg.norm(slope, axis=0) + 1e-7 / units
+                slope = np.where(agrees, precise, slope)
+        variance = self.variance(criterion, x, sigmas)
         likelihood = self.bend(rest_of_model(self.space, priors=False), criterion, x)
         return Linearization(x, t, slope, criterion.root, variance, likelihood, criterion)
 
@@ -95,6 +134,17 @@ class Problem:
             objective = Objective(criterion.standardized, criterion.root, self.space.box, rest)
             bend = rest_model(objective, x, bend)[1]
         return bend
+
+
+def _move_together(a: Array, b: Array) -> bool:
+    """Whether two tables are strongly correlated when lined up at either end, as samples that lost rows to lags are."""
+    count = min(len(a), len(b))
+    with np.errstate(all="ignore"):
+        pairs = [
+            np.corrcoef(a[rows].T, b[rows].T)[: a.shape[1], a.shape[1] :]
+            for rows in (slice(count), slice(-count, None))
+        ]
+    return bool((np.abs(pairs) > max(0.2, 6 / np.sqrt(count))).any())
 
 
 def statistic_labels(blocks: Sequence[QuadraticBlock]) -> list[str]:

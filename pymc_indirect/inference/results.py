@@ -4,12 +4,14 @@ import html
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from textwrap import fill
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from pymc_indirect._checks import probability
+from pymc_indirect.inference.wald import restriction_function, wald
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,16 @@ class Fit:
         """Normal confidence intervals, in the columns ``lower`` and ``upper``."""
         margin = special.ndtri((1 + probability(prob)) / 2) * self.std_errors
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+
+    def wald_test(self, restriction: Any) -> ChiSquareTest:
+        """Test restrictions on the parameters.
+
+        ``restriction`` is a dict of values by name, or a function that takes a Series like ``params`` and returns
+        the numbers that are zero under the null, such as ``lambda p: p["a"] * p["b"] - 1``.
+        """
+        function, null = restriction_function(restriction, self.params.index)
+        stat, df, invalid = wald(function, self.params.to_numpy(), self.cov.to_numpy())
+        return ChiSquareTest(stat, df, null, invalid)
 
     def summary(self, prob: float = 0.95) -> Summary:
         """Estimates, intervals and how they were made, as text that notebooks show as HTML."""

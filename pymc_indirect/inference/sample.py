@@ -1,7 +1,6 @@
 """Choose a sampler for the quasi-posterior, run it, and give the draws a valid spread."""
 
 import importlib.util
-import logging
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,7 +13,7 @@ import pymc as pm
 import xarray as xr
 from pytensor.gradient import NullTypeGradError
 
-from pymc_indirect._checks import choice, count, integer_seed, quoted, warn
+from pymc_indirect._checks import choice, count, inform, integer_seed, quoted, warn
 from pymc_indirect._compat import from_groups, to_groups
 from pymc_indirect._engine.parallel import Workers, progress
 from pymc_indirect._typing import InferenceData, Model, Seed
@@ -24,13 +23,13 @@ from pymc_indirect.inference.draws import data_groups, dataset, variables_at
 from pymc_indirect.inference.posterior import Posterior
 from pymc_indirect.inference.problem import Problem
 from pymc_indirect.inference.sandwich import reason_to_correct, sandwich
-from pymc_indirect.kernels.emulated_chain import EmulatorFailure, Mode, separate
+from pymc_indirect.kernels.emulated_chain import Chain, EmulatorFailure, ExactChain, Mode, separate
 from pymc_indirect.ops.black_box import black_box_nodes
-
-_log = logging.getLogger("pymc.indirect")
 
 # Beyond this many coordinates, mixtures and radial bases need more points than gradients would.
 _MOST_EMULATED = 25
+
+_OWN = {"emulator": Chain, "tempering": ExactChain}
 
 Groups = dict[str, xr.Dataset]
 
@@ -58,7 +57,8 @@ def sample(
     cores
         By default all. The emulator's draws do not depend on it.
     method
-        ``"emulator"`` proposes from an emulator of the statistics and corrects exactly; ``"nuts"`` uses nutpie
+        ``"emulator"`` proposes from an emulator of the statistics and corrects exactly; ``"tempering"`` does the
+        same with the criterion itself, which suits cheap ones with jumps or several modes; ``"nuts"`` uses nutpie
         where it is installed; ``"metropolis"`` is thinned DEMetropolisZ. ``"auto"`` chooses from the model's
         structure and never from timings, so a seed always gives the same draws.
     """
@@ -66,7 +66,7 @@ def sample(
     draws = count(draws, "pmi.sample: draws")
     cores = joblib.cpu_count() if cores is None else count(cores, "pmi.sample: cores")
     chains = min(max(joblib.cpu_count(), 2), 4) if chains is None else count(chains, "pmi.sample: chains")
-    choice(method, "pmi.sample: method", ("auto", "emulator", "nuts", "metropolis"))
+    choice(method, "pmi.sample: method", ("auto", *_OWN, "nuts", "metropolis"))
     seed = integer_seed(random_seed)
     problem = Problem(model, "pmi.sample")
     problem.warn_of_shared_data()
@@ -86,9 +86,18 @@ def sample(
     _check_convergence(problem, groups["posterior"], draws)
     idata = from_groups(groups)
     if correction:
-        _log.info(f"Applying the sandwich correction, because {correction}. The raw draws are in quasi_posterior.")
+        inform(f"Applying the sandwich correction, because {correction}. The raw draws are in quasi_posterior.")
         return sandwich(idata, model=problem.model)
     return idata
+
+
+def sample_precompiled(draws: int = 1000, *, model: Model, **options: Any) -> InferenceData:
+    """:func:`sample` for repeated runs. It avoids PyMC's samplers, which compile the model at every call."""
+    problem = Problem(model, "pmi.sample")
+    method = "emulator" if any(block.costly for block in problem.blocks) else "tempering"
+    if problem.space.discrete or problem.space.size > _MOST_EMULATED:
+        method = "auto"
+    return sample(draws, method=method, progressbar=False, model=model, **options)
 
 
 class _Job:
@@ -103,7 +112,7 @@ class _Job:
         problem, space = self.problem, self.problem.space
         if space.discrete:
             return self._pymc("metropolis", f"{quoted(space.discrete)} is discrete")
-        if space.size > _MOST_EMULATED and requested != "emulator":
+        if space.size > _MOST_EMULATED and requested not in _OWN:
             method = requested if requested != "auto" else "metropolis" if problem.jagged else "nuts"
             return self._pymc(
                 method,
@@ -112,7 +121,7 @@ class _Job:
 
         posterior = Posterior(problem)
         search, *rngs = np.random.default_rng(self.seed).spawn(1 + self.chains)
-        emulates = requested == "emulator" or (requested == "auto" and self._choose()[0] == "emulator")
+        emulates = (self._choose()[0] if requested == "auto" else requested) in _OWN
         expected = 100 * space.size + emulates * self.chains * (self.draws + 80 * space.size)
         with (
             Workers(posterior.criterion.function, self.cores) as workers,
@@ -121,17 +130,20 @@ class _Job:
             posterior.criterion.evaluate = evaluations = emulation.SpreadEvaluations(workers, expected, report)
             self.modes = posterior.modes(search)
             method, reason = self._choose() if requested == "auto" else (requested, "requested")
-            if method == "emulator":
+            if method in _OWN:
                 try:
-                    result = self._emulate(posterior, search, rngs, evaluations)
+                    result = self._emulate(posterior, search, rngs, evaluations, _OWN[method])
                 except EmulatorFailure as failure:
-                    method, reason = "metropolis", f"the emulator failed: {failure}"
+                    method, reason = (
+                        "metropolis",
+                        f"{'the emulator' if method == 'emulator' else method} failed: {failure}",
+                    )
                     warn(
                         f"pmi.sample: {reason}. Falling back to DEMetropolisZ, which is far slower.",
                         ConvergenceWarning,
                     )
-        if method == "emulator":
-            return self._emulated(posterior, result, reason)
+        if method in _OWN:
+            return self._emulated(posterior, result, method, reason)
         heavy = self._heavy_modes()
         if len(heavy) > 1:
             warn(
@@ -151,9 +163,10 @@ class _Job:
         search: np.random.Generator,
         rngs: list[np.random.Generator],
         evaluations: emulation.SpreadEvaluations,
+        kind: type[Chain],
     ) -> emulation.Emulated:
         try:
-            return emulation.run(posterior, self.modes, self.draws, rngs, evaluations)
+            return emulation.run(posterior, self.modes, self.draws, rngs, evaluations, kind)
         except EmulatorFailure:
             # The usual cause is a mode that the first search missed.
             known = len(separate(self.modes))
@@ -161,7 +174,7 @@ class _Job:
             if len(separate(self.modes)) == known:
                 raise
         self.modes.sort(key=lambda mode: -mode.log_mass)
-        return emulation.run(posterior, self.modes, self.draws, search.spawn(len(rngs)), evaluations)
+        return emulation.run(posterior, self.modes, self.draws, search.spawn(len(rngs)), evaluations, kind)
 
     def _heavy_modes(self) -> list[Mode]:
         return [mode for mode in separate(self.modes, 5.0) if mode.log_mass > self.modes[0].log_mass - 6]
@@ -170,27 +183,27 @@ class _Job:
         if costly := [block.name for block in self.problem.blocks if block.costly]:
             return "emulator", f"{quoted(costly)} is costly to evaluate or differentiate"
         if self.problem.jagged:
-            return "emulator", "the criterion is not smooth"
+            return "tempering", "the criterion is not smooth"
         if len(self._heavy_modes()) > 1:
-            return "emulator", "there are separate modes"
+            return "tempering", "there are separate modes"
         if not _has_gradient(self.problem):
-            return "emulator", "the model has no gradient"
+            return "tempering", "the model has no gradient"
         return "nuts", "the criterion is cheap and differentiable"
 
     def _report(self, method: str, reason: str) -> None:
-        _log.info(f"Sampling method: {method} ({reason}).")
+        inform(f"Sampling method: {method} ({reason}).")
         self.attrs |= {"sampling_method": method, "sampling_reason": reason}
 
     def _report_failures(self, failures: int) -> None:
         self.attrs["failed_evaluations"] = failures
         if failures:
-            _log.info(f"Evaluations without finite statistics, which got zero density: {failures}.")
+            inform(f"Evaluations without finite statistics, which got zero density: {failures}.")
 
-    def _emulated(self, posterior: Posterior, result: emulation.Emulated, reason: str) -> Groups:
+    def _emulated(self, posterior: Posterior, result: emulation.Emulated, method: str, reason: str) -> Groups:
         model, leading = self.problem.model, ("chain", "draw")
         evaluations, failures = map(int, posterior.criterion.counts)
-        self._report("emulator", reason)
-        _log.info(f"{evaluations} evaluations; {result.stats['accepted'].mean():.0%} of proposals accepted.")
+        self._report(method, reason)
+        inform(f"{evaluations} evaluations; {result.stats['accepted'].mean():.0%} of proposals accepted.")
         self._report_failures(failures)
         self.attrs |= {
             "evaluations": evaluations,
@@ -233,7 +246,10 @@ class _Job:
             raise
         self._report_failures(sum(block.failures for block in self.problem.blocks) - before)
         if "diverging" in groups["sample_stats"] and (divergent := int(groups["sample_stats"]["diverging"].sum())):
-            warn(f'pmi.sample: {divergent} trajectories diverged. Try method="emulator".', ConvergenceWarning)
+            warn(
+                f'pmi.sample: {divergent} trajectories diverged. Try method="tempering" or "emulator".',
+                ConvergenceWarning,
+            )
         return {name: _thinned(group, thin) for name, group in groups.items() if not name.startswith("warmup")}
 
     def _step_sizes(self) -> Any:

@@ -34,6 +34,8 @@ def reason_to_correct(problem: Problem) -> str | None:
             return f'the weights of "{block.name}" are not efficient'
         if block.scale != 1:
             return f'"{block.name}" has scale {block.scale:g}'
+    if problem.coupled:
+        return f"{quoted(problem.blocks[i].name for i in problem.coupled[0])} may share their observations"
     return None
 
 

@@ -144,8 +144,8 @@ def signed_steps(theta: Array, table: Array) -> Array:
     return (theta + np.where(below > above, -steps, steps)) - theta
 
 
-def regression_slope(function: Batched, x: Array, value: Array, units: Array, box: Box) -> Array:
-    """The Jacobian of a jagged function's trend, by regression over the points that the data find plausible."""
+def regression_slope(function: Batched, x: Array, value: Array, units: Array, box: Box, width: float) -> Array:
+    """The Jacobian of a jagged function's trend, by regression over points about ``width`` standard errors away."""
     slope = central(function, x, value, units, box)
     active = np.flatnonzero(slope.any(axis=0))
     if not active.size:
@@ -156,7 +156,7 @@ def regression_slope(function: Batched, x: Array, value: Array, units: Array, bo
         scaled = slope[:, active] * units[active]
         spread = symmetric_power(scaled.T @ scaled + np.eye(active.size) / 100, -0.5)
         offsets = np.zeros((len(half), len(x)))
-        offsets[:, active] = 1.5 * half @ spread * units[active]
+        offsets[:, active] = width * half @ spread * units[active]
         down, up = box.room(x)
         offsets = np.clip(np.vstack([offsets, -offsets]), -down, up)  # in pairs, which cancels curvature
         values = function(x + offsets)

@@ -79,16 +79,15 @@ class Chain:
         self._fitted = self._regions
         # Fixed for good: a region that followed its particles could swallow its neighbour's mode.
         self._cells = self._marginal(Mixture.blend([(1.0, mode.laplace()) for mode in self._anchors]))
-        self._points = np.vstack(
-            [
-                target.prior.draw(self._batch // len(self._anchors), rng),
-                self._laplace(0.3).draw(self._batch, rng),
-            ]
-        )
-        self._residuals = target.residuals(self._points)
-        self._proposed = np.zeros(len(self._points), dtype=bool)
         self.accuracy = 0.0
         """The effective share of the weights in the latest trial on fresh points."""
+        self._explore()
+
+    def _explore(self) -> None:
+        wide = self.target.prior.draw(self._batch // len(self._anchors), self.rng)
+        self._points = np.vstack([wide, self._laplace(0.3).draw(self._batch, self.rng)])
+        self._residuals = self.target.residuals(self._points)
+        self._proposed = np.zeros(len(self._points), dtype=bool)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "target": None}  # whoever receives a chain already has the target
@@ -187,3 +186,22 @@ class Chain:
         defence = Mixture.blend([(0.5, wide), (0.2, self._laplace(0.5)), (0.3, self.target.prior)])
         envelope = Mixture.blend([(0.8, self._fitted), (0.2, defence)])
         return thinned_draws(self._emulated, particles, envelope, defence, _DEFENCE, count, self.rng)
+
+
+class ExactChain(Chain):
+    """For a criterion so cheap that it can stand in for its own emulator."""
+
+    def _explore(self) -> None:
+        self.accuracy = 1.0
+
+    def learn(self, points: Array, residuals: Array) -> None:
+        self._adapt(1.0)
+
+    def train(self, *, from_prior: bool = True) -> None:
+        pass
+
+    def _refit(self, power: float) -> None:
+        pass
+
+    def _emulated(self, points: Array) -> Array:
+        return self.target.log_density(points, self.target.residuals(points))

@@ -38,9 +38,9 @@ def inverse(matrix: Array) -> Array:
     return factor.T @ factor
 
 
-def symmetric_power(matrix: Array, power: float) -> Array:
+def symmetric_power(matrix: Array, power: float, floor: float = 1e-300) -> Array:
     values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.maximum(values, 1e-300) ** power) @ vectors.T
+    return (vectors * np.maximum(values, floor) ** power) @ vectors.T
 
 
 def smallest_eigenvalue(matrix: Array) -> float:

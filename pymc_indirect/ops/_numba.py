@@ -17,7 +17,7 @@ from pymc_indirect.kernels.differences import signed_steps
 from pymc_indirect.kernels.fingerprint import fingerprint
 from pymc_indirect.kernels.jit import strict_jit
 
-__all__ = ["guard_function", "is_jitted", "jacobian_function", "value_function"]
+__all__ = ["guard_function", "is_jitted", "jacobian_function", "through_python", "value_function"]
 
 
 def _compile(source: str, **names: Any) -> Any:
@@ -35,7 +35,7 @@ def _call(number: int, *values: Any) -> Any:
     return np.asarray(_methods[number](*values), order="C")
 
 
-def _through_python(method: Any, count: int, ndim: int) -> Any:
+def through_python(method: Any, count: int, ndim: int) -> Any:
     _methods.append(method)
     arguments = ", ".join(f"a{i}" for i in range(count))
     return _compile(
@@ -55,7 +55,7 @@ def _arguments(inputs: Sequence[Any]) -> list[str]:
 def value_function(op: Any, node: Any, **kwargs: Any) -> Any:
     everything = ", ".join(f"a{i}" for i in range(len(node.inputs)))
     used = ", ".join(f"a{i}" for i in range(op.argument_count))
-    python = _through_python(op.value, op.argument_count, len(op.shape))
+    python = through_python(op.value, op.argument_count, len(op.shape))
     if op.native is None:
         return _compile(f"def function({everything}):\n    return python({used})", python=python)
     attempt = _compile(
@@ -87,7 +87,7 @@ def function({everything}):
 
 def jacobian_function(op: Any, node: Any, **kwargs: Any) -> Any:
     source = op.source
-    python = _through_python(op.value, len(node.inputs), 2)
+    python = through_python(op.value, len(node.inputs), 2)
     if source.native is None or source.jacobian is not None:
         return python
     inputs = node.inputs[1 : 1 + source.argument_count]

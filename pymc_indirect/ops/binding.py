@@ -1,5 +1,6 @@
 """The binding function: from parameters, through simulated data sets, to their statistics."""
 
+import copy
 import zlib
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -29,6 +30,7 @@ from pymc_indirect.ops.black_box import (
 )
 from pymc_indirect.simulator import Simulator
 
+_DATA_STREAM = 2**31  # beyond those of the criterion and the covariance
 _OWN_RANDOMNESS = (
     "gave different results in two calls with the same arguments, so it draws its own random numbers or keeps "
     "state between calls."
@@ -210,15 +212,42 @@ class Binding:
             )
         return result
 
-    def resample(self, values: Array, estimator: Estimator, draws: int, seed: int) -> Array:
-        """Statistics of bootstrap samples of the observed data. A panel is resampled by whole units."""
-        layout, rng = self.layout, np.random.default_rng(int(seed))
-        if is_panel := layout.units is not None or len(layout.shape) > 2:
+    def data_set(self, seed: int, params: Sequence[Any]) -> Any:
+        """One fresh data set, in the form of the observed data."""
+        one = copy.copy(self)
+        one.replications = self.replications if self._compiled else 1  # a graph has its batch size built in
+        return self.layout.wrap(one._guarded(one.simulate, one.draw(seed, _DATA_STREAM), unpacked(params))[0])
+
+    @property
+    def _is_panel(self) -> bool:
+        return self.layout.units is not None or len(self.layout.shape) > 2
+
+    def _resampler(self, estimator: Estimator) -> Estimator:
+        """A panel is resampled by whole units."""
+        layout = self.layout
+        if self._is_panel:
             if isinstance(estimator, Bootstrap) and (estimator.block_length or 1) > 1:
                 raise InputError(f"{self.label}: a panel is resampled by whole units, so leave block_length out.")
             if not isinstance(estimator, Cluster):
-                estimator = Cluster(np.arange(len(values)) if layout.units is None else layout.units)
-        estimator.check(len(values), len(self.statistics.names), self.label)
+                estimator = Cluster(np.arange(layout.shape[0]) if layout.units is None else layout.units)
+        estimator.check(layout.shape[0], len(self.statistics.names), self.label)
+        return estimator
+
+    def resampled(self, values: Array, estimator: Estimator, rng: np.random.Generator) -> Array:
+        """One bootstrap sample with the layout of the observed data."""
+        groups = next(self._resampler(estimator).resamples(values, 1, rng))
+        drawn = self.layout.resampled(groups)
+        if drawn.shape != self.layout.shape or not np.array_equal(drawn.spells, self.layout.spells):
+            raise InputError(
+                f"{self.label}: its units or clusters differ in size, so a resample has another shape than the "
+                "simulator's data. Use the parametric bootstrap."
+            )
+        return values[np.concatenate(groups)]
+
+    def resample(self, values: Array, estimator: Estimator, draws: int, seed: int) -> Array:
+        """Statistics of bootstrap samples of the observed data."""
+        layout, rng = self.layout, np.random.default_rng(int(seed))
+        estimator, is_panel = self._resampler(estimator), self._is_panel
         out = np.empty((draws, len(self.statistics.names)))
         for row, groups in zip(out, estimator.resamples(values, draws, rng), strict=True):
             sample, statistics = values[np.concatenate(groups)], self.statistics

@@ -1,7 +1,6 @@
 """A NumPy or numba function as a differentiable Op."""
 
 import itertools
-import logging
 import mmap
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -15,7 +14,7 @@ from pytensor.graph import Apply
 from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch import numba_funcify
 
-from pymc_indirect._checks import describe_point
+from pymc_indirect._checks import describe_point, inform
 from pymc_indirect._compat import Op
 from pymc_indirect._engine.evaluator import evaluate
 from pymc_indirect._engine.graphs import free_ancestors, is_fixed
@@ -25,7 +24,6 @@ from pymc_indirect.errors import IndirectError, InputError, UserFunctionError
 from pymc_indirect.kernels.differences import signed_steps
 from pymc_indirect.ops import _numba
 
-_log = logging.getLogger("pymc.indirect")
 _serial = itertools.count()
 
 
@@ -188,7 +186,7 @@ class BlackBox(Op):
                 return result
         self.failures.cell[0] += 1
         if self.failures.cell[0] == 1:
-            _log.info(
+            inform(
                 f"{self.label}: no finite result at {describe_point(self.names, params)}. Such points get zero "
                 "density; the block's .failures counts them."
             )

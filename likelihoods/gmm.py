@@ -1,0 +1,324 @@
+"""The generalised method of moments."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import islice
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pytensor import tensor as pt
+
+from pymc_indirect import QuadraticBlock, checks
+from pymc_indirect.covariance import HAC, Bootstrap, Estimator, resolve
+from pymc_indirect.errors import InputError, SingularCovarianceError
+from pymc_indirect.ops import as_parameter, black_box, call_user, long_run_covariance, trial_values
+
+from ._observed import Observed
+
+Values = Callable[[str], NDArray[Any]]
+
+
+class GMM(QuadraticBlock):
+    """The block whose g is the mean of per-observation moments.
+
+    Parameters
+    ----------
+    name
+        The name of the potential.
+    moments
+        An (n, q) tensor; or a dict or list of q tensors of length n; or a function ``moments(observed, *params)``
+        that returns any of these, written with NumPy, pandas, numba or PyTensor. They need not be smooth.
+    *params
+        The function's arguments after the data: any tensors, or constants.
+    observed
+        The function's data: an array, Series, DataFrame or ``pm.Data``, or a tuple or dict of them.
+    weights
+        ``"optimal"`` (two-step), ``"iterated"``, ``"cue"``, ``"diagonal"``, ``"identity"`` or the matrix W.
+    covariance
+        Sigma, the variance of sqrt(n) g: ``"hac"``, ``"iid"``, ``"bootstrap"``, an estimator from
+        ``pmi.covariance``, or that matrix itself.
+    scale
+        mu in the log quasi-likelihood -mu n g'Wg / 2.
+    names
+        Names for the moments.
+    first_weights
+        W for the first of two steps. The default, inverse variances, is free of the moments' units.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        moments: Any,
+        *params: Any,
+        observed: Any = None,
+        weights: Any = "optimal",
+        covariance: Any = "hac",
+        scale: float = 1.0,
+        names: Sequence[str] | None = None,
+        first_weights: Any = None,
+    ) -> None:
+        super().__init__(name)
+        label = self.label
+        self._function: _Moments | None = None
+        self._inputs = ["rows"]
+        if callable(moments) and not hasattr(moments, "owner"):
+            moments = self._bind(moments, params, observed)
+        elif params or observed is not None:
+            raise InputError(f"{label}: params and observed go with a function. A tensor already holds both.")
+        keys = None
+        if self._function is None:
+            keys, rows = _as_tensor(moments, label)
+            self.track("rows", rows)
+        table = self._first_finite()
+        count, size = table.shape
+        keys = self._function.keys if self._function else keys
+        if names is not None and (isinstance(names, str) or len(names) != size or len(set(names)) != size):
+            raise InputError(f"{label}: names must be {size} different names, one for each moment.")
+        names = list(map(str, names if names is not None else keys or [f"moment[{j}]" for j in range(size)]))
+
+        self._source = resolve(self.unshrunken(covariance, count), label)
+        self.covariance_varies = isinstance(self._source, Estimator)
+        if self.covariance_varies:
+            self.covariance_estimator, self.covariance_description = self._source, repr(self._source)
+        else:
+            self._source = checks.symmetric_matrix(self._source, names, f"{label}: covariance")
+            self.covariance_description = "given"
+        self._updates = isinstance(weights, str) and weights == "cue" and self.covariance_varies
+        if self._updates and getattr(self._source, "prewhiten", False):
+            raise InputError(f'{label}: prewhitening does not combine with weights="cue". Use "iterated".')
+
+        mean, sigma = self._graph(size)
+        try:
+            self.complete(
+                mean,
+                statistics=names,
+                nobs=self.state("count", count),
+                weights=weights,
+                scale=scale,
+                covariance=sigma,
+                first_weights=first_weights,
+            )
+        except SingularCovarianceError as error:
+            raise SingularCovarianceError(f"{error} Collinear or repeated instruments are the usual cause.") from None
+
+    def _bind(self, function: Callable[..., Any], params: Sequence[Any], observed: Any) -> Any:
+        """Keep a NumPy function and its inputs; or, if the function builds a graph, return that."""
+        label = self.label
+        if not params or observed is None:
+            raise InputError(
+                f"{label}: a moment function is called as moments(observed, *params). Pass the parameters after it, "
+                "and the data as observed=."
+            )
+        tensors = [self.track(f"param {i}", as_parameter(param, label)) for i, param in enumerate(params)]
+        form = Observed(observed, f"{label}: observed")
+        data = [
+            self.track(f"data {i}", part) if hasattr(part, "owner") else self.state(f"data {i}", part, derived=False)
+            for i, part in enumerate(form.split(observed))
+        ]
+        names = [tensor.name or f"params[{i}]" for i, tensor in enumerate(tensors)]
+        self._function = _Moments(function, form, len(data), names, label)
+        self._inputs = [*(f"data {i}" for i in range(len(data))), *(f"param {i}" for i in range(len(tensors)))]
+        first = self._function.raw(next(trial_values([*data, *tensors])))
+        if not any(hasattr(part, "owner") and not hasattr(part, "iloc") for part in _columns(first)[1]):
+            return None
+        self._function, self._inputs = None, ["rows"]
+        return call_user(lambda: function(observed, *tensors), label, [], [])
+
+    def _graph(self, size: int) -> tuple[Any, Any]:
+        """g, and under continuous updating Sigma."""
+        # Each row's share of the mean: 1 / n, except in a bootstrap.
+        shares = self.state("shares", np.empty(0))
+        self.state("multiplicity", np.empty(0), derived=False, record=False)
+        setting = self.state("bandwidth", 1.0)
+        if self._function is None:
+            rows = self.tensor("rows")
+            mean = pt.dot(shares, rows)
+            if not self._updates:
+                return mean, None
+            spread = pt.sqrt(shares * shares.size)[:, None] * (rows - mean if self._source.center else rows)
+            return mean, long_run_covariance(spread, self._source, setting)
+        inputs, split = [self.tensor(key) for key in self._inputs], self._function.data_count
+        reduce = _Reduction(self._function, self._source if self._updates else None)
+        shape = (1 + size * self._updates, size)
+        both = black_box(reduce, inputs[split:], shape=shape, data=[shares, setting, *inputs[:split]], label=self.label)
+        return both[0], both[1:] if self._updates else None
+
+    def _rows(self, inputs: Sequence[Any]) -> NDArray[Any]:
+        return np.asarray(inputs[0], dtype=np.float64) if self._function is None else self._function(inputs)
+
+    def _trials(self) -> Iterator[list[Any]]:
+        return islice(trial_values([self.tensor(key) for key in self._inputs], model=self.model), 60)
+
+    def _first_finite(self) -> NDArray[Any]:
+        """The moments at some point where all are finite, after checks on their shape."""
+        always = np.array(True)
+        for inputs in self._trials():
+            table = self._rows(inputs)
+            _check_shape(table, inputs[0] if self._function else None, self.label)
+            table = table.reshape(len(table), -1)
+            if np.isfinite(table).all():
+                if self._function and not np.allclose(table, self._rows(inputs).reshape(table.shape), 1e-10, 0):
+                    raise InputError(
+                        f"{self.label}: the moment function gave different results in two calls with the same "
+                        "arguments. Draw any random numbers once, and pass them in observed."
+                    )
+                return table
+            always = always & ~np.isfinite(table)
+        rows, columns = np.flatnonzero(always.any(axis=1)), np.flatnonzero(always.any(axis=0))
+        if not 0 < len(rows) < len(table):
+            raise InputError(
+                f"{self.label}: the moments are NaN or infinite at the initial point and at every prior draw tried. "
+                "Check the data for gaps, and narrow the priors to where the moments exist."
+            )
+        raise InputError(
+            f"{self.label}: the moments are NaN or infinite in {len(rows)} of {len(table)} rows, whatever the "
+            f"parameters: rows {rows[:5].tolist()}, columns {columns[:5].tolist()}. Lags, leads and missing data "
+            "leave such rows; drop them."
+        )
+
+    def prepare(self) -> None:
+        count, size = self._first_finite().shape
+        if size != len(self.statistics):
+            raise InputError(f"{self.label}: the new data give {size} moments in place of {len(self.statistics)}.")
+        if self.covariance_varies:
+            self._source.check(count, size, self.label)
+        multiplicity = self.get("multiplicity")
+        self.set("count", count)
+        self.set("shares", multiplicity / multiplicity.sum() if multiplicity.size else np.full(count, 1 / count))
+
+    def settle(self, values: Values) -> None:
+        # A bandwidth that moved with the parameters would put kinks in a continuously updated criterion.
+        if self._updates:
+            self.set("bandwidth", self._source.tune(self.contributions_at(values)))
+
+    def contributions_at(self, values: Values) -> NDArray[Any]:
+        rows = self._rows([values(key) for key in self._inputs])
+        return _spread(rows.reshape(len(rows), -1), self.get("shares"), getattr(self._source, "center", True))
+
+    def covariance_at(self, values: Values, *, rough: bool = False) -> NDArray[Any]:
+        if not self.covariance_varies:
+            return self._source
+        rows = self.contributions_at(values)
+        with np.errstate(all="ignore"):
+            if rough or not np.isfinite(rows).all():
+                return np.diag(np.einsum("ij,ij->j", rows, rows) / len(rows))
+            if self._updates and not self.stale:
+                return _long_run(rows, self._source, float(self.get("bandwidth")))
+            return self._source.estimate(rows)
+
+    def update(self, *, observed: Any = None, weights: Any = None, scale: float | None = None) -> Self:
+        """Change a moment function's data, the weights or the scale. Nothing is recompiled."""
+        changes = {}
+        if observed is not None:
+            if self._function is None:
+                raise InputError(f"{self.label}: its moments are a graph, so change its data with pm.set_data.")
+            changes = dict(zip(self._inputs, self._function.form.split(observed), strict=False))
+        with self.changing(changes):
+            return super().update(weights=weights, scale=scale)
+
+    def resample(self, estimator: Estimator | None, rng: np.random.Generator) -> None:
+        """Rows of moments are resampled, not rows of data, so lags stay intact."""
+        if estimator is None:
+            estimator = self._source if self.covariance_varies and not isinstance(self._source, HAC) else Bootstrap()
+        rows = self.contributions_at(self.values_at_first_step())
+        drawn = np.concatenate(next(estimator.resamples(rows, 1, rng)))
+        self.set("multiplicity", np.bincount(drawn, minlength=len(rows)))
+
+
+def _spread(rows: NDArray[Any], shares: NDArray[Any], center: bool) -> NDArray[Any]:
+    """Rows whose outer product is that of the sample, or of the bootstrap sample."""
+    with np.errstate(all="ignore"):
+        if center:
+            rows = rows - rows[0]  # a constant moment then has no variance, rather than rounding error
+            rows -= shares @ rows
+        return rows if shares.min() == shares.max() else np.sqrt(shares * len(shares))[:, None] * rows
+
+
+def _long_run(rows: NDArray[Any], estimator: Estimator, setting: float) -> NDArray[Any]:
+    sigma = rows.T @ estimator.smooth(rows, setting) / len(rows)
+    return (sigma + sigma.T) / 2
+
+
+def _columns(moments: Any) -> tuple[list[Any] | None, list[Any]]:
+    """The names, if there are any, and the parts."""
+    if isinstance(moments, Mapping):
+        return list(moments), list(moments.values())
+    named = isinstance(moments, pd.DataFrame) and moments.columns.is_unique
+    keys = list(moments.columns) if named and not isinstance(moments.columns, pd.RangeIndex) else None
+    return keys, list(moments) if isinstance(moments, list | tuple) else [moments]
+
+
+def _as_tensor(moments: Any, label: str) -> tuple[list[Any] | None, Any]:
+    keys, parts = _columns(moments)
+    if not any(hasattr(part, "owner") for part in parts):
+        raise InputError(f"{label}: moments must be a tensor that depends on the parameters, or a function.")
+    parts = [as_parameter(part, label).astype("float64") for part in parts]
+    if not isinstance(moments, Mapping | list | tuple):
+        return None, parts[0]
+    if any(part.ndim != 1 for part in parts):
+        raise InputError(f"{label}: each listed moment must be a vector with one element an observation, not averaged.")
+    return keys, pt.stack(parts, axis=1)
+
+
+def _check_shape(table: NDArray[Any], data: Any, label: str) -> None:
+    wanted = "must have one row an observation and one column a moment"
+    if table.ndim == 1 and len(table) > 1 and np.shape(data)[:1] == table.shape:
+        return
+    if table.ndim < 2 or len(table) == 1:
+        raise InputError(
+            f"{label}: the moments have shape {table.shape}, so they look already averaged. They {wanted}; the block "
+            "averages them. Write a single moment as m[:, None], and match averages with MinimumDistance."
+        )
+    if table.ndim > 2 or not table.size:
+        raise InputError(f"{label}: the moments have shape {table.shape}, but {wanted}. Reshape them.")
+    if len(table) <= table.shape[1]:
+        raise InputError(
+            f"{label}: the moments have shape {table.shape}, so they look transposed. They {wanted}, and more "
+            "observations than moments. Stack them with axis=1."
+        )
+
+
+class _Moments:
+    """A user's NumPy function, on the data as arrays followed by the parameters."""
+
+    def __init__(self, fn: Callable[..., Any], form: Observed, data_count: int, names: list[str], label: str) -> None:
+        self.fn, self.form, self.data_count, self.names, self.label = fn, form, data_count, names, label
+        self.keys: list[Any] | None = None
+
+    def raw(self, inputs: Sequence[Any]) -> Any:
+        params = [np.array(value)[()] for value in inputs[self.data_count :]]
+        data = self.form.join(inputs[: self.data_count])
+        return call_user(lambda: self.fn(data, *params), self.label, self.names, params)
+
+    def __call__(self, inputs: Sequence[Any]) -> NDArray[Any]:
+        result = self.raw(inputs)
+        self.keys, parts = _columns(result)
+        try:
+            if isinstance(result, Mapping | list | tuple):
+                return np.column_stack(parts).astype(np.float64, copy=False)
+            return np.asarray(result, dtype=np.float64)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{self.label}: the moments must be numeric columns of one length ({error}).") from error
+
+
+class _Reduction:
+    """g, with Sigma below it if there is an estimator. The rows never enter the graph, which keeps it small."""
+
+    def __init__(self, moments: _Moments, estimator: Estimator | None) -> None:
+        self.moments, self.estimator = moments, estimator
+
+    def __call__(self, shares: NDArray[Any], setting: float, *inputs: Any) -> NDArray[Any]:
+        rows = self.moments(inputs)
+        if not rows.ndim and not np.isfinite(rows):
+            return rows
+        if rows.shape[:1] != shares.shape:
+            raise InputError(
+                f"{self.moments.label}: the moments had {len(shares)} rows, and now have shape {rows.shape}. If the "
+                "data changed, call pmi.refresh(); the number of rows must not depend on the parameters."
+            )
+        rows = rows.reshape(len(rows), -1)
+        if self.estimator is None:
+            return (shares @ rows)[None]
+        sigma = _long_run(_spread(rows, shares, self.estimator.center), self.estimator, setting)
+        return np.vstack([shares @ rows, sigma])

@@ -1,0 +1,127 @@
+"""Classical minimum distance: match statistics that the model implies in closed form."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pytensor import tensor as pt
+
+from pymc_indirect import QuadraticBlock, checks
+from pymc_indirect.covariance import Estimator
+from pymc_indirect.data import as_array
+from pymc_indirect.errors import InputError
+from pymc_indirect.ops import as_parameter, trial_values
+
+Values = Callable[[str], NDArray[Any]]
+
+
+class MinimumDistance(QuadraticBlock):
+    """The block with g = observed - implied.
+
+    Parameters
+    ----------
+    name
+        The name of the potential.
+    implied
+        A tensor shaped like ``observed``. Arrays are flattened in row-major order.
+    observed
+        The statistics: an array, ``pm.Data``, or a Series whose index names them.
+    covariance
+        The covariance of the observed statistics themselves, or a vector of their variances; so Sigma is ``nobs``
+        times this. It may be ``pm.Data``, or a tensor that depends on the parameters.
+    nobs
+        The sample size behind the statistics.
+    weights
+        ``"optimal"``, ``"iterated"``, ``"cue"``, ``"diagonal"``, ``"identity"`` or the matrix W. The first three
+        differ only if the covariance depends on the parameters.
+    scale
+        mu in the log quasi-likelihood -mu n g'Wg / 2.
+    names
+        Names for the statistics.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        implied: Any,
+        *,
+        observed: Any,
+        covariance: Any,
+        nobs: int,
+        weights: Any = "optimal",
+        scale: float = 1.0,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        super().__init__(name)
+        label, nobs = self.label, checks.count(nobs, f"{self.label}: nobs")
+        implied = as_parameter(implied, label)
+        is_tensor = hasattr(observed, "owner") and not hasattr(observed, "iloc")
+        values = as_array(next(trial_values([observed]))[0] if is_tensor else observed, f"{label}: observed")
+        shape = np.shape(next(trial_values([implied]))[0])
+        if shape != values.shape and not (np.prod(shape) == values.size and min(len(shape), values.ndim) < 2):
+            raise InputError(f"{label}: implied has shape {shape}, but observed has shape {values.shape}.")
+        labelled = isinstance(observed, pd.Series) and not isinstance(observed.index, pd.RangeIndex)
+        if names is None:
+            names = observed.index if labelled else [f"statistic[{i}]" for i in range(values.size)]
+        self.statistics = list(map(str, names))
+        if isinstance(names, str) or not len(set(self.statistics)) == len(self.statistics) == values.size:
+            raise InputError(f"{label}: the statistics need {values.size} different names.")
+        if is_tensor:
+            target = self.track("observed", pt.as_tensor(observed).ravel())
+        else:
+            target = self.state("observed", values.ravel(), derived=False)
+
+        covariance = self.unshrunken(covariance, nobs)
+        if isinstance(covariance, str | Estimator):
+            raise InputError(
+                f"{label}: covariance must be a matrix, since the block never sees the data. From per-observation "
+                "terms it is pmi.covariance.HAC()(terms) / nobs."
+            )
+        if hasattr(covariance, "owner") and not hasattr(covariance, "iloc"):
+            given = self.track("given", pt.diag(covariance) if covariance.ndim == 1 else pt.atleast_2d(covariance))
+        else:
+            given = self.state("given", self._matrix(covariance), derived=False)
+        self.covariance_varies = checks.depends_on_parameters(given)
+        self.covariance_description = "n times the given covariance"
+        self.complete(
+            target - self.track("implied", implied.ravel()),
+            statistics=self.statistics,
+            nobs=nobs,
+            weights=weights,
+            scale=scale,
+            covariance=nobs * given,
+        )
+
+    def _matrix(self, covariance: Any) -> NDArray[Any]:
+        return checks.symmetric_matrix(covariance, self.statistics, f"{self.label}: covariance")
+
+    def prepare(self) -> None:
+        if as_array(self.get("observed"), f"{self.label}: observed").size != len(self.statistics):
+            raise InputError(f"{self.label}: observed must hold {len(self.statistics)} statistics.")
+
+    def covariance_at(self, values: Values, *, rough: bool = False) -> NDArray[Any]:
+        given = values("given")
+        return self.nobs * (given if self.covariance_varies and not np.isfinite(given).all() else self._matrix(given))
+
+    def update(
+        self, *, observed: Any = None, covariance: Any = None, weights: Any = None, scale: float | None = None
+    ) -> Self:
+        """Change the statistics, their covariance, the weights or the scale. Nothing is recompiled."""
+        changes = {}
+        if isinstance(observed, pd.Series) and set(map(str, observed.index)) == set(self.statistics):
+            observed = observed.rename(index=str)[self.statistics]
+        if observed is not None:
+            changes["observed"] = as_array(observed, f"{self.label}: observed").ravel()
+        if covariance is not None:
+            changes["given"] = self._matrix(covariance)
+        with self.changing(changes):
+            return super().update(weights=weights, scale=scale)
+
+    def simulate(self, values: Values, rng: np.random.Generator) -> NDArray[Any]:
+        """Normal statistics around the implied ones."""
+        given = self._matrix(values("given"))
+        sd = np.sqrt(np.diag(given))
+        unit = given / np.outer(sd + (sd == 0), sd + (sd == 0))
+        return values("implied") + sd * rng.multivariate_normal(np.zeros(len(sd)), unit, method="eigh")
