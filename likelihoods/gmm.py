@@ -70,7 +70,7 @@ class GMM(QuadraticBlock):
         if self._function is None:
             keys, rows = _as_tensor(moments, label)
             self.track("rows", rows)
-        table = self._first_finite()
+        table = self._first_finite(twice=True)
         count, size = table.shape
         keys = self._function.keys if self._function else keys
         if names is not None and (isinstance(names, str) or len(names) != size or len(set(names)) != size):
@@ -119,7 +119,7 @@ class GMM(QuadraticBlock):
         names = [tensor.name or f"params[{i}]" for i, tensor in enumerate(tensors)]
         self._function = _Moments(function, form, len(data), names, label)
         self._inputs = [*(f"data {i}" for i in range(len(data))), *(f"param {i}" for i in range(len(tensors)))]
-        first = self._function.raw(next(trial_values([*data, *tensors])))
+        first = self._function.guarded(self._function.raw, next(trial_values([*data, *tensors])))
         if not any(hasattr(part, "owner") and not hasattr(part, "iloc") for part in _columns(first)[1]):
             return None
         self._function, self._inputs = None, ["rows"]
@@ -140,17 +140,17 @@ class GMM(QuadraticBlock):
             return mean, long_run_covariance(spread, self._source, setting)
         inputs, split = [self.tensor(key) for key in self._inputs], self._function.data_count
         reduce = _Reduction(self._function, self._source if self._updates else None)
-        shape = (1 + size * self._updates, size)
+        shape = (1 + size, size) if self._updates else (size,)
         both = black_box(reduce, inputs[split:], shape=shape, data=[shares, setting, *inputs[:split]], label=self.label)
-        return both[0], both[1:] if self._updates else None
+        return (both[0], both[1:]) if self._updates else (both, None)
 
     def _rows(self, inputs: Sequence[Any]) -> NDArray[Any]:
-        return np.asarray(inputs[0], dtype=np.float64) if self._function is None else self._function(inputs)
+        return self._function.guarded(self._function, inputs) if self._function else np.asarray(inputs[0], np.float64)
 
     def _trials(self) -> Iterator[list[Any]]:
         return islice(trial_values([self.tensor(key) for key in self._inputs], model=self.model), 60)
 
-    def _first_finite(self) -> NDArray[Any]:
+    def _first_finite(self, *, twice: bool = False) -> NDArray[Any]:
         """The moments at some point where all are finite, after checks on their shape."""
         always = np.array(True)
         for inputs in self._trials():
@@ -158,7 +158,7 @@ class GMM(QuadraticBlock):
             _check_shape(table, inputs[0] if self._function else None, self.label)
             table = table.reshape(len(table), -1)
             if np.isfinite(table).all():
-                if self._function and not np.allclose(table, self._rows(inputs).reshape(table.shape), 1e-10, 0):
+                if twice and not np.allclose(table, self._rows(inputs).reshape(table.shape), 1e-10, 0):
                     raise InputError(
                         f"{self.label}: the moment function gave different results in two calls with the same "
                         "arguments. Draw any random numbers once, and pass them in observed."
@@ -287,12 +287,15 @@ class _Moments:
         self.keys: list[Any] | None = None
 
     def raw(self, inputs: Sequence[Any]) -> Any:
-        params = [np.array(value)[()] for value in inputs[self.data_count :]]
-        data = self.form.join(inputs[: self.data_count])
-        return call_user(lambda: self.fn(data, *params), self.label, self.names, params)
+        return self.fn(self.form.join(inputs[: self.data_count]), *[np.array(p)[()] for p in inputs[self.data_count :]])
+
+    def guarded(self, method: Callable[[Sequence[Any]], Any], inputs: Sequence[Any]) -> Any:
+        return call_user(lambda: method(inputs), self.label, self.names, inputs[self.data_count :])
 
     def __call__(self, inputs: Sequence[Any]) -> NDArray[Any]:
         result = self.raw(inputs)
+        if type(result) is np.ndarray and result.dtype == np.float64:
+            return result
         self.keys, parts = _columns(result)
         try:
             if isinstance(result, Mapping | list | tuple):
@@ -319,6 +322,6 @@ class _Reduction:
             )
         rows = rows.reshape(len(rows), -1)
         if self.estimator is None:
-            return (shares @ rows)[None]
+            return shares @ rows
         sigma = _long_run(_spread(rows, shares, self.estimator.center), self.estimator, setting)
         return np.vstack([shares @ rows, sigma])

@@ -10,7 +10,7 @@ import pandas as pd
 from pytensor import tensor as pt
 
 from pymc_indirect._checks import positive
-from pymc_indirect._engine import first_step
+from pymc_indirect._engine import findings, first_step
 from pymc_indirect._engine.evaluator import has_loops
 from pymc_indirect._engine.graphs import cached
 from pymc_indirect._engine.weights import EFFICIENT, WEIGHTINGS, parse_weights
@@ -111,7 +111,7 @@ class QuadraticBlock(Block, ABC):
             check(self.values_at_first_step())
         self._register(self._log_density())
         for other in quadratic_blocks(self.model):
-            if first_step.awaits_company(other):
+            if findings.awaits_company(other):
                 other._recompute()
 
     @abstractmethod
@@ -130,7 +130,7 @@ class QuadraticBlock(Block, ABC):
 
     def values_at_first_step(self) -> Callable[[str], Array]:
         """The values of the tracked tensors at the first-step estimate, by key."""
-        return first_step.values_at_estimate(self)
+        return findings.values_at_estimate(self)
 
     def simulate(self, values: Callable[[str], Array], rng: np.random.Generator) -> Any:
         """A data set for ``update(observed=...)``, drawn from the model. Monte Carlo studies call this."""
@@ -163,7 +163,7 @@ class QuadraticBlock(Block, ABC):
         self.settle(self.values_at_first_step())
 
     def refresh(self) -> Self:
-        if self.stale or first_step.awaits_company(self):
+        if self.stale or findings.awaits_company(self):
             self._recompute()
         return self
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from pytensor.gradient import DisconnectedInputError, NullTypeGradError
-from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg import solve_triangular
 
 from pymc_indirect._engine.evaluator import Evaluator, has_loops, plain
 from pymc_indirect._engine.graphs import cached, pushforward
@@ -93,7 +93,7 @@ class Criterion:
         self.function = Standardized(parts)
         self.evaluate: Batched = self.function
         """What runs the evaluations; a sampler swaps in a parallel version."""
-        self.root = block_diag(*[term.root() for term in terms])
+        self.root = linalg.block_diagonal([term.root() for term in terms])
         self.counts = np.zeros(2, dtype=int)
         """Evaluations and failures so far."""
 
@@ -133,8 +133,10 @@ class Criterion:
         """A block's Sigma at a point."""
         return covariance_at(term.block, self.space, x)
 
-    def units(self, x: Array, t: Array) -> Array:
+    def units(self, x: Array, t: Array, slope: Array | None = None) -> Array:
         """The change in each coordinate that moves the statistics by about a standard error."""
+        if slope is not None and ((norms := np.linalg.norm(slope, axis=0)) * self.space.box.scale > 3).all():
+            return np.minimum(1 / norms, np.maximum(*self.space.box.room(x)))
         return differences.unit_steps(self.standardized, x, t, self.space.box)
 
     def is_jagged(self, x: Array, t: Array) -> bool:

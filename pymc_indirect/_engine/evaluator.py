@@ -22,7 +22,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
-from pytensor.tensor.math import Sum
+from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.shape import SpecifyShape
 
 from pymc_indirect._compat import IfElse, inline_ofg_node
 from pymc_indirect._engine.graphs import rebuild
@@ -35,11 +36,23 @@ class Transparent:
     """Marks Ops whose value is their first input."""
 
 
+def unwrapped(variable: Tensor) -> Tensor:
+    while variable.owner and isinstance(variable.owner.op, Transparent):
+        variable = variable.owner.inputs[0]
+    return variable
+
+
 def plain(outputs: Sequence[Tensor]) -> list[Tensor]:
     """The same values without marker Ops or nested graphs, and with -inf for invalid parameters."""
 
     def visit(node: Any, inputs: list[Tensor]) -> list[Tensor] | None:
         if isinstance(node.op, Transparent):
+            return inputs[:1]
+        if (
+            isinstance(node.op, SpecifyShape)
+            and inputs[0].type == node.outputs[0].type
+            and None not in inputs[0].type.shape
+        ):
             return inputs[:1]
         if isinstance(node.op, CheckParameterValue):
             valid = pt.all([pt.all(condition) for condition in inputs[1:]])
@@ -200,10 +213,12 @@ class _Program:
 
 def _implementation(node: Any) -> Callable[..., Any]:
     op, kind = node.op, node.outputs[0].type
-    if isinstance(op, DimShuffle) and not op.drop:
-        index = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
-        axes = tuple(op.shuffle)
+    if isinstance(op, DimShuffle):
+        index = tuple(None if axis == "x" else slice(None) for axis in op.new_order) + (0,) * len(op.drop)
+        axes = (*op.shuffle, *op.drop)
         return lambda x: np.asarray(x).transpose(axes)[index]
+    if isinstance(op, Dot):
+        return np.dot
     if isinstance(op, Sum) and node.inputs[0].dtype == "float64":
         return partial(np.add.reduce, axis=op.axis)
     if isinstance(op, Elemwise) and (function := _elementwise(op.scalar_op, node, kind.dtype)):

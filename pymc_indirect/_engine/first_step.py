@@ -1,21 +1,24 @@
 """The first step of a quadratic block: a consistent estimate, and from it Sigma, W and difference steps."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.special import chdtri
 from scipy.stats import rankdata
 
 from pymc_indirect._checks import quoted, warn
-from pymc_indirect._engine.criterion import Criterion, Term, covariance_at, rest_of_model, values_at
-from pymc_indirect._engine.evaluator import Transparent
-from pymc_indirect._engine.graphs import free_ancestors, is_fixed
+from pymc_indirect._engine import steps
+from pymc_indirect._engine.criterion import Criterion, Term, covariance_at, rest_of_model
+from pymc_indirect._engine.evaluator import unwrapped
+from pymc_indirect._engine.findings import Findings, candidates, company, estimates, own_space, positions
+from pymc_indirect._engine.graphs import is_fixed
 from pymc_indirect._engine.space import Space
 from pymc_indirect._engine.weights import from_covariance
-from pymc_indirect._typing import Array, Tensor
+from pymc_indirect._typing import Array
 from pymc_indirect.errors import ConvergenceWarning, IdentificationWarning, InputError
-from pymc_indirect.kernels import differences, linalg, multistart
+from pymc_indirect.kernels import linalg, multistart
 from pymc_indirect.kernels.least_squares import Optimum, levenberg_marquardt
 from pymc_indirect.ops.black_box import black_box_nodes
 
@@ -25,98 +28,63 @@ if TYPE_CHECKING:
 STARTS = 8
 
 
-@dataclass(frozen=True)
-class Findings:
-    """What the first step learned. A block stores it as one vector, so that copies of the model have it."""
-
-    jagged: bool
-    identified: bool
-    company: int
-    """How many other terms the model had."""
-    evaluations: int
-    estimate: Array
-    """In the order of the variables' names, since a copy of a model may list them in another."""
-
-    @classmethod
-    def of(cls, block: "QuadraticBlock") -> "Findings":
-        stored = block.get("first_step")
-        return cls(bool(stored[0]), bool(stored[1]), int(stored[2]), int(stored[3]), stored[4:])
-
-    def store(self, block: "QuadraticBlock") -> None:
-        block.set("first_step", [self.jagged, self.identified, self.company, self.evaluations, *self.estimate])
-
-
-def _company(block: "QuadraticBlock") -> int:
-    return len(block.model.observed_RVs) + sum(p.name != block.name for p in block.model.potentials)
-
-
-def awaits_company(block: "QuadraticBlock") -> bool:
-    """Whether a block that cannot identify its parameters has since been joined by other terms."""
-    findings = Findings.of(block)
-    return block.covariance_varies and not findings.identified and findings.company != _company(block)
-
-
-def own_space(block: "QuadraticBlock") -> Space | None:
-    rvs = free_ancestors(block.model, [block.tensor("discrepancy")])
-    return Space.of(block.model, rvs) if rvs else None
-
-
-def values_at_estimate(block: "QuadraticBlock") -> Callable[[str], Array]:
-    space = own_space(block)
-    assert space is not None
-    return values_at(block, space, estimates([block], space)[0])
-
-
-def estimates(blocks: Sequence["QuadraticBlock"], space: Space) -> Array:
-    """The blocks' first-step estimates as points of a space that may have more, or fewer, variables."""
-    points = np.tile(space.centre, (len(blocks) + 1, 1))
-    for point, block in zip(points, blocks, strict=False):
-        own, estimate = own_space(block), Findings.of(block).estimate
-        if own is not None and own.size == len(estimate):
-            at = _positions(space, own)
-            point[at] = points[-1, at] = estimate
-    return np.unique(points[space.box.contains(points)], axis=0)
-
-
-def _positions(space: Space, own: Space) -> Array:
-    return np.r_[tuple(space.slices[rv] for rv in sorted(own.rvs, key=lambda rv: rv.name))]
-
-
-def candidates(space: Space, rng: np.random.Generator, count: int = 0) -> Array:
-    """Starting points: the initial point, prior draws, and points of order one where the prior is diffuse.
-
-    Under a prior such as N(0, 100), nearly every draw can overflow a simulator or sit on a plateau.
-    """
-    draws = space.draw(count or max(30, 8 * space.size), rng)
-    low, high = np.quantile(space.unconstrained.forward(space.sample), [0.001, 0.999], axis=0)
-    diffuse = (low < 1) & (high > -1) & (space.box.scale > 3) & (high > 2)
-    modest = space.unconstrained.backward(rng.uniform(-2, 2, (len(draws) // 3, space.size)))
-    extra = np.where(diffuse, modest, draws[: len(modest)]) if diffuse.any() else draws[:0]
-    return np.vstack([space.centre, draws, extra])
-
-
 def run(block: "QuadraticBlock", others: Sequence["QuadraticBlock"]) -> None:
     space = own_space(block)
     if space is None:
         raise InputError(f"{block.label} depends on no free parameter. Pass it at least one with a prior.")
+    if _continue(block, space):
+        return
     search = _Search(block, space)
-    search.check_counts(alone=not _company(block))
+    search.explore()
+    search.check_counts(alone=not company(block))
     optimum = search.solve()
-    direct = space.reaching([block.tensor("discrepancy")])
-    identified = not linalg.column_space(optimum.slope[:, direct], 1e-4)[1].any()
-    counts = search.criterion.counts
-    search.tune_steps(optimum)
-    if not identified and block.covariance_varies and _company(block):
+    identified, counts = search.identifies(optimum), search.criterion.counts
+    if not search.jagged:
+        steps.check_jacobian(block, search.criterion, optimum)
+    steps.tune(block, search.criterion, optimum, search.jagged)
+    unimodal = identified and not search.jagged and not search.has_rival(optimum)
+    if not identified and block.covariance_varies and company(block):
         # Sigma is wanted at the true parameters, which only the whole model can find.
         search = _Search(block, Space.of(block.model), [Term.of(other) for other in others], with_rest=True)
+        search.explore()
         optimum = search.solve()
     weights, sigma = search.weights(optimum)
     _warn_of_misfit(block, optimum.standardized[: search.size] * search.sd, sigma)
     block.set("weights", weights)
     block.set("covariance", sigma)
-    Findings(
-        search.jagged, identified, _company(block), int(counts[0]), optimum.x[_positions(search.space, space)]
-    ).store(block)
+    estimate = optimum.x[positions(search.space, space)]
+    Findings(search.jagged, identified, unimodal, False, company(block), int(counts[0]), estimate).store(block)
+
+
+def _continue(block: "QuadraticBlock", space: Space) -> bool:
+    """After a change of data, descend from the last estimate alone. False if a global search is needed.
+
+    That is safe where the last global search found one smooth optimum, and this one passes a loose J test.
+    """
+    if not block.get("first_step").size or not (before := Findings.of(block)).unimodal:
+        return False
+    x = estimates([block], space)
+    if len(before.estimate) != space.size or len(x) != 1:
+        return False
+    search = _Search(block, space)
+    optimum = search.descend(x[0])
+    if optimum is None or not optimum.converged or not search.identifies(optimum):
+        return False
+    sd, slope = search.sd, optimum.slope
+    steps.tune(block, search.criterion, optimum, jagged=False)
+    weights, sigma = search.weights(optimum)
+    whiten = linalg.inverse_root(sigma / np.outer(sd, sd))
+    basis, residual = linalg.column_space(whiten @ slope, 1e-6)[0], whiten @ optimum.standardized
+    left = residual - whiten @ slope @ basis @ (basis.T @ slope.T @ whiten.T @ residual)
+    df = len(whiten) - basis.shape[1]
+    gaps = np.minimum(optimum.x - space.box.lower, space.box.upper - optimum.x) * np.linalg.norm(slope, axis=0)
+    if (df and left @ left > chdtri(df, 1e-4)) or (gaps < 0.01).any():
+        return False
+    block.set("weights", weights)
+    block.set("covariance", sigma)
+    estimate, evaluations = optimum.x[positions(space, space)], int(search.criterion.counts[0])
+    Findings(False, True, True, True, company(block), evaluations, estimate).store(block)
+    return True
 
 
 def _warn_of_misfit(block: "QuadraticBlock", scaled_discrepancy: Array, sigma: Array) -> None:
@@ -139,7 +107,16 @@ class _Search:
         self.jagged = bool(space.discrete)
         rest = rest_of_model(space, priors=False) if with_rest else None
         self.criterion = Criterion(space, [Term(block, np.eye(self.size), np.ones(self.size)), *partners], rest)
-        rng = np.random.default_rng(0)
+        self.sd = np.ones(self.size)
+        self._fixed_sigma: Array | None = None
+        self._optima: list[Array] = []
+        self._weights = block.get("weights") if block.weighting in ("given", "identity") else None
+        if self._weights is None and "first_weights" in block._tensors:
+            self._weights = block.get("first_weights")
+
+    def explore(self) -> None:
+        """Evaluate the starting points of a global search."""
+        block, space, rng = self.block, self.space, np.random.default_rng(0)
         self.points, self.raw = np.empty((0, space.size)), np.empty((0, self.criterion.function.size))
         for _ in range(10):  # draw on while most of the prior fails
             points = candidates(space, rng)
@@ -154,7 +131,6 @@ class _Search:
                 f"{self.criterion.counts[0]} prior draws tried. Narrow the priors to where the model works."
             )
         self.sd = linalg.correlation(np.diag(np.quantile(np.abs(self.raw[:, : self.size]), 0.2, axis=0) ** 2))[1]
-        self._fixed_sigma: Array | None = None
 
     def check_counts(self, *, alone: bool) -> None:
         """Warn of parameters without effect, and refuse fewer statistics than parameters."""
@@ -168,7 +144,7 @@ class _Search:
         # Indexing into a vector of parameters is ordinary; passing one to a function that ignores it is not.
         unused = idle & ~space.mask([rv for rv, at in space.slices.items() if not idle[at].all()])
         passed = [v for node in black_box_nodes(discrepancy) for v in node.inputs if not is_fixed(v)]
-        whole = space.mask([rv for rv in space.rvs if any(_unwrapped(v) is rv for v in passed)])
+        whole = space.mask([rv for rv in space.rvs if any(unwrapped(v) is rv for v in passed)])
         if names := space.names(unused | (idle & whole)):
             warn(
                 f"{block.label}: {quoted(names)} has no effect on its statistics, so the block leaves it at its "
@@ -202,10 +178,7 @@ class _Search:
 
     def solve(self) -> Optimum:
         """Minimise under the first-step weights: the given ones, or else inverse variances."""
-        block = self.block
-        fixed = block.get("weights") if block.weighting in ("given", "identity") else None
-        if fixed is None and "first_weights" in block._tensors:
-            fixed = block.get("first_weights")
+        fixed = self._weights
         x = self.points[np.argmin(rankdata(np.abs(self.raw[:, : self.size]), axis=0).sum(axis=1))]
         self._reweigh(self.sigma(x, rough=True), fixed)
         self._note_jaggedness(x)
@@ -223,12 +196,49 @@ class _Search:
                 rivals = [levenberg_marquardt(objective, x, tolerance=0.05, iterations=10) for x in optima[:4]]
                 optima = [min(rivals, key=lambda rival: rival.value).x]
             optimum = multistart.polish(
-                self.criterion.objective(self.jagged), optima[0], 1e-4 if fixed is None else 1e-7
+                self.criterion.objective(self.jagged), optima[0], 1e-2 if fixed is None else 1e-7
             )
             if np.abs(change).max() < np.log(3) or optimum.distance(start) < 1:
                 break
             optima = [optimum.x]
+        return (
+            optimum
+            if self.jagged or fixed is not None or self.criterion.rest or self.partners
+            else self.descend(optimum.x) or optimum
+        )
+
+    def descend(self, x: Array) -> Optimum | None:
+        """A local first step. Inverse variances are renewed until they are those at the estimate, so that the
+        result does not depend on where the search began."""
+        optimum: Optimum | None = None
+        sd = self.sd
+        for step in range(12):
+            self._reweigh(self.sigma(x, rough=True), self._weights)
+            objective = self.criterion.objective()
+            t = objective.at(x)[0] if optimum is None else optimum.standardized * sd / self.sd
+            if not np.isfinite(t).all():
+                return None
+            if self._weights is not None or not self.block.covariance_varies:
+                return levenberg_marquardt(objective, x, tolerance=1e-7, near=True)
+            slope = None if optimum is None else optimum.slope * (sd / self.sd)[:, None]
+            sd = self.sd
+            optimum = levenberg_marquardt(
+                objective, x, tolerance=1e-4, iterations=1 + 5 * (step > 3), known_at_start=(t, slope), near=True
+            )
+            if optimum.distance(x) < 3e-3 and (optimum.converged or optimum.distance(x) > 0):
+                return replace(optimum, converged=True)
+            x = optimum.x
         return optimum
+
+    def identifies(self, optimum: Optimum) -> bool:
+        direct = self.space.reaching([self.block.tensor("discrepancy")])
+        return not linalg.column_space(optimum.slope[:, direct], 1e-4)[1].any()
+
+    def has_rival(self, optimum: Optimum) -> bool:
+        """Whether some descent ended elsewhere with a fit that other data could make the best."""
+        others = np.array([x for x in self._optima if optimum.distance(x) > 3]).reshape(-1, self.space.size)
+        misfits = (self.criterion.standardized(others) ** 2).sum(axis=1)
+        return bool((misfits < optimum.standardized @ optimum.standardized + 100).any())
 
     def _note_jaggedness(self, x: Array) -> bool:
         """Test for jumps at ``x``, and return the earlier finding."""
@@ -245,6 +255,7 @@ class _Search:
         optima = self.criterion.search(points, standardized, STARTS, self.jagged)
         if not optima:
             raise InputError(f"{self.block.label}: the model has zero density at every starting point.")
+        self._optima += optima
         return optima
 
     def weights(self, optimum: Optimum) -> tuple[Array, Array]:
@@ -270,47 +281,3 @@ class _Search:
             ConvergenceWarning,
         )
         return weights, sigma
-
-    def tune_steps(self, optimum: Optimum) -> None:
-        """Give each black box difference steps on the scale of its parameters, and check users' Jacobians."""
-        block, space, x = self.block, self.space, optimum.x
-        keys = ["discrepancy", "continuous covariance"][: 1 + block._continuous]
-        nodes = black_box_nodes([block.tensor(key) for key in keys])
-        if not nodes:
-            return
-        units = self.criterion.units(x, optimum.standardized)
-        if any(node.op.jacobian for node in nodes) and not self.jagged:
-            self._check_jacobian(optimum, units)
-        for node in nodes:
-            op = node.op
-            pairs = zip(node.inputs[op.data_count : op.argument_count], node.inputs[op.argument_count :], strict=True)
-            for param, table in pairs:
-                if is_fixed(param):
-                    continue
-                function = space.function([param])
-                centre = np.asarray(function(x)[0], dtype=np.float64)
-                changes = [np.abs(function(x + step)[0] - centre) for step in np.diag(space.box.inward(x, units))]
-                unit = np.nan_to_num(np.max(changes, axis=0)).ravel()
-                unit = np.where(unit > 0, unit, 1e-2 * np.maximum(np.abs(centre).ravel(), 1e-2))
-                lower, upper = space.bounds_of(_unwrapped(param), centre.size)
-                largest = np.minimum(unit * (1.0 if self.jagged else 1e-5), (upper - lower) / 4)
-                table.set_value(np.array([largest, largest * (1.0 if self.jagged else 1e-3), lower, upper]))
-
-    def _check_jacobian(self, optimum: Optimum, units: Array) -> None:
-        exact = self.criterion.exact_jacobian()
-        if exact is None:
-            return
-        x, box = optimum.x, self.space.box
-        numeric = differences.central(self.criterion.standardized, x, optimum.standardized, 1e-4 * units, box)
-        wrong = np.linalg.norm(exact(x) - numeric, axis=0) > 0.01 * np.linalg.norm(numeric, axis=0) + 1e-6 / units
-        if wrong.any():
-            raise InputError(
-                f"{self.block.label}: the given jacobian disagrees with finite differences for "
-                f"{quoted(self.space.names(wrong))}. Correct it, or leave it out."
-            )
-
-
-def _unwrapped(variable: Tensor) -> Tensor:
-    while variable.owner and isinstance(variable.owner.op, Transparent):
-        variable = variable.owner.inputs[0]
-    return variable

@@ -2,10 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from pymc_indirect._checks import count, integer_seed, quoted, warn
-from pymc_indirect._engine import first_step
+from pymc_indirect._engine import findings
 from pymc_indirect._engine.criterion import Criterion, values_at
 from pymc_indirect._typing import Array, Model, Seed
 from pymc_indirect.errors import ConvergenceWarning, IdentificationWarning, IndirectWarning, InputError
@@ -20,7 +19,7 @@ RANK_TOLERANCE = 1e-6
 Notes = list[tuple[str, type[Warning] | None]]
 
 
-def fit(*, priors: bool = False, model: Model = None, random_seed: Seed = None, starts: int = 8) -> Fit:
+def fit(*, priors: bool = False, model: Model = None, random_seed: Seed = None, starts: int | None = None) -> Fit:
     """Minimise the blocks' criterion, together with any ordinary likelihood and potentials.
 
     Parameters
@@ -30,14 +29,18 @@ def fit(*, priors: bool = False, model: Model = None, random_seed: Seed = None, 
     random_seed
         For the starting values. Without it the same ones are used each time.
     starts
-        The least number of local searches. More are run when they disagree.
+        The least number of local searches; more are run when they disagree. The default is 8, except in a refit of
+        a lone block on new data whose earlier search found one optimum and whose new first step fits well.
     """
     problem = Problem(model, "pmi.fit")
     problem.space.require_continuous("pmi.fit")
     problem.warn_of_shared_data()
     criterion = problem.criterion(priors=priors)
     seed = 0 if random_seed is None else integer_seed(random_seed)
-    optima = search(problem, criterion, count(starts, "pmi.fit: starts"), np.random.default_rng([seed, 1]))
+    optima = _continued(problem, criterion) if starts is None else []
+    if not optima:
+        starts = 8 if starts is None else count(starts, "pmi.fit: starts")
+        optima = search(problem, criterion, starts, np.random.default_rng([seed, 1]))
     result, notes = describe(problem, criterion, optima, priors=priors)
     for note, category in notes:
         if category is not None:
@@ -45,11 +48,19 @@ def fit(*, priors: bool = False, model: Model = None, random_seed: Seed = None, 
     return result
 
 
+def _continued(problem: Problem, criterion: Criterion) -> list[Optimum]:
+    """The optimum next to the first step, if no global search is called for."""
+    if len(problem.blocks) > 1 or criterion.rest is not None or not findings.Findings.of(problem.blocks[0]).continued:
+        return []
+    optimum = multistart.polish(criterion.objective(), findings.estimates(problem.blocks, problem.space)[0])
+    return [optimum] if optimum.converged else []
+
+
 def search(problem: Problem, criterion: Criterion, starts: int, rng: np.random.Generator) -> list[Optimum]:
     """The best optimum to full precision, followed by the others that were found."""
-    points = first_step.estimates(problem.blocks, problem.space)
+    points = findings.estimates(problem.blocks, problem.space)
     if starts > 1 or not len(points):
-        points = np.vstack([points, first_step.candidates(problem.space, rng)])
+        points = np.vstack([points, findings.candidates(problem.space, rng)])
     objective = criterion.objective(problem.jagged)
     values = objective.values(points, criterion.standardized(points))
     if not np.isfinite(values).any():
@@ -65,7 +76,7 @@ def search(problem: Problem, criterion: Criterion, starts: int, rng: np.random.G
 
 def describe(problem: Problem, criterion: Criterion, optima: list[Optimum], *, priors: bool) -> tuple[Fit, Notes]:
     space, best = problem.space, optima[0]
-    local = problem.linearize(criterion, best.x)
+    local = problem.linearize(criterion, best.x, near=best)
     bend = problem.bend(criterion.rest, criterion, best.x) if priors else local.likelihood
     unidentified = linalg.column_space(np.vstack([local.slope, local.likelihood]), RANK_TOLERANCE)[1]
     covariance = _sandwich(local, bend)
@@ -87,7 +98,7 @@ def describe(problem: Problem, criterion: Criterion, optima: list[Optimum], *, p
     evaluations, failures = map(int, criterion.counts)
     method = "wide-step Gauss-Newton, then Nelder-Mead (jagged criterion)" if problem.jagged else "Levenberg-Marquardt"
     details = {block.name: block.describe() for block in problem.blocks} | {
-        "Optimiser": f"multi-start {method}; {evaluations} evaluations, {failures} failed",
+        "Optimiser": f"{method}; {evaluations} evaluations, {failures} failed",
         "Variance": _formula(problem, local, priors),
     }
     result = Fit(
@@ -118,8 +129,8 @@ def _j_test(problem: Problem, local: Linearization, distance: float, *, plain: b
     null = "the model matches all statistics"
     terms = local.criterion.terms
     # An efficient block's own Sigma is the inverse of its weights.
-    whiten = block_diag(
-        *[
+    whiten = linalg.block_diagonal(
+        [
             term.root() / np.sqrt(term.scale) if term.block.efficient else linalg.inverse_root(local.variance[s, s])
             for term, s in zip(terms, local.criterion.function.slices, strict=True)
         ]

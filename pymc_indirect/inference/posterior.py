@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_indirect._engine import first_step
+from pymc_indirect._engine import findings
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import InputError
 from pymc_indirect.inference.problem import Problem
@@ -51,8 +51,8 @@ class Posterior:
         space, size = self.space, self.space.size
         starts = np.vstack(
             [
-                first_step.estimates(self.problem.blocks, space),
-                first_step.candidates(space, rng, effort * (30 + 10 * size)),
+                findings.estimates(self.problem.blocks, space),
+                findings.candidates(space, rng, effort * (30 + 10 * size)),
             ]
         )
         z = self._map.forward(starts)

@@ -10,13 +10,13 @@ from scipy.linalg import block_diag
 
 from pymc_indirect._checks import warn
 from pymc_indirect._engine.criterion import Criterion, Term, rest_of_model, values_at
-from pymc_indirect._engine.first_step import Findings
+from pymc_indirect._engine.findings import Findings
 from pymc_indirect._engine.space import Space
 from pymc_indirect._typing import Array, Model
 from pymc_indirect.covariance import IID
 from pymc_indirect.errors import InputError
 from pymc_indirect.kernels import differences, linalg
-from pymc_indirect.kernels.least_squares import Objective, rest_model
+from pymc_indirect.kernels.least_squares import Objective, Optimum, rest_model
 from pymc_indirect.quadratic import QuadraticBlock, quadratic_blocks
 
 
@@ -85,7 +85,7 @@ class Problem:
         terms, spans = criterion.terms, criterion.function.slices
         sigmas = sigmas or [criterion.covariance(term, x) for term in terms]
         own = [sigma / np.outer(term.sd, term.sd) for sigma, term in zip(sigmas, terms, strict=True)]
-        variance = block_diag(*own)
+        variance = linalg.block_diagonal(own)
         for group in self.coupled:
             blocks = [self.blocks[i] for i in group]
             rows = np.hstack([b.contributions_at(values_at(b, self.space, x)) for b in blocks])
@@ -100,17 +100,23 @@ class Problem:
             variance[np.ix_(at, at)] = match @ joint[np.ix_(at, at)] @ match.T
         return variance
 
-    def linearize(self, criterion: Criterion, x: Array, *, trust_weights: bool = False) -> Linearization:
-        """With ``trust_weights``, efficient blocks keep the Sigma that their weights invert."""
+    def linearize(
+        self, criterion: Criterion, x: Array, *, trust_weights: bool = False, near: Optimum | None = None
+    ) -> Linearization:
+        """With ``trust_weights``, efficient blocks keep the Sigma that their weights invert.
+
+        ``near`` is the optimum at ``x``, if there is one; its values spare some evaluations.
+        """
         sigmas = [
             term.block.get("covariance")
             if trust_weights and term.block.efficient and not term.continuous
             else criterion.covariance(term, x)
             for term in criterion.terms
         ]
-        criterion = criterion.frozen(sigmas)
-        t = criterion.standardized(x[None])[0]
-        units, box = criterion.units(x, t), self.space.box
+        if any(term.continuous for term in criterion.terms):
+            criterion, near = criterion.frozen(sigmas), None
+        t = criterion.standardized(x[None])[0] if near is None else near.standardized
+        units, box = criterion.units(x, t, None if near is None or self.jagged else near.slope), self.space.box
         exact = None if self.jagged else criterion.exact_jacobian()
         if self.jagged:
             # n^(1/6) standard errors shrink as n^(-1/3), the rate that suits the coverage of quantile intervals.

@@ -13,7 +13,7 @@ import xarray as xr
 from scipy import optimize, special
 
 from pymc_indirect._checks import choice, probability, quoted
-from pymc_indirect._engine import first_step
+from pymc_indirect._engine import findings
 from pymc_indirect._typing import Array, Model
 from pymc_indirect.errors import InputError
 from pymc_indirect.inference.fit import describe, search
@@ -96,7 +96,7 @@ class _Profile:
         self.estimate = optima[0].x
         self.errors = describe(problem, self.criterion, optima, priors=False)[0].std_errors
         self._known = [optimum.x for optimum in optima[:3]]
-        self._spare = first_step.candidates(space, rng)[:12]
+        self._spare = findings.candidates(space, rng)[:12]
         self._last = self.estimate
         self._criterion = self.criterion.frozen([block.get("covariance") for block in problem.blocks])
         self.size = self.criterion.function.size

@@ -61,13 +61,24 @@ def _length(slope: Array, bend: Array, step: Array) -> float:
 
 
 def levenberg_marquardt(
-    objective: Objective, x: Array, *, tolerance: float, known: Sequence[Optimum] = (), iterations: int = 100
+    objective: Objective,
+    x: Array,
+    *,
+    tolerance: float,
+    known: Sequence[Optimum] = (),
+    iterations: int = 100,
+    known_at_start: tuple[Array, Array | None] | None = None,
+    near: bool = False,
 ) -> Optimum:
-    """Descend from ``x`` until a step is below ``tolerance`` standard errors, or one of ``known`` is near."""
-    t, value = objective.at(x)
-    slope: Array | None = None
+    """Descend from ``x`` until a step is below ``tolerance`` standard errors, or one of ``known`` is near.
+
+    ``near`` says that ``x`` is close to the optimum, so steps start undamped; ``known_at_start`` is t at ``x``, and
+    the Jacobian nearby.
+    """
+    t, slope = known_at_start or (objective.standardized(x[None])[0], None)
+    value = float(objective.values(x[None], t[None])[0])
     bend, gradient = np.zeros((0, len(x))), np.zeros(len(x))
-    damping, margin, converged = 1e-4, np.full(len(x), 0.1), False
+    damping, margin, converged = 1e-10 if near else 1e-4, np.full(len(x), 0.1), False
     # Short first steps keep a descent in its own basin, so that different starts find different optima.
     reach = 0.3 * np.maximum(objective.box.scale, 1e-3 * np.abs(x))
     with np.errstate(over="ignore", invalid="ignore"):

@@ -3,12 +3,20 @@
 Every function scales to a unit diagonal first, so that ranks and inverses do not depend on the units.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
+from scipy.linalg import block_diag
 
 from pymc_indirect._typing import Array
 
 SINGULAR = 1e-12
 """Eigenvalues of a correlation matrix below this count as zero."""
+
+
+def block_diagonal(blocks: Sequence[Array]) -> Array:
+    """SciPy's, without its cost in the usual case of one block."""
+    return blocks[0].copy() if len(blocks) == 1 else block_diag(*blocks)
 
 
 def correlation(matrix: Array) -> tuple[Array, Array]:

@@ -48,5 +48,5 @@ def polish(objective: Objective, x: Array, tolerance: float = 1e-7) -> Optimum:
     """The optimum near ``x`` to full precision, without derivatives where they do not get there."""
     if objective.jagged:
         return nelder_mead(objective, levenberg_marquardt(objective, x, tolerance=0.05), tolerance=0.01)
-    optimum = levenberg_marquardt(objective, x, tolerance=tolerance, iterations=200)
+    optimum = levenberg_marquardt(objective, x, tolerance=tolerance, iterations=200, near=True)
     return optimum if optimum.converged else nelder_mead(objective, optimum, tolerance=tolerance)
