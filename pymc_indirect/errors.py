@@ -1,11 +1,14 @@
 """The exceptions and warnings of pymc-indirect."""
 
 __all__ = [
+    "CheckpointMismatchError",
     "ConvergenceWarning",
+    "FileFormatError",
     "IdentificationWarning",
     "IndirectError",
     "IndirectWarning",
     "InputError",
+    "OutsideTableWarning",
     "SingularCovarianceError",
     "StaleBlockError",
     "UserFunctionError",
@@ -32,6 +35,14 @@ class StaleBlockError(IndirectError, RuntimeError):
     """A block's data changed after its weights and statistics were computed."""
 
 
+class FileFormatError(InputError):
+    """A file is truncated, damaged, of another kind, or from a later release."""
+
+
+class CheckpointMismatchError(InputError):
+    """A checkpoint was made by another model or with other settings."""
+
+
 class IndirectWarning(UserWarning):
     """Base class of every warning that this package gives."""
 
@@ -42,3 +53,7 @@ class IdentificationWarning(IndirectWarning):
 
 class ConvergenceWarning(IndirectWarning):
     """An optimiser or a sampler did not reach a result that can be trusted."""
+
+
+class OutsideTableWarning(IndirectWarning):
+    """No simulation in a reference table resembles the data."""

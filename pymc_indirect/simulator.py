@@ -73,7 +73,7 @@ class Simulator:
         result = self._call(self.fn, noise, 1, params, None)[0]
         return result.eval() if hasattr(result, "owner") else result
 
-    def _draw(self, seed: np.random.SeedSequence, replications: int) -> Any:
+    def _draw(self, seed: np.random.SeedSequence | np.random.Generator, replications: int) -> Any:
         """The randomness of a batch: shocks with a leading axis, or the seed that restarts the Generators."""
         if self.shocks is None:
             return seed
@@ -128,6 +128,8 @@ def _replication(noise: Any, s: int | None) -> Any:
     if isinstance(noise, np.random.SeedSequence):
         # A stream for each replication: one that takes more numbers at other parameters shifts no other.
         return np.random.default_rng(np.random.SeedSequence(noise.entropy, spawn_key=(*noise.spawn_key, s or 0)))
+    if isinstance(noise, np.random.Generator):
+        return noise
     if isinstance(noise, dict):
         return {key: _replication(part, s) for key, part in noise.items()}
     return tuple(_replication(part, s) for part in noise)

@@ -16,6 +16,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from typing import Any, Self
 
 import cloudpickle
@@ -29,9 +30,11 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from threadpoolctl import ThreadpoolController
 
 from pymc_indirect._checks import count
-from pymc_indirect._typing import Array
 
-_loaded: dict[str, Callable[[Any], Any]] = {}
+_inherited: dict[str, Callable[[Any], Any]] = {}
+# Threads of one Dask worker each need their own copy, since a study changes its model.
+_unpickled = threading.local()
+_nested = ContextVar("nested", default=False)
 _controller: list[ThreadpoolController] = []
 
 
@@ -52,16 +55,27 @@ def can_fork() -> bool:
         return True
 
 
-def _run(token: str, payload: Array | None, task: Any) -> Any:
+@contextmanager
+def nested() -> Iterator[None]:
+    """Inside a task of a parallel job, nothing starts workers or draws progress bars of its own."""
+    token = _nested.set(True)
+    try:
+        yield
+    finally:
+        _nested.reset(token)
+
+
+def lost_a_worker(error: BaseException) -> bool:
+    """By name, since Dask may not be installed."""
+    return any(kind.__name__ in ("BrokenProcessPool", "CancelledError", "KilledWorker") for kind in type(error).__mro__)
+
+
+def _run(token: str, payload: Any, task: Any) -> Any:
     # A worker unpickles, and so compiles, each function once however many tasks it gets.
-    function = _loaded.get(token)
-    if function is None:
-        assert payload is not None
-        function = cloudpickle.loads(payload.tobytes())
-        _loaded.clear()
-        _loaded[token] = function
-    with one_blas_thread():
-        return function(task)
+    if token not in _inherited and getattr(_unpickled, "token", None) != token:
+        _unpickled.function, _unpickled.token = cloudpickle.loads(bytes(payload)), token
+    with one_blas_thread(), nested():
+        return (_inherited.get(token) or _unpickled.function)(task)
 
 
 def _follow_parent(parent: int) -> None:
@@ -93,6 +107,8 @@ class Workers:
             n_jobs = configured or -1
         self.count: int = joblib.effective_n_jobs(n_jobs if n_jobs == -1 else count(n_jobs, "The number of workers"))
         self.local = isinstance(backend, LokyBackend)
+        if _nested.get():
+            self.count, self.local = 1, True
         self.forks = self.local and can_fork()
         self.start_cost, self.call_cost = (0.4, 0.004) if self.forks else (8.0, 0.04)
         self._map: Callable[[Iterable[Any]], Iterator[Any]] | None = None
@@ -117,14 +133,16 @@ class Workers:
         return map(self.function, tasks) if self._map is None else self._map(tasks)
 
     def _joblib(self, token: str) -> Callable[[Iterable[Any]], Iterator[Any]]:
-        # As an array, a large payload is memory-mapped or scattered once instead of sent with each task.
-        payload = np.frombuffer(cloudpickle.dumps(self.function), dtype=np.uint8)
+        payload = cloudpickle.dumps(self.function)
+        if self.local:
+            # An array is memory-mapped once. Dask would scatter it to one worker, and lose it with that worker.
+            payload = np.frombuffer(payload, dtype=np.uint8)
         parallel = self._stack.enter_context(joblib.Parallel(self.count, return_as="generator", batch_size=1))
         return lambda tasks: parallel(joblib.delayed(_run)(token, payload, task) for task in tasks)
 
     def _fork(self, token: str) -> Callable[[Iterable[Any]], Iterator[Any]]:
-        _loaded[token] = self.function
-        self._stack.callback(_loaded.pop, token, None)
+        _inherited[token] = self.function
+        self._stack.callback(_inherited.pop, token, None)
         context = multiprocessing.get_context("fork")
         pool = ProcessPoolExecutor(self.count, context=context, initializer=_follow_parent, initargs=(os.getpid(),))
         self._stack.push(lambda error, *_: pool.shutdown(kill_workers=error is not None))
@@ -147,7 +165,7 @@ class Workers:
 @contextmanager
 def progress(description: str, total: int | None, show: bool) -> Iterator[Callable[..., None]]:
     """A progress bar. The function it yields takes rich's ``advance``, ``completed``, ``total`` and ``description``."""
-    if not show:
+    if not show or _nested.get():
         yield lambda **_: None
         return
     columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()

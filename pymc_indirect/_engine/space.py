@@ -56,8 +56,9 @@ def element_labels(model: Model, name: str, shape: tuple[int, ...]) -> list[str]
     """Labels such as ``beta[educ]``, as ArviZ writes them."""
     if not shape:
         return [name]
-    dims = model.named_vars_to_dims.get(name) or (None,) * len(shape)
-    axes = [model.coords.get(dim) or range(size) for dim, size in zip(dims, shape, strict=True)]
+    known, coords = ({}, {}) if model is None else (model.named_vars_to_dims, model.coords)
+    dims = known.get(name) or (None,) * len(shape)
+    axes = [coords.get(dim) or range(size) for dim, size in zip(dims, shape, strict=True)]
     return [f"{name}[{', '.join(map(str, at))}]" for at in itertools.product(*axes)]
 
 
@@ -87,7 +88,7 @@ class Space:
         self.transformed = self.mask([rv for rv in rvs if self.transforms[rv]])
         self.discrete = [rv.name for rv in rvs if not rv.dtype.startswith("float")]
         self._parts = list(zip(self.slices.values(), self.shapes, [rv.dtype for rv in rvs], strict=True))
-        self._prior = PriorSampler(self.rvs, self.transforms)
+        self.prior = PriorSampler(self.rvs, self.transforms)
         self._signature = b""
 
     @classmethod
@@ -108,7 +109,7 @@ class Space:
         initial, limits = values[: len(self.rvs)], values[len(self.rvs) :]
         if [np.shape(value) for value in initial] != self.shapes:
             return False
-        signature = b"".join(np.asarray(value).tobytes() for value in [*values, *self._prior.data()])
+        signature = b"".join(np.asarray(value).tobytes() for value in [*values, *self.prior.data()])
         if signature != self._signature:
             self.centre, lower, upper = self.pack(initial), self.pack(limits[::2]), self.pack(limits[1::2])
             self.unconstrained = Unconstrained(lower, upper)
@@ -143,7 +144,7 @@ class Space:
         start = self.unconstrained.forward(self.centre)
         spread = np.where(self.unconstrained.unbounded, np.maximum(2, np.abs(start)), 2)
         scattered = self.unconstrained.backward(start + spread * rng.standard_normal((count, self.size)))
-        values, drawn = self._prior.draw(self.split(scattered), rng)
+        values, drawn = self.prior.draw(self.split(scattered), rng)
         points = self.pack(values, (count,))
         with np.errstate(all="ignore"):
             usable = np.isfinite(self.unconstrained.forward(points))
@@ -200,15 +201,24 @@ class Space:
     def coordinates(self, values: Mapping[str, Array]) -> Array:
         """The points at which the variables take a batch of values, given by name."""
         arrays = [values[rv.name] for rv in self.rvs]
-        return self.pack(self._prior.to_coordinates(arrays), (len(arrays[0]),))
+        return self.pack(self.prior.to_coordinates(arrays), (len(arrays[0]),))
+
+    def from_natural(self, flat: Array) -> Array:
+        """The inverse of :meth:`natural`, for one point."""
+        edges = np.cumsum([int(np.prod(shape)) for shape in self._natural_shapes])[:-1]
+        parts = zip(self.rvs, np.split(flat, edges), self._natural_shapes, strict=True)
+        return self.coordinates({rv.name: part.reshape(1, *shape).astype(rv.dtype) for rv, part, shape in parts})[0]
+
+    @cached_property
+    def _natural_shapes(self) -> list[tuple[int, ...]]:
+        if not any(self.transforms.values()):
+            return self.shapes
+        return [np.shape(value) for value in self.function(self.rvs)(self.centre)]
 
     @property
     def labels(self) -> list[str]:
         """Names of the columns of :meth:`natural`."""
-        shapes = self.shapes
-        if any(self.transforms.values()):
-            shapes = [np.shape(value) for value in self.function(self.rvs)(self.centre)]
-        pairs = zip(self.rvs, shapes, strict=True)
+        pairs = zip(self.rvs, self._natural_shapes, strict=True)
         return [label for rv, shape in pairs for label in element_labels(self.model, rv.name, shape)]
 
     def names(self, mask: Array) -> list[str]:

@@ -3,6 +3,7 @@
 from pymc_indirect.auxiliary.base import Auxiliary, Function, Statistics
 from pymc_indirect.auxiliary.combine import Stack, Transform
 from pymc_indirect.auxiliary.descriptive import Autocorrelations, Autocovariances, Moments, Quantiles
+from pymc_indirect.auxiliary.panel import Logit, Pooled, Within
 from pymc_indirect.auxiliary.regression import AR, OLS, VAR
 
 __all__ = [
@@ -13,9 +14,12 @@ __all__ = [
     "Autocovariances",
     "Auxiliary",
     "Function",
+    "Logit",
     "Moments",
+    "Pooled",
     "Quantiles",
     "Stack",
     "Statistics",
     "Transform",
+    "Within",
 ]

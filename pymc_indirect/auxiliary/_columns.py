@@ -61,7 +61,7 @@ def kernel_statistics(
     columns: Sequence[int],
     kernel: Any,
     settings: tuple[Any, ...],
-    graph: Callable[[Tensor], Tensor],
+    graph: Callable[[Tensor], Tensor] | None,
 ) -> Statistics:
     """Bind a numba kernel and its PyTensor twin. Both take (data sets, chosen variables, rows)."""
     chosen, width = np.array(columns, dtype=np.int64), layout.width
@@ -71,6 +71,7 @@ def kernel_statistics(
         return kernel(by_variable(table, chosen), *settings)
 
     def symbolic(data: Tensor) -> Tensor:
+        assert graph is not None
         return graph(data.reshape((data.shape[0], -1, width)).transpose(0, 2, 1)[:, chosen])
 
-    return Statistics(distinct(names), batch, symbolic, lambda: strict_jit(batch))
+    return Statistics(distinct(names), batch, symbolic if graph else None, lambda: strict_jit(batch))

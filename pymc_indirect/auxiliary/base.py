@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,13 @@ class Statistics:
 
 class Auxiliary(ABC):
     """A rule that turns one data set into named statistics. Subclasses implement :meth:`bind`."""
+
+    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        auxiliary = super().__new__(cls)
+        auxiliary._arguments = arguments, keywords  # from which a saved table rebuilds it
+        return auxiliary
 
     @abstractmethod
     def bind(self, layout: Layout, example: Array) -> Statistics:

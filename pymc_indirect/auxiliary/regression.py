@@ -14,7 +14,11 @@ from pymc_indirect.errors import InputError
 from pymc_indirect.kernels import statistics as kernels
 
 
-def _regression(
+def term_names(layout: Layout, terms: list[tuple[int, int]]) -> list[str]:
+    return [f"{layout.variables[j]}(-{lag})" if lag else layout.variables[j] for j, lag in terms]
+
+
+def regression(
     layout: Layout,
     responses: list[int],
     regressors: list[tuple[int, int]],
@@ -26,7 +30,7 @@ def _regression(
     labels = layout.variables
     terms = [*regressors, *((j, 0) for j in responses)]
     rows = lagged_rows(layout, max(lag for _, lag in terms), owner, len(regressors) + intercept + 1)
-    right = ["1"] * intercept + [f"{labels[j]}(-{lag})" if lag else labels[j] for j, lag in regressors]
+    right = ["1"] * intercept + term_names(layout, regressors)
     names = [f"{labels[j]} ~ {term}" for j in responses for term in right]
     upper = np.triu_indices(len(responses))
     if variance:
@@ -75,7 +79,7 @@ class OLS(Auxiliary):
         regressors = [j for j in positions(layout, self.regressors, "OLS") if j not in responses]
         if not regressors:
             raise InputError("OLS: there is no regressor. The data need a column besides the response.")
-        return _regression(layout, responses, [(j, 0) for j in regressors], self.intercept, self.variance, "OLS")
+        return regression(layout, responses, [(j, 0) for j in regressors], self.intercept, self.variance, "OLS")
 
 
 class VAR(Auxiliary):
@@ -99,7 +103,7 @@ class VAR(Auxiliary):
 
     def _system(self, layout: Layout, columns: list[int]) -> Statistics:
         regressors = [(j, lag) for lag in self.lags for j in columns]
-        return _regression(layout, columns, regressors, self.intercept, self.variance, type(self).__name__)
+        return regression(layout, columns, regressors, self.intercept, self.variance, type(self).__name__)
 
 
 class AR(VAR):

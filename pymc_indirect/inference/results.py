@@ -82,6 +82,8 @@ class Fit:
     notes: tuple[str, ...] = ()
     details: Mapping[str, str] = field(default_factory=dict)
     """How the fit was made: blocks, seeds, optimiser and variance formula."""
+    replicates: pd.DataFrame | None = None
+    """After ``pmi.bootstrap``, the estimate from each bootstrap sample."""
 
     @property
     def std_errors(self) -> pd.Series:

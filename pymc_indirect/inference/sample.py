@@ -4,6 +4,7 @@ import importlib.util
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import arviz as az
@@ -29,6 +30,7 @@ from pymc_indirect.ops.black_box import black_box_nodes
 # Beyond this many coordinates, mixtures and radial bases need more points than gradients would.
 _MOST_EMULATED = 25
 
+_repeating = ContextVar("repeating", default=False)
 _OWN = {"emulator": Chain, "tempering": ExactChain}
 
 Groups = dict[str, xr.Dataset]
@@ -65,6 +67,8 @@ def sample(
     started = time.perf_counter()
     draws = count(draws, "pmi.sample: draws")
     cores = joblib.cpu_count() if cores is None else count(cores, "pmi.sample: cores")
+    if chains is None and _repeating.get():
+        chains = 2  # whatever the machine
     chains = min(max(joblib.cpu_count(), 2), 4) if chains is None else count(chains, "pmi.sample: chains")
     choice(method, "pmi.sample: method", ("auto", *_OWN, "nuts", "metropolis"))
     seed = integer_seed(random_seed)
@@ -91,13 +95,14 @@ def sample(
     return idata
 
 
-def sample_precompiled(draws: int = 1000, *, model: Model, **options: Any) -> InferenceData:
-    """:func:`sample` for repeated runs. It avoids PyMC's samplers, which compile the model at every call."""
-    problem = Problem(model, "pmi.sample")
-    method = "emulator" if any(block.costly for block in problem.blocks) else "tempering"
-    if problem.space.discrete or problem.space.size > _MOST_EMULATED:
-        method = "auto"
-    return sample(draws, method=method, progressbar=False, model=model, **options)
+@contextmanager
+def repeating() -> Iterator[None]:
+    """For repeated runs, ``"auto"`` avoids NUTS, which compiles the model at every call."""
+    token = _repeating.set(True)
+    try:
+        yield
+    finally:
+        _repeating.reset(token)
 
 
 class _Job:
@@ -186,6 +191,8 @@ class _Job:
             return "tempering", "the criterion is not smooth"
         if len(self._heavy_modes()) > 1:
             return "tempering", "there are separate modes"
+        if _repeating.get():
+            return "tempering", "repeated runs must not recompile"
         if not _has_gradient(self.problem):
             return "tempering", "the model has no gradient"
         return "nuts", "the criterion is cheap and differentiable"

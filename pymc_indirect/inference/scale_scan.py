@@ -15,7 +15,7 @@ from pymc_indirect.errors import InputError
 from pymc_indirect.inference.draws import points_of
 from pymc_indirect.inference.problem import Problem
 from pymc_indirect.inference.results import Summary
-from pymc_indirect.inference.sample import sample_precompiled
+from pymc_indirect.inference.sample import repeating, sample
 from pymc_indirect.kernels import differences, linalg
 
 
@@ -79,8 +79,10 @@ def scale_scan(
             for scale in scales:
                 for block in problem.blocks:
                     block.update(scale=scale)
-                with collected_warnings() as caught:
-                    groups = to_groups(sample_precompiled(draws, cores=cores, random_seed=seed, model=problem.model))
+                with collected_warnings() as caught, repeating():
+                    groups = to_groups(
+                        sample(draws, cores=cores, random_seed=seed, progressbar=False, model=problem.model)
+                    )
                 notes += [f"At scale {scale:g}: {message}" for message in caught]
                 if groups["posterior"].sizes["draw"] < draws:
                     raise KeyboardInterrupt

@@ -1,7 +1,10 @@
-"""How numba compiles the glue around users' functions."""
+"""How numba compiles the kernels, and the glue around users' functions."""
 
 import numba
 
 # Unless told otherwise a function inherits its caller's fast-math flags, and PyTensor's let LLVM fold away the
 # tests for NaN by which failures are found.
 strict_jit = numba.njit(fastmath=False)
+
+# Reassociation lets sums use SIMD; the other fast-math flags would lose NaNs.
+kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})

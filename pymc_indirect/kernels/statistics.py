@@ -4,16 +4,13 @@
 ``spells`` holds the edges of runs of consecutive rows; no lag reaches across an edge.
 """
 
-import numba
 import numpy as np
 
 from pymc_indirect._typing import Array
-
-# Reassociation lets sums use SIMD; the other fast-math flags would lose NaNs.
-_jit = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+from pymc_indirect.kernels.jit import kernel
 
 
-@_jit
+@kernel
 def _mean(x: Array) -> float:
     total = 0.0
     for t in range(x.size):
@@ -21,15 +18,15 @@ def _mean(x: Array) -> float:
     return total / x.size
 
 
-@_jit
-def _product(x: Array, y: Array, x_centre: float, y_centre: float) -> float:
+@kernel
+def product(x: Array, y: Array, x_centre: float, y_centre: float) -> float:
     total = 0.0
     for t in range(x.size):
         total += (x[t] - x_centre) * (y[t] - y_centre)
     return total
 
 
-@_jit
+@kernel
 def by_variable(data: Array, columns: Array) -> Array:
     """Pick columns of (replications, rows, variables) data, and make each one contiguous."""
     out = np.empty((data.shape[0], columns.size, data.shape[1]))
@@ -41,7 +38,7 @@ def by_variable(data: Array, columns: Array) -> Array:
     return out
 
 
-@_jit
+@kernel
 def moments(data: Array, order: int) -> Array:
     """Mean, variance, skewness and kurtosis up to ``order``, variable by variable, with divisor n."""
     count, width, rows = data.shape
@@ -63,7 +60,7 @@ def moments(data: Array, order: int) -> Array:
     return out
 
 
-@_jit
+@kernel
 def autocovariances(data: Array, spells: Array, terms: Array, normalize: bool) -> Array:
     """cov(x_i[t], x_j[t - lag]) with divisor n for each row (i, j, lag) of ``terms``."""
     count, width, rows = data.shape
@@ -72,19 +69,19 @@ def autocovariances(data: Array, spells: Array, terms: Array, normalize: bool) -
     for s in range(count):
         for j in range(width):
             means[j] = _mean(data[s, j])
-            norms[j] = _product(data[s, j], data[s, j], means[j], means[j]) if normalize else rows
+            norms[j] = product(data[s, j], data[s, j], means[j], means[j]) if normalize else rows
         for k in range(len(terms)):
             i, j, lag = terms[k, 0], terms[k, 1], terms[k, 2]
             total = 0.0
             for u in range(spells.size - 1):
                 a, b = spells[u], spells[u + 1]
                 if b - a > lag:
-                    total += _product(data[s, i, a + lag : b], data[s, j, a : b - lag], means[i], means[j])
+                    total += product(data[s, i, a + lag : b], data[s, j, a : b - lag], means[i], means[j])
             out[s, k] = total / (np.sqrt(norms[i]) * np.sqrt(norms[j]))
     return out
 
 
-@_jit
+@kernel
 def quantiles(data: Array, probabilities: Array) -> Array:
     """Linearly interpolated quantiles, variable by variable."""
     count, width, rows = data.shape
@@ -100,7 +97,7 @@ def quantiles(data: Array, probabilities: Array) -> Array:
     return out
 
 
-@_jit
+@kernel
 def regression(data: Array, spells: Array, terms: Array, responses: int, intercept: bool, variance: bool) -> Array:
     """Least squares of the last ``responses`` rows (variable, lag) of ``terms`` on the other rows.
 
@@ -124,8 +121,8 @@ def regression(data: Array, spells: Array, terms: Array, responses: int, interce
             if intercept:
                 means[k] = _mean(design[k])
             for j in range(k + 1):
-                cross[k, j] = cross[j, k] = _product(design[k], design[j], means[k], means[j])
-        _eliminate(cross, slopes)
+                cross[k, j] = cross[j, k] = product(design[k], design[j], means[k], means[j])
+        eliminate(cross, slopes)
         at = 0
         for r in range(slopes, size):
             if intercept:
@@ -143,8 +140,8 @@ def regression(data: Array, spells: Array, terms: Array, responses: int, interce
     return out
 
 
-@_jit
-def _eliminate(cross: Array, count: int) -> None:
+@kernel
+def eliminate(cross: Array, count: int) -> None:
     """Gauss-Jordan on the first ``count`` pivots: leaves slopes top right, residual products bottom right."""
     size = len(cross)
     floors = np.empty(count)

@@ -84,8 +84,8 @@ class Binding:
         trial, first = self._first_success(noise, tensors, trial_values(tensors))
         self.layout = self.layout.like(first, values)
         try:
-            self._auxiliary = as_auxiliary(auxiliary)
-            self.statistics = self._auxiliary.bind(self.layout, values)
+            self.auxiliary = as_auxiliary(auxiliary)
+            self.statistics = self.auxiliary.bind(self.layout, values)
         except InputError as error:
             raise InputError(f"{label}: {error}") from error.__cause__
         if not _same(self.observe(values), self.observe(values)):
@@ -179,7 +179,38 @@ class Binding:
 
     def replicate(self, noise: Any, *params: Any) -> Array:
         """The statistics of each data set of one batch; NaN for one that failed."""
-        data = self.simulate(noise, *params)
+        return self._statistics_of(self.simulate(noise, *params))
+
+    def across(self, rows: Sequence[Sequence[Any]], rng: np.random.Generator) -> Array:
+        """The statistics of one fresh data set for each row of parameters. Needs ``replications`` to be 1."""
+        simulator, shape = self.simulator, self.layout.shape
+        fn, shocks, vectorized = simulator.fn, simulator.shocks, simulator.vectorized
+        out = np.empty((len(rows), len(self.statistics.names)))
+        step = max(1, 2**15 // int(np.prod(shape)))  # stays in cache
+        current = list(rows[0])
+        # For a quick simulator the general path would cost more than the simulation.
+        direct = isinstance(shocks, tuple) and self._compiled is None
+        expected, copies = (1, *shape) if vectorized else shape, any(isinstance(v, np.ndarray) for v in current)
+
+        def fill() -> None:
+            for start in range(0, len(rows), step):
+                block = rows[start : start + step]
+                data = np.empty((len(block), *shape))
+                drawn = simulator._draw(rng, len(block)) if direct else None
+                for i, row in enumerate(block):
+                    current[:] = row
+                    if drawn is None:
+                        data[i] = self.simulate(simulator._draw(rng, 1), *row)
+                        continue
+                    raw = fn(drawn[i : i + 1] if vectorized else drawn[i], *(copy.deepcopy(row) if copies else row))
+                    plain = type(raw) is np.ndarray and raw.shape == expected and raw.dtype.kind in "fiub"
+                    data[i] = raw if plain else self._stack(raw if vectorized else [raw])
+                out[start : start + step] = self._statistics_of(data)
+
+        call_user(fill, self.label, self._names, current)
+        return out
+
+    def _statistics_of(self, data: Array) -> Array:
         if np.isfinite(data.sum()):
             return self.statistics.batch(data)
         # An auxiliary might skip NaN, as pandas does, or raise on it; so it never sees a failed data set.
@@ -254,7 +285,7 @@ class Binding:
             if is_panel or sample.shape != values.shape:
                 drawn = layout.resampled(groups)
                 if drawn.shape != layout.shape or layout.units is not None:
-                    statistics = self._auxiliary.bind(drawn, sample)
+                    statistics = self.auxiliary.bind(drawn, sample)
             row[:] = call_user(partial(statistics.batch, sample[None]), self.label, [], [])[0]
         if failed := int((~np.isfinite(out).all(axis=1)).sum()):
             raise InputError(

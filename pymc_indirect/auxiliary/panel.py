@@ -1,0 +1,132 @@
+"""Panel and binary-choice estimators. Panels may be unbalanced; no lag reaches across a gap."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pymc_indirect._typing import Array
+from pymc_indirect.auxiliary._columns import Columns, kernel_statistics, lag_list, lagged_rows, positions
+from pymc_indirect.auxiliary.base import Auxiliary, Statistics
+from pymc_indirect.auxiliary.regression import regression, term_names
+from pymc_indirect.data import Layout
+from pymc_indirect.errors import InputError
+from pymc_indirect.kernels import panels
+
+
+def _as_panel(layout: Layout, owner: str) -> Layout:
+    """A plain 2-D array counts as units by periods."""
+    if layout.units is not None or len(layout.shape) == 3:
+        return layout
+    if len(layout.shape) != 2 or layout.columns is not None:
+        raise InputError(
+            f"{owner} needs a panel: a pandas object indexed by unit and time, or an array of units by periods "
+            "(by variables). For a long table, call .set_index([unit, time])."
+        )
+    return Layout((*layout.shape, 1))
+
+
+def _terms(
+    layout: Layout, response: Columns, regressors: Columns, lags: Sequence[int], owner: str
+) -> tuple[int, list[tuple[int, int]]]:
+    (column, *others) = positions(layout, response, owner)
+    terms = [(column, lag) for lag in lags] + [(j, 0) for j in positions(layout, regressors, owner) if j != column]
+    if others or not terms:
+        raise InputError(f"{owner} needs one response, and at least one lag or regressor.")
+    return column, terms
+
+
+def _lags(lags: int | Sequence[int], owner: str) -> list[int]:
+    return [lag for lag in lag_list(lags, 0, owner) if lag]
+
+
+class Within(Auxiliary):
+    """The fixed-effects estimator of ``response`` on its own ``lags`` and ``regressors`` (by default, all others).
+
+    With ``trend``, each unit also has its own linear trend. ``variance`` adds the residual variance, with divisor n.
+    """
+
+    def __init__(
+        self,
+        response: Columns = 0,
+        regressors: Columns = None,
+        *,
+        lags: int | Sequence[int] = 1,
+        trend: bool = False,
+        variance: bool = False,
+    ) -> None:
+        self.response, self.regressors, self.lags = response, regressors, _lags(lags, "Within")
+        self.trend, self.variance = trend, variance
+
+    def bind(self, layout: Layout, example: Array) -> Statistics:
+        layout = _as_panel(layout, "Within")
+        column, terms = _terms(layout, self.response, self.regressors, self.lags, "Within")
+        if layout.units is None or layout.index is None:
+            units, times = np.divmod(np.arange(layout.shape[0] * layout.shape[1]), layout.shape[1])
+        else:
+            units, times = layout.units, pd.factorize(layout.index.get_level_values(-1), sort=True)[0]
+        rows = lagged_rows(layout, max(self.lags, default=0), "Within")
+        edges = np.concatenate([[0], np.flatnonzero(np.diff(units[rows])) + 1, [len(rows)]])
+        if np.maximum(np.diff(edges) - 1 - self.trend, 0).sum() <= len(terms):
+            raise InputError("Within: the units have too few periods left after lags, means and trends.")
+        # Each unit's times, centred and of unit length, so that a trend comes out with one dot product.
+        direction = np.zeros(len(rows) * self.trend)
+        for a, b in itertools.pairwise(edges) if self.trend else ():
+            centred = times[rows[a:b]] - times[rows[a:b]].mean()
+            direction[a:b] = centred / (np.linalg.norm(centred) or 1.0)
+        name = layout.variables[column]
+        names = [f"within: {name} ~ {term}" for term in term_names(layout, terms)] + [
+            f"within: resid_var[{name}]"
+        ] * self.variance
+        settings = (
+            rows.astype(np.uint64),
+            edges.astype(np.uint64),
+            direction,
+            np.array([*terms, (column, 0)]),
+            bool(self.variance),
+        )
+        return kernel_statistics(names, layout, range(layout.width), panels.within, settings, None)
+
+
+class Pooled(Auxiliary):
+    """Least squares on all units together, ignoring their effects. The arguments are those of :class:`Within`."""
+
+    def __init__(
+        self,
+        response: Columns = 0,
+        regressors: Columns = None,
+        *,
+        lags: int | Sequence[int] = 1,
+        intercept: bool = True,
+        variance: bool = False,
+    ) -> None:
+        self.response, self.regressors, self.lags = response, regressors, _lags(lags, "Pooled")
+        self.intercept, self.variance = intercept, variance
+
+    def bind(self, layout: Layout, example: Array) -> Statistics:
+        layout = _as_panel(layout, "Pooled")
+        column, terms = _terms(layout, self.response, self.regressors, self.lags, "Pooled")
+        bound = regression(layout, [column], terms, self.intercept, self.variance, "Pooled")
+        return replace(bound, names=[f"pooled: {name}" for name in bound.names])
+
+
+class Logit(Auxiliary):
+    """Logistic regression of a 0/1 ``response`` on ``regressors`` (by default, all others), pooled over a panel.
+
+    Where the outcomes are perfectly separated there is no estimate, and the data set counts as failed.
+    """
+
+    def __init__(self, response: Columns = 0, regressors: Columns = None, *, intercept: bool = True) -> None:
+        self.response, self.regressors, self.intercept = response, regressors, intercept
+
+    def bind(self, layout: Layout, example: Array) -> Statistics:
+        column, terms = _terms(layout, self.response, self.regressors, [], "Logit")
+        name, outcomes = layout.variables[column], example.reshape(-1, layout.width)[:, column]
+        if outcomes.min() < 0 or outcomes.max() > 1:
+            raise InputError(f'Logit: the response "{name}" must lie between 0 and 1. Recode it, or name another.')
+        names = [f"logit: {name} ~ {term}" for term in ["1"] * self.intercept + term_names(layout, terms)]
+        return kernel_statistics(
+            names, layout, [column, *(j for j, _ in terms)], panels.logit, (bool(self.intercept),), None
+        )

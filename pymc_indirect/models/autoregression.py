@@ -1,0 +1,39 @@
+"""Vector autoregressions, and the constraint that keeps them stationary."""
+
+from typing import Any
+
+import numpy as np
+from pytensor import tensor as pt
+
+from pymc_indirect._checks import count
+from pymc_indirect._typing import Array, Tensor
+from pymc_indirect.errors import InputError
+from pymc_indirect.kernels import panels
+from pymc_indirect.simulator import Simulator
+
+
+def vector_autoregression(variables: int, periods: int, *, burn_in: int = 100) -> Simulator:
+    """A simulator of (periods, variables) arrays, with the parameters ``coefficients`` and ``shock_root=None``.
+
+    y[t] = A_1 y[t-1] + ... + A_p y[t-p] + shock_root e[t], with standard normal e. ``coefficients`` is
+    [A_1 ... A_p], of shape (variables, p x variables). Paths start at zero, ``burn_in`` periods earlier.
+    """
+    size, burn_in = count(variables, "variables"), count(burn_in, "burn_in", 0)
+
+    def simulate(shocks: Array, coefficients: Array, shock_root: Array | None = None) -> Array:
+        if np.ndim(coefficients) != 2 or len(coefficients) != size or coefficients.shape[1] % size:
+            raise InputError(f"A VAR's coefficients need shape ({size}, lags x {size}), not {np.shape(coefficients)}.")
+        return panels.autoregression(shocks if shock_root is None else shocks @ shock_root.T, coefficients, burn_in)
+
+    return Simulator(simulate, shocks=(count(periods, "periods") + burn_in, size), vectorized=True)
+
+
+def stationarity(coefficients: Any) -> Tensor:
+    """Zero where the VAR with these coefficients is stationary, and -inf elsewhere. Put it in a ``pm.Potential``."""
+    coefficients = pt.as_tensor(coefficients)
+    size, width = coefficients.shape[0], coefficients.shape[1]
+    power = pt.concatenate([coefficients, pt.eye(width - size, width)])
+    # The companion matrix to the power 2^30 vanishes or overflows. Unlike eigenvalues, this runs on every backend.
+    for _ in range(30):
+        power = power @ power
+    return pt.switch(pt.abs(power).sum() < 1, 0.0, -np.inf).astype("float64")

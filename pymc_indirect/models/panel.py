@@ -1,0 +1,61 @@
+"""The panel models of Creel (2009)."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_indirect._checks import count
+from pymc_indirect._typing import Array
+from pymc_indirect.errors import InputError
+from pymc_indirect.kernels import panels
+from pymc_indirect.simulator import Simulator
+
+
+def dynamic_panel(units: int | pd.MultiIndex, periods: int | None = None, *, trend: bool = False) -> Simulator:
+    """A simulator with the parameters ``persistence``, ``noise_sd=1``, ``effect_sd=1`` and ``trend_sd=1``.
+
+    y[i, t] = effect[i] + slope[i] t + persistence y[i, t-1] + noise[i, t], all normal, with slopes only if ``trend``.
+    Each unit starts from its stationary distribution, so |persistence| < 1.
+
+    Parameters
+    ----------
+    units, periods
+        N and T. A data set has shape (N, T + 1, 1), since it includes the starting values. For an unbalanced
+        panel pass its index of unit and time alone; a data set then has one value for each of its rows.
+    """
+    rows: Any = slice(None)
+    if isinstance(units, pd.MultiIndex):
+        if periods is not None or not units.is_unique:
+            raise InputError("dynamic_panel: an index must be unique, and needs no periods.")
+        unit, time = pd.factorize(units.get_level_values(0))[0], pd.factorize(units.get_level_values(-1), sort=True)[0]
+        rows, size, length = (slice(None), unit, time, 0), int(unit.max()) + 1, int(time.max()) + 1
+    else:
+        size, length = count(units, "dynamic_panel: units"), count(periods, "dynamic_panel: periods") + 1
+
+    def simulate(
+        shocks: Array, persistence: float, noise_sd: float = 1.0, effect_sd: float = 1.0, trend_sd: float = 1.0
+    ) -> Array:
+        return panels.dynamic_panel(shocks, persistence, noise_sd, effect_sd, trend_sd, length)[rows]
+
+    return Simulator(simulate, shocks=(size, length + 1 + trend), vectorized=True)
+
+
+def logit_panel(units: int, periods: int) -> Simulator:
+    """A simulator of (units, periods, 2) arrays of outcome and regressor, with the parameter ``slope``.
+
+    y[i, t] = 1 if slope x[i, t] + effect[i] + logistic noise > 0. x is standard normal, and a unit's effect is its
+    mean of x plus a standard normal, so the two are correlated.
+    """
+    shape = count(units, "logit_panel: units"), count(periods, "logit_panel: periods")
+
+    def draw(rng: np.random.Generator) -> Array:
+        x = rng.standard_normal(shape)
+        effect = x.mean(axis=1, keepdims=True) + rng.standard_normal((shape[0], 1))
+        return np.stack([effect + rng.logistic(size=shape), x], axis=-1)
+
+    def simulate(shocks: Array, slope: float) -> Array:
+        shocks[..., 0] = slope * shocks[..., 1] + shocks[..., 0] > 0
+        return shocks
+
+    return Simulator(simulate, shocks=draw, vectorized=True)
