@@ -24,7 +24,10 @@ def data(rng: np.random.Generator) -> dict[str, np.ndarray]:
 
 
 def interval(draws) -> pd.DataFrame:
-    ends = {name: np.quantile(draws[name].values, [0.5, 0.025, 0.975]) for name in ("a", "s2")}
+    """Normal intervals from the draws' variance, as in the paper."""
+    ends = {
+        name: draws[name].values.mean() + np.array([0, -1.96, 1.96]) * draws[name].values.std() for name in ("a", "s2")
+    }
     return pd.DataFrame(ends, ["estimate", "lower", "upper"]).T
 
 
@@ -38,7 +41,7 @@ def study(weights: str, replications: int) -> pd.Series:
             results = {}
             for scale in SCALES:
                 block.update(scale=scale)
-                idata = pmi.sample(1000, chains=1, random_seed=seed)
+                idata = pmi.sample(500, chains=1, random_seed=seed)
                 results[f"{scale} corrected"] = interval(idata.posterior)
                 results[f"{scale} raw"] = interval(getattr(idata, "quasi_posterior", idata.posterior))
             return results

@@ -2,17 +2,21 @@
 
 from importlib.metadata import version
 
-from pymc_indirect import auxiliary, checks, covariance, data, errors, models, ops
+from pymc_indirect import auxiliary, checks, covariance, data, errors, models, ops, penalties
 from pymc_indirect.block import Block, blocks, refresh
 from pymc_indirect.inference.bootstrap import bootstrap
 from pymc_indirect.inference.fit import fit
 from pymc_indirect.inference.monte_carlo import MonteCarlo, monte_carlo
+from pymc_indirect.inference.penalized import PenaltyEffect
+from pymc_indirect.inference.penalty_path import PenaltyPath, penalty_path
 from pymc_indirect.inference.reference_table import ReferenceTable
 from pymc_indirect.inference.results import ChiSquareTest, Fit
 from pymc_indirect.inference.robust import RobustSet, robust_set, robust_test
 from pymc_indirect.inference.sample import sample
 from pymc_indirect.inference.sandwich import sandwich
 from pymc_indirect.inference.scale_scan import ScaleScan, scale_scan
+from pymc_indirect.inference.selection import StrengthSelection, cross_validate_strength, select_strength
+from pymc_indirect.penalty import Penalty
 from pymc_indirect.quadratic import QuadraticBlock
 from pymc_indirect.simulator import Simulator
 
@@ -23,26 +27,34 @@ __all__ = [
     "ChiSquareTest",
     "Fit",
     "MonteCarlo",
+    "Penalty",
+    "PenaltyEffect",
+    "PenaltyPath",
     "QuadraticBlock",
     "ReferenceTable",
     "RobustSet",
     "ScaleScan",
     "Simulator",
+    "StrengthSelection",
     "auxiliary",
     "blocks",
     "bootstrap",
     "checks",
     "covariance",
+    "cross_validate_strength",
     "data",
     "errors",
     "fit",
     "models",
     "monte_carlo",
     "ops",
+    "penalties",
+    "penalty_path",
     "refresh",
     "robust_set",
     "robust_test",
     "sample",
     "sandwich",
     "scale_scan",
+    "select_strength",
 ]

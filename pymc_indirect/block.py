@@ -1,7 +1,7 @@
 """Blocks: terms of a model's log density that can be found again from its graph."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Self
 
@@ -102,18 +102,26 @@ class Block:
             raise InputError(f'{self.label}: its "{key}" has {variable.ndim} dimensions, not {array.ndim}.')
         variable.set_value(array, borrow=True)
 
+    def snapshot(self) -> Callable[[], None]:
+        """A function that puts the block's states and data back to what they are now."""
+        saved = [(t, t.get_value(borrow=True)) for t in self._tensors.values() if isinstance(t, SharedVariable)]
+
+        def restore() -> None:
+            for variable, value in saved:
+                variable.set_value(value, borrow=True)
+
+        return restore
+
     @contextmanager
     def changing(self, values: Mapping[str, Any]) -> Iterator[None]:
         """Set states for the body of a ``with``. If it raises, the whole block goes back to what it was."""
-        shared = [t for t in self._tensors.values() if isinstance(t, SharedVariable)]
-        before = [variable.get_value(borrow=True) for variable in shared]
+        restore = self.snapshot()
         try:
             for key, value in values.items():
                 self.set(key, value)
             yield
         except BaseException:
-            for variable, value in zip(shared, before, strict=True):
-                variable.set_value(value, borrow=True)
+            restore()
             raise
 
     def prepare(self) -> None:

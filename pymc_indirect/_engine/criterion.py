@@ -129,6 +129,16 @@ class Criterion:
 
         return jacobian
 
+    def distance(self, x: Array, t: Array | None = None) -> float:
+        """The sum over blocks of n g'Wg."""
+        t = self.standardized(x[None])[0] if t is None else t
+        return float(
+            sum(
+                np.sum((self.root[s, s] @ t[s]) ** 2) / term.scale
+                for term, s in zip(self.terms, self.function.slices, strict=True)
+            )
+        )
+
     def covariance(self, term: Term, x: Array) -> Array:
         """A block's Sigma at a point."""
         return covariance_at(term.block, self.space, x)
@@ -179,20 +189,26 @@ def _tangent(space: Space, discrepancy: Tensor) -> Evaluator | None:
     return Evaluator([*space.inputs, *directions], [change], rewrite=False)
 
 
+def _has_key(potential: Tensor, key: str) -> bool:
+    op = potential.owner.op if potential.owner else None
+    return isinstance(op, BlockMarker) and key in op.keys
+
+
 def other_potentials(model: Model) -> list[Tensor]:
     """The model's potentials that are not quadratic blocks."""
-
-    def is_quadratic(potential: Tensor) -> bool:
-        op = potential.owner.op if potential.owner else None
-        return isinstance(op, BlockMarker) and "discrepancy" in op.keys
-
-    return [potential for potential in model.potentials if not is_quadratic(potential)]
+    return [potential for potential in model.potentials if not _has_key(potential, "discrepancy")]
 
 
-def rest_of_model(space: Space, *, priors: bool, jacobian: bool = False) -> Batched | None:
-    """Minus the log density of everything but the quadratic blocks; None if there is nothing."""
+def rest_of_model(
+    space: Space, *, priors: bool, jacobian: bool = False, likelihood: bool = True, penalties: bool = True
+) -> Batched | None:
+    """Minus the log density of the chosen parts of a model; None if there is nothing.
+
+    Potentials other than quadratic blocks and penalties count as likelihood.
+    """
     model = space.model
-    rvs, potentials = [*(space.rvs if priors else []), *model.observed_RVs], other_potentials(model)
+    rvs = [*(space.rvs if priors else []), *(model.observed_RVs if likelihood else [])]
+    potentials = [p for p in other_potentials(model) if (penalties if _has_key(p, "strength") else likelihood)]
     if not rvs and not potentials:
         return None
     density = space.log_density(rvs, potentials, jacobian)

@@ -65,10 +65,11 @@ def kernel_statistics(
 ) -> Statistics:
     """Bind a numba kernel and its PyTensor twin. Both take (data sets, chosen variables, rows)."""
     chosen, width = np.array(columns, dtype=np.int64), layout.width
+    single = width == len(chosen) == 1
 
     def batch(data: Array) -> Array:
         table = np.ascontiguousarray(data).reshape(len(data), -1, width)
-        return kernel(by_variable(table, chosen), *settings)
+        return kernel(table.reshape(len(data), 1, -1) if single else by_variable(table, chosen), *settings)
 
     def symbolic(data: Tensor) -> Tensor:
         assert graph is not None

@@ -56,3 +56,21 @@ def robust_set(stat: xr.DataArray, critical: float, prob: float, axes: Any) -> A
         axes.set_ylabel(stat.dims[1])
     axes.set(xlabel=stat.dims[0], title=f"{100 * prob:g}% robust confidence set")
     return axes
+
+
+def along_strengths(table: pd.DataFrame, chosen: Mapping[Any, float] | None, ylabel: str = "") -> Any:
+    figure, panels = _panels(list(table))
+    positive = table.index[table.index > 0]
+    for axes, (name, column) in zip(panels, table.items(), strict=True):
+        axes.plot(column.dropna(), ".-", markersize=3)
+        if chosen:
+            axes.axvline(chosen[name], color="0.4", linestyle="--")
+        if len(positive) > 1 and positive.max() > 30 * positive.min():
+            axes.set_xscale("log")
+            if len(positive) < len(table):
+                axes.set_xscale("symlog", linthresh=positive.min())
+                axes.set_xlim(-0.3 * positive.min(), 2 * positive.max())
+            axes.xaxis.get_major_locator().set_params(numticks=6)
+        axes.set_xlabel("strength")
+    panels[0].set_ylabel(ylabel)
+    return figure

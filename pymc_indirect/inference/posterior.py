@@ -46,16 +46,11 @@ class Posterior:
         total = self._map.log_slopes(z).sum(axis=1) - self.criterion.rest(x)
         return np.where(self.space.box.contains(x) & np.isfinite(total), total, -np.inf)
 
-    def modes(self, rng: np.random.Generator, effort: int = 1) -> list[Mode]:
-        """The local modes that might hold any mass, heaviest first."""
+    def modes(self, rng: np.random.Generator, effort: int = 1, *, known: bool = False) -> list[Mode]:
+        """The local modes that might hold any mass, heaviest first. ``known`` says that there is only one."""
         space, size = self.space, self.space.size
-        starts = np.vstack(
-            [
-                findings.estimates(self.problem.blocks, space),
-                findings.candidates(space, rng, effort * (30 + 10 * size)),
-            ]
-        )
-        z = self._map.forward(starts)
+        starts = findings.estimates(self.problem.blocks, space)
+        z = self._map.forward(np.vstack([starts, findings.candidates(space, rng, effort * (30 + 10 * size))]))
         box = Box(np.full(size, -np.inf), np.full(size, np.inf), self._scale)
         objective = Objective(
             self.standardized, self.criterion.root, box, lambda z: -self.rest(z), None, self.problem.jagged
@@ -67,7 +62,7 @@ class Posterior:
                 "observed variables, or narrow the priors to where they are finite."
             )
         modes = []
-        for optimum in multistart.local_optima(objective, z, values, effort * _STARTS):
+        for optimum in multistart.local_optima(objective, z, values, 1 if known else effort * _STARTS):
             slope = self.criterion.root @ optimum.slope
             curvature = optimum.bend.T @ optimum.bend + np.diag(0.1 / self._scale**2)
             modes.append(Mode(optimum.x, -optimum.value, slope.T @ slope, curvature))

@@ -17,6 +17,7 @@ from pymc_indirect.covariance import IID
 from pymc_indirect.errors import InputError
 from pymc_indirect.kernels import differences, linalg
 from pymc_indirect.kernels.least_squares import Objective, Optimum, rest_model
+from pymc_indirect.penalty import penalties_of
 from pymc_indirect.quadratic import QuadraticBlock, quadratic_blocks
 
 
@@ -34,6 +35,8 @@ class Linearization:
     """Of t."""
     likelihood: Array
     """A root of the information in observed variables and other potentials."""
+    penalty: Array
+    """The Hessian of minus the penalties' potentials. It need not be positive."""
     criterion: Criterion
 
 
@@ -49,6 +52,7 @@ class Problem:
                 f"{caller}: the model has no block from pymc_indirect.likelihoods. Add one, or use PyMC's own "
                 "functions."
             )
+        self.penalties = penalties_of(self.model)
         self.space = Space.of(self.model)
         self.jagged = any(Findings.of(block).jagged for block in self.blocks)
         self.direct = self.space.reaching([block.tensor("discrepancy") for block in self.blocks])
@@ -59,6 +63,12 @@ class Problem:
             by_rows.setdefault(self.blocks[i].nobs, []).append(i)
         self.coupled = [group for group in by_rows.values() if len(group) > 1]
         """Groups of blocks with the same rows, whose covariance with each other is estimated."""
+
+    @property
+    def continued(self) -> bool:
+        """Whether the model is one block, whose first step followed its single optimum to new data."""
+        alone = len(self.model.potentials) == 1 and not self.model.observed_RVs
+        return alone and Findings.of(self.blocks[0]).continued
 
     def criterion(self, *, priors: bool, jacobian: bool = False) -> Criterion:
         rest = rest_of_model(self.space, priors=priors, jacobian=jacobian)
@@ -130,8 +140,11 @@ class Problem:
                 agrees = np.linalg.norm(precise - slope, axis=0) <= 0.01 * np.linalg.norm(slope, axis=0) + 1e-7 / units
                 slope = np.where(agrees, precise, slope)
         variance = self.variance(criterion, x, sigmas)
-        likelihood = self.bend(rest_of_model(self.space, priors=False), criterion, x)
-        return Linearization(x, t, slope, criterion.root, variance, likelihood, criterion)
+        likelihood = self.bend(rest_of_model(self.space, priors=False, penalties=False), criterion, x)
+        penalty = np.zeros((len(x), len(x)))
+        if (function := rest_of_model(self.space, priors=False, likelihood=False)) is not None:
+            penalty = differences.quadratic_model(function, x, np.maximum(2e-3 * units, 1e-9 * np.abs(x)), box)[1]
+        return Linearization(x, t, slope, criterion.root, variance, likelihood, penalty, criterion)
 
     def bend(self, rest: differences.Batched | None, criterion: Criterion, x: Array) -> Array:
         """A root of the Hessian of ``rest``."""

@@ -316,7 +316,10 @@ class ReferenceTable:
                     for row, d in zip(v, self._discrete, strict=True)
                 ]
                 flat += regression.unlearned(v, w)
-        for votes, what in [(twofold, "separate values of"), (flat, "a prior-wide range of")]:
+        for votes, what in [
+            (twofold, "separate values of"),
+            (flat * (twofold == 0), "values across the whole prior of"),
+        ]:
             if (involved := votes > len(probes) / 4).any():
                 warn(
                     f"The binding function is not one-to-one: {what} {quoted(self._labels[involved])} give the "

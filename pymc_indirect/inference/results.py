@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from pymc_indirect._checks import probability
+from pymc_indirect.inference.penalized import PenaltyEffect
 from pymc_indirect.inference.wald import restriction_function, wald
 
 
@@ -84,30 +85,56 @@ class Fit:
     """How the fit was made: blocks, seeds, optimiser and variance formula."""
     replicates: pd.DataFrame | None = None
     """After ``pmi.bootstrap``, the estimate from each bootstrap sample."""
+    penalty: PenaltyEffect | None = None
+    """With a ``pmi.Penalty``: its bias, its regime, and which parameters rest on it."""
 
     @property
     def std_errors(self) -> pd.Series:
         return pd.Series(np.sqrt(np.diag(self.cov)), self.params.index, name="std_error")
 
     def conf_int(self, prob: float = 0.95) -> pd.DataFrame:
-        """Normal confidence intervals, in the columns ``lower`` and ``upper``."""
-        margin = special.ndtri((1 + probability(prob)) / 2) * self.std_errors
-        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+        """Normal confidence intervals, in the columns ``lower`` and ``upper``.
 
-    def wald_test(self, restriction: Any) -> ChiSquareTest:
+        Under a penalty they take it to be centred at the truth, except for the parameters that it identifies,
+        whose intervals come from the data alone.
+        """
+        centre, errors = self.params, self.std_errors
+        if self.penalty is not None:
+            held = centre.index.isin(self.penalty.identified) | np.isinf(errors)
+            centre, errors = centre.mask(held, self.penalty.debiased), errors.mask(held, self._data_errors)
+        margin = special.ndtri((1 + probability(prob)) / 2) * errors
+        return pd.DataFrame({"lower": centre - margin, "upper": centre + margin})
+
+    @property
+    def _data_errors(self) -> pd.Series:
+        assert self.penalty is not None
+        return pd.Series(np.sqrt(np.diag(self.penalty.data_cov)), self.params.index, name="data-only error")
+
+    def wald_test(self, restriction: Any, *, correct_bias: bool = True) -> ChiSquareTest:
         """Test restrictions on the parameters.
 
-        ``restriction`` is a dict of values by name, or a function that takes a Series like ``params`` and returns
-        the numbers that are zero under the null, such as ``lambda p: p["a"] * p["b"] - 1``.
+        Parameters
+        ----------
+        restriction
+            A dict of values by name, or a function that takes a Series like ``params`` and returns the numbers that
+            are zero under the null, such as ``lambda p: p["a"] * p["b"] - 1``.
+        correct_bias
+            Whether to remove a penalty's bias under the null. The test then holds however the penalty is centred.
         """
         function, null = restriction_function(restriction, self.params.index)
-        stat, df, invalid = wald(function, self.params.to_numpy(), self.cov.to_numpy())
+        estimate, cov = self.params, self.cov
+        if self.penalty is not None and correct_bias:
+            estimate, cov = self.penalty.debiased, self.penalty.data_cov
+        stat, df, invalid = wald(function, estimate.to_numpy(), cov.to_numpy())
         return ChiSquareTest(stat, df, null, invalid)
 
     def summary(self, prob: float = 0.95) -> Summary:
         """Estimates, intervals and how they were made, as text that notebooks show as HTML."""
         interval = self.conf_int(prob).add_suffix(f" {100 * prob:g}%")
         table = pd.concat([self.params.rename("estimate"), self.std_errors, interval], axis=1)
+        if self.penalty is not None:
+            table.loc[self.penalty.identified, "std_error"] = np.nan
+            table = pd.concat([table, self._data_errors, self.penalty.share.round(3).rename("penalty's share")], axis=1)
         return Summary.build("Classical estimate", {**self.details, "J test": str(self.j_test)}, table, self.notes)
 
     def __repr__(self) -> str:

@@ -16,7 +16,8 @@ from pymc_indirect._checks import choice, probability, quoted
 from pymc_indirect._engine import findings
 from pymc_indirect._typing import Array, Model
 from pymc_indirect.errors import InputError
-from pymc_indirect.inference.fit import describe, search
+from pymc_indirect.inference.asymptotics import describe
+from pymc_indirect.inference.fit import search
 from pymc_indirect.inference.problem import Problem
 from pymc_indirect.inference.results import ChiSquareTest
 from pymc_indirect.kernels import linalg, multistart

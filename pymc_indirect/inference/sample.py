@@ -133,7 +133,7 @@ class _Job:
             progress("Finding modes", expected, self.progressbar and emulates) as report,
         ):
             posterior.criterion.evaluate = evaluations = emulation.SpreadEvaluations(workers, expected, report)
-            self.modes = posterior.modes(search)
+            self.modes = posterior.modes(search, known=_repeating.get() and problem.continued)
             method, reason = self._choose() if requested == "auto" else (requested, "requested")
             if method in _OWN:
                 try:

@@ -72,8 +72,11 @@ def sandwich(idata: InferenceData, *, model: Model = None) -> InferenceData:
 
 
 def _check_same_target(problem: Problem, recorded: xr.Dataset | None) -> None:
-    for block in problem.blocks:
-        for key, what in [("checksum", "data or shocks"), ("scale", "scale"), ("weights", "weights")]:
+    settings = {"checksum": "data or shocks"} | {key: key for key in ("scale", "weights", "strength", "decay")}
+    for block in [*problem.blocks, *problem.penalties]:
+        for key, what in settings.items():
+            if key == "checksum" and block in problem.penalties:
+                continue
             if recorded is None or (name := f"{block.name}::{key}") not in recorded:
                 continue
             then, now = recorded[name].values.ravel(), block.get(key).ravel()
@@ -106,6 +109,16 @@ def _prior_root(space: Space) -> Array:
     correlation[np.abs(correlation) < 5 / np.sqrt(len(sample))] = 0.0  # sampling noise
     values, vectors = np.linalg.eigh(correlation)
     return (vectors / np.sqrt(np.maximum(values, 1e-3))).T / spread
+
+
+def _temperature(local: Linearization) -> float:
+    """By what factor the raw draws are too narrow, on average: sqrt(mu) under efficient weights."""
+    slope = local.root @ local.slope
+    basis = slope @ linalg.column_space(slope, 1e-6)[0]
+    return (
+        float(np.linalg.norm(linalg.root(local.variance) @ local.root.T @ basis) / np.sqrt(max(basis.shape[1], 1)))
+        or 1.0
+    )
 
 
 class _Corrector:
@@ -159,8 +172,11 @@ class _Corrector:
         return out
 
     def _geometry(self, local: Linearization) -> Geometry:
+        # A penalty is a prior whose precision grows with the scale, so it is corrected like further statistics.
         score_root = local.root @ linalg.root(local.variance).T
-        return Geometry.of(local.root @ local.slope, score_root, np.vstack([local.likelihood, self.prior]))
+        score_root = linalg.block_diagonal([score_root, _temperature(local) * np.eye(self.space.size)])
+        slope = np.vstack([local.root @ local.slope, linalg.root(local.penalty)])
+        return Geometry.of(slope, score_root, np.vstack([local.likelihood, self.prior]))
 
     def _optimum(self, mean: Array) -> Array:
         """The criterion's minimum, tied to the draws' mean in the directions that only the prior holds."""
@@ -173,12 +189,15 @@ class _Corrector:
         return multistart.polish(replace(self.objective, rest=rest), mean, tolerance=1e-3).x
 
     def _note_identification(self, local: Linearization, geometry: Geometry) -> None:
-        def prior_part(variance: Array) -> Array:
-            return ((self.prior @ variance) ** 2).sum(axis=0)
+        def prior_part(variance: Array, root: Array = self.prior) -> Array:
+            return ((root @ variance) ** 2).sum(axis=0)
 
-        slope = whitened_slope(local)
-        best = Geometry.of(slope, np.eye(len(slope)), self.prior).raw
-        unidentified = prior_part(best) > 0.8 * np.diag(best)
+        slope, beliefs = (
+            whitened_slope(local),
+            np.vstack([self.prior, linalg.root(local.penalty) / _temperature(local)]),
+        )
+        best = Geometry.of(slope, np.eye(len(slope)), beliefs).raw
+        unidentified = prior_part(best, beliefs) > 0.8 * np.diag(best)
         self.unidentified |= unidentified & self.problem.direct
         score = geometry.raw @ local.slope.T @ local.root.T @ local.root @ linalg.root(local.variance).T
         from_data = (score**2).sum(axis=1) + ((local.likelihood @ geometry.raw) ** 2).sum(axis=0)
@@ -198,7 +217,8 @@ class _Corrector:
         if self.unidentified.any():
             warn(
                 f"The data do not identify {quoted(self.space.names(self.unidentified))}. The draws keep the prior's "
-                "spread there, which is no confidence interval. Add statistics, or fix a parameter.",
+                "spread there, which is no confidence interval. Add "
+                "statistics, or fix a parameter.",
                 IdentificationWarning,
             )
         if self.swamped.any():

@@ -112,7 +112,7 @@ class Study:
             )
 
     def _summarize(self, posterior: Any) -> pd.DataFrame:
-        rows = {}
+        rows: dict[str, Any] = {}
         for name, variable in posterior.data_vars.items():
             draws = variable.transpose("chain", "draw", ...).values
             flat = draws.reshape(draws.shape[0] * draws.shape[1], -1)

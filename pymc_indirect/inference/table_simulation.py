@@ -129,7 +129,10 @@ class Simulation:
             ):
                 raise checkpoint.mismatch("the priors or potentials changed")
 
-        table = {"parameters": np.empty((draws, len(labels))), "statistics": np.empty((draws, len(names)))}
+        table: chunks.Chunk = {
+            "parameters": np.empty((draws, len(labels))),
+            "statistics": np.empty((draws, len(names))),
+        }
         done = np.zeros(-(-draws // self.size), dtype=bool)
         try:
             with progress("Simulating", draws, progressbar) as report:

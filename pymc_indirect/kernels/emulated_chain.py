@@ -69,6 +69,9 @@ class EmulatorFailure(Exception):
 class Chain:
     """Grows an emulator of its own. Chains share the modes and nothing else, so R-hat can expose a failure."""
 
+    _detail = 2
+    """How finely the final proposal is fitted."""
+
     def __init__(self, target: Target, modes: Sequence[Mode], rng: np.random.Generator) -> None:
         self.target, self.modes, self.rng = target, list(modes), rng
         self._anchors = separate(modes)
@@ -181,7 +184,7 @@ class Chain:
 
     def propose(self, count: int) -> tuple[Array, Array]:
         """Independent proposals, and their exact log density up to a constant."""
-        particles = self._adapt(1.0, detail=2)
+        particles = self._adapt(1.0, self._detail)
         wide = self._fitted.widened(2.0)
         defence = Mixture.blend([(0.5, wide), (0.2, self._laplace(0.5)), (0.3, self.target.prior)])
         envelope = Mixture.blend([(0.8, self._fitted), (0.2, defence)])
@@ -190,6 +193,8 @@ class Chain:
 
 class ExactChain(Chain):
     """For a criterion so cheap that it can stand in for its own emulator."""
+
+    _detail = 1
 
     def _explore(self) -> None:
         self.accuracy = 1.0

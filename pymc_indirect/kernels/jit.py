@@ -8,3 +8,6 @@ strict_jit = numba.njit(fastmath=False)
 
 # Reassociation lets sums use SIMD; the other fast-math flags would lose NaNs.
 kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+
+# For loops of a few elements, setting up SIMD costs more than it saves.
+short_loops = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=False)

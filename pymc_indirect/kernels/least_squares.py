@@ -86,7 +86,7 @@ def levenberg_marquardt(
             for other in known:
                 if value >= other.value - tolerance**2 and other.distance(x) < 0.5:
                     return other
-            slope = _slope(objective, x, t, slope)
+            slope = slope_at(objective, x, t, slope)
             if objective.rest is not None:
                 gradient, bend = rest_model(objective, x, bend)
             system = np.vstack([objective.root @ slope, bend])
@@ -130,7 +130,7 @@ def levenberg_marquardt(
     return Optimum(x, value, t, slope, bend, converged)
 
 
-def _slope(objective: Objective, x: Array, t: Array, previous: Array | None) -> Array:
+def slope_at(objective: Objective, x: Array, t: Array, previous: Array | None) -> Array:
     box, misfit = objective.box, float(np.linalg.norm(t))
     if objective.jacobian is not None and not objective.jagged:
         exact = objective.jacobian(x)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.stats import rankdata
 
 from pymc_indirect._typing import Array
+from pymc_indirect.kernels.coordinate_descent import coordinate_descent
 from pymc_indirect.kernels.least_squares import Objective, Optimum, levenberg_marquardt, nelder_mead
 
 
@@ -48,5 +49,9 @@ def polish(objective: Objective, x: Array, tolerance: float = 1e-7) -> Optimum:
     """The optimum near ``x`` to full precision, without derivatives where they do not get there."""
     if objective.jagged:
         return nelder_mead(objective, levenberg_marquardt(objective, x, tolerance=0.05), tolerance=0.01)
-    optimum = levenberg_marquardt(objective, x, tolerance=tolerance, iterations=200, near=True)
+    optimum = levenberg_marquardt(
+        objective, x, tolerance=tolerance, iterations=200 if objective.rest is None else 40, near=True
+    )
+    if not optimum.converged and objective.rest is not None:
+        optimum = coordinate_descent(objective, optimum, tolerance)
     return optimum if optimum.converged else nelder_mead(objective, optimum, tolerance=tolerance)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from pymc_indirect._typing import Array
-from pymc_indirect.kernels.jit import kernel
+from pymc_indirect.kernels.jit import kernel, short_loops
 from pymc_indirect.kernels.statistics import eliminate, product
 
 
-@kernel
+@short_loops
 def within(data: Array, rows: Array, edges: Array, trend: Array, terms: Array, variance: bool) -> Array:
     """Least squares of the last (variable, lag) of ``terms`` on the others, within the units that ``edges`` mark.
 

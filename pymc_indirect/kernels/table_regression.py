@@ -58,8 +58,9 @@ class TableRegression:
                 weights[index.rows(positions) == part[:, None]] = 0.0
                 localize(offsets, values, weights, self.linear)
                 error[part] = np.einsum("mpk,mk->mp", values, weights) - truth[part]
-        # In logs, so that a gain of one percent counts the same for every parameter.
-        scores = np.log(np.mean(errors**2, axis=1) + 1e-300).mean(axis=1)
+        # In logs, so that a gain of one percent counts the same for every parameter; absolute, so that the table's
+        # thin tails do not decide for its bulk.
+        scores = np.log(np.mean(np.abs(errors), axis=1) + 1e-300).mean(axis=1)
         return float(scores.min()), counts[int(scores.argmin())]
 
     def local(self, statistics: Array, count: int) -> Iterator[tuple[Array, Array]]:

@@ -67,16 +67,16 @@ def as_parameter(value: Any, label: str) -> Tensor:
     """A tensor; Python numbers keep double precision, which PyTensor would otherwise narrow."""
     if hasattr(value, "owner"):
         return pt.as_tensor(value.values if hasattr(value.type, "dims") else value)
+    if isinstance(value, list | tuple) and any(hasattr(part, "owner") for part in value):
+        return pt.stack([as_parameter(part, label) for part in value])
     try:
         array = np.asarray(value)
         kind = {"f": np.float64, "i": np.int64, "u": np.int64, "b": np.bool_}[array.dtype.kind]
-    except KeyError:
+    except (KeyError, ValueError):
         raise InputError(
             f"{label}: a parameter must be a PyMC variable, a tensor or numbers, not {value!r}. Bind other "
             "arguments with functools.partial."
         ) from None
-    except ValueError:  # a list of tensors
-        return pt.as_tensor(value)
     return pt.constant(array.astype(kind), dtype=np.dtype(kind).name)
 
 
