@@ -166,9 +166,8 @@ def path() -> None:
             began = time.perf_counter()
             call()
             seconds[name] = time.perf_counter() - began
-    print(
-        f"A path of 50 strengths takes {seconds['path']:.2f} s, {seconds['path'] / seconds['cold fit']:.1f} times a cold fit."
-    )
+    ratio = seconds["path"] / seconds["cold fit"]
+    print(f"A path of 50 strengths takes {seconds['path']:.2f} s, {ratio:.1f} times a cold fit.")
 
 
 if __name__ == "__main__":

@@ -61,7 +61,6 @@ if __name__ == "__main__":
     large = table(5_000_000, 2)
     large.estimate(data)
     size = (large.parameters.size + large.statistics.size) * 8 / 2**20
-    print(f"5,000,000 draws and 5,000 estimates: the table is {size:.0f} MB, and allocations peaked at")
-    print(
-        f"{tracemalloc.get_traced_memory()[1] / 2**20:.0f} MB. The process grew from {before:.0f} to {peak_megabytes():.0f} MB."
-    )
+    peak, grown = tracemalloc.get_traced_memory()[1] / 2**20, peak_megabytes() - before
+    print(f"5,000,000 draws and 5,000 estimates: the table is {size:.0f} MB.")
+    print(f"Allocations peaked at {peak:.0f} MB, and the process's peak grew by {grown:.0f} MB.")

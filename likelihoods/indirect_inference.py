@@ -32,7 +32,10 @@ class IndirectInference(QuadraticBlock):
     replications
         S, the number of data sets in each evaluation. Simulation multiplies the variance by 1 + 1/S.
     form
-        ``"wald"``, which matches the statistics themselves.
+        How an estimated auxiliary model is matched; plain statistics are always matched as they are. ``"score"`` sets
+        its simulated score, expanded to the FUNC estimate, to zero. ``"cfs"`` matches scores at the constrained
+        estimate. ``"func"`` matches FUNC estimates. ``"wald"`` is ``"func"`` for a model with constraints, and
+        re-estimates one without them on each simulated data set.
     weights
         ``"optimal"`` (two-step), ``"iterated"``, ``"cue"``, ``"diagonal"``, ``"identity"`` or the matrix W.
     covariance
@@ -68,14 +71,14 @@ class IndirectInference(QuadraticBlock):
     ) -> None:
         super().__init__(name)
         label = self.label
-        checks.choice(form, f"{label}: form", ["wald"])
+        self.form = checks.choice(form, f"{label}: form", ["wald", "score", "func", "cfs"])
         self.replications = checks.count(replications, f"{label}: replications")
         tensors = [self.track(f"param {i}", as_parameter(param, label)) for i, param in enumerate(params)]
         self._parameter_names = [tensor.name or f"params[{i}]" for i, tensor in enumerate(tensors)]
         is_tensor = hasattr(observed, "owner")
         data = current_value(observed, f"{label}: observed") if is_tensor else observed
         self.binding = binding = Binding(
-            simulator, tensors, auxiliary=auxiliary, observed=data, replications=replications, label=label
+            simulator, tensors, auxiliary=auxiliary, observed=data, replications=replications, label=label, form=form
         )
         names, nobs = binding.statistics.names, binding.layout.shape[0]
         if is_tensor:
@@ -96,11 +99,12 @@ class IndirectInference(QuadraticBlock):
             # Copies of a model share the shocks, so each must notice when another redraws them.
             self.state("shocks_seed", self.random_seed, derived=False, record=False)
         target = self.state("observed", np.zeros(len(names)))
-        implied = self.track("implied", binding.tensor(noise, tensors))
+        anchor = self.state("anchor", np.zeros(binding.anchored.size)) if binding.anchored else np.empty(0)
+        implied = self.track("implied", binding.tensor(noise, tensors, anchor))
         sigma = None
         if continuous and self.covariance_varies:
             function = _SimulatedCovariance(binding, self._draws)
-            sigma = black_box(function, tensors, shape=(len(names), len(names)), data=[seed], label=label)
+            sigma = black_box(function, tensors, shape=(len(names), len(names)), data=[anchor, seed], label=label)
         self.complete(
             target - implied,
             statistics=names,
@@ -163,10 +167,21 @@ class IndirectInference(QuadraticBlock):
         self.set("data", self.binding.resampled(self.get("data"), estimator, rng))
 
     def describe(self) -> str:
-        return f"{super().describe()}; seed {self.random_seed}"
+        form = f"; {self.form} form" * bool(self.binding.anchored)
+        return f"{super().describe()}{form}; seed {self.random_seed}"
+
+    def auxiliary_fits(self) -> list[Any]:
+        anchored = self.refresh().binding.anchored
+        return anchored.report(self.get("anchor")) if anchored else []
+
+    @property
+    def _anchored(self) -> Binding:
+        return self.binding.at(self.get("anchor")) if self.binding.anchored else self.binding
 
     def prepare(self) -> None:
-        self.set("observed", self.binding.observe(self.get("data")))
+        if self.binding.anchored:
+            self.set("anchor", self.binding.anchor(self.get("data")))
+        self.set("observed", self._anchored.observe(self.get("data")))
         if self.binding.predrawn and self.get("shocks_seed") != self.random_seed:
             self.set("shocks", self.binding.draw(self.random_seed))
             self.set("shocks_seed", self.random_seed)
@@ -177,13 +192,13 @@ class IndirectInference(QuadraticBlock):
         if isinstance(self._source, Estimator):
             return _sigma(
                 self.binding,
-                self.binding.resample(self.get("data"), self._source, self._draws, self.random_seed),
+                self._anchored.resample(self.get("data"), self._source, self._draws, self.random_seed),
             )
         return (1 + 1 / self.replications) * self._source
 
     def _simulated(self, values: Callable[[str], NDArray[Any]], rough: bool) -> NDArray[Any]:
         params = [values(f"param {i}") for i in range(len(self._parameter_names))]
-        statistics = self.binding.sample(self.random_seed, 50 if rough else self._draws, params)
+        statistics = self._anchored.sample(self.random_seed, 50 if rough else self._draws, params)
         failed = int((~np.isfinite(statistics).all(axis=1)).sum())
         if failed and not rough:
             raise InputError(
@@ -221,5 +236,5 @@ class _SimulatedCovariance:
     def __init__(self, binding: Binding, draws: int) -> None:
         self.binding, self.draws = binding, draws
 
-    def __call__(self, seed: int, *params: Any) -> NDArray[Any]:
-        return _sigma(self.binding, self.binding.sample(seed, self.draws, params))
+    def __call__(self, anchor: NDArray[Any], seed: int, *params: Any) -> NDArray[Any]:
+        return _sigma(self.binding, self.binding.at(anchor).sample(seed, self.draws, params))

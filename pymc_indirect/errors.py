@@ -1,6 +1,7 @@
 """The exceptions and warnings of pymc-indirect."""
 
 __all__ = [
+    "AuxiliaryError",
     "CheckpointMismatchError",
     "ConvergenceWarning",
     "FileFormatError",
@@ -33,6 +34,10 @@ class UserFunctionError(IndirectError, RuntimeError):
 
 class StaleBlockError(IndirectError, RuntimeError):
     """A block's data changed after its weights and statistics were computed."""
+
+
+class AuxiliaryError(InputError):
+    """An auxiliary model has no usable estimate on the observed data."""
 
 
 class FileFormatError(InputError):

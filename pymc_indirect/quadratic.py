@@ -128,6 +128,10 @@ class QuadraticBlock(Block, ABC):
     def settle(self, values: Callable[[str], Array]) -> None:
         """Set derived states that depend on the first-step estimate. Called after every first step."""
 
+    def auxiliary_fits(self) -> list[Any]:
+        """The auxiliary models that the block has estimated on its data, for summaries."""
+        return []
+
     def values_at_first_step(self) -> Callable[[str], Array]:
         """The values of the tracked tensors at the first-step estimate, by key."""
         return findings.values_at_estimate(self)

@@ -41,7 +41,8 @@ def table():
 @pytest.mark.parametrize("method", ["local-linear", "kernel"])
 def test_the_conjugate_posterior(table, method):
     exact = stats.norm(25 / 26 * Y.mean(), 26**-0.5)
-    for point, tolerance in [("mean", 0.1), ("median", 0.15), ("mode", 0.35)]:
+    noise = 3 * (1.2 / min(table.tuning(method=method)["neighbours"], 1000)) ** 0.5  # of a kernel-weighted mean
+    for point, tolerance in [("mean", noise), ("median", 1.25 * noise), ("mode", 0.35)]:
         assert table.estimate(Y, point=point, method=method)["mu"] == pytest.approx(
             exact.mean(), abs=tolerance * exact.std()
         )

@@ -15,8 +15,10 @@ import uuid
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
+from functools import cache
 from typing import Any, Self
 
 import cloudpickle
@@ -30,6 +32,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from threadpoolctl import ThreadpoolController
 
 from pymc_indirect._checks import count
+from pymc_indirect._typing import Array
 
 _inherited: dict[str, Callable[[Any], Any]] = {}
 # Threads of one Dask worker each need their own copy, since a study changes its model.
@@ -63,6 +66,27 @@ def nested() -> Iterator[None]:
         yield
     finally:
         _nested.reset(token)
+
+
+def on_threads(kernel: Callable[..., Any], *batches: Array, seconds: float) -> Any:
+    """``kernel`` on shares of the batches' leading axis, if it has about enough ``seconds`` of work to repay threads.
+
+    The threads end with the call, which keeps forking safe; numba's own thread pools do not.
+    """
+    if seconds < 1.5e-3 or _nested.get() or (shares := min(len(batches[0]), _cores(), int(seconds / 7e-4))) < 2:
+        return kernel(*batches)
+    first, *others = zip(*(np.array_split(batch, shares) for batch in batches), strict=True)
+    with ThreadPoolExecutor(len(others)) as pool:
+        futures = [pool.submit(copy_context().run, kernel, *share) for share in others]
+        parts = [kernel(*first), *(future.result() for future in futures)]
+    return (
+        tuple(map(np.concatenate, zip(*parts, strict=True))) if isinstance(parts[0], tuple) else np.concatenate(parts)
+    )
+
+
+@cache
+def _cores() -> int:
+    return joblib.cpu_count()
 
 
 def lost_a_worker(error: BaseException) -> bool:

@@ -3,23 +3,34 @@
 from pymc_indirect.auxiliary.base import Auxiliary, Function, Statistics
 from pymc_indirect.auxiliary.combine import Stack, Transform
 from pymc_indirect.auxiliary.descriptive import Autocorrelations, Autocovariances, Moments, Quantiles
+from pymc_indirect.auxiliary.estimated import AuxiliaryFit
+from pymc_indirect.auxiliary.finance import GARCH, SkewedT
+from pymc_indirect.auxiliary.log_density import LogDensity
 from pymc_indirect.auxiliary.panel import Logit, Pooled, Within
+from pymc_indirect.auxiliary.realized import JumpStatistics, RealizedStatistics, realized_measures
 from pymc_indirect.auxiliary.regression import AR, OLS, VAR
 
 __all__ = [
     "AR",
+    "GARCH",
     "OLS",
     "VAR",
     "Autocorrelations",
     "Autocovariances",
     "Auxiliary",
+    "AuxiliaryFit",
     "Function",
+    "JumpStatistics",
+    "LogDensity",
     "Logit",
     "Moments",
     "Pooled",
     "Quantiles",
+    "RealizedStatistics",
+    "SkewedT",
     "Stack",
     "Statistics",
     "Transform",
     "Within",
+    "realized_measures",
 ]

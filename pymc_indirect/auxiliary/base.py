@@ -30,6 +30,27 @@ class Statistics:
     """On tensors, for exact gradients."""
     native: Callable[[], Any] | None = None
     """Builds a numba version."""
+    anchored: Callable[[str], "Anchored"] | None = None
+    """For an auxiliary that estimates a model: what indirect inference matches, given the ``form``."""
+
+
+@dataclass(frozen=True)
+class Anchored:
+    """Statistics that depend on an estimate from the observed data, which a block keeps as a vector: the anchor."""
+
+    names: list[str]
+    size: int
+    anchor: Callable[[Array], Array]
+    """From the observed data."""
+    batch: Callable[[Array, Array], Array]
+    """From data sets and the anchor."""
+    report: Callable[[Array], list[Any]]
+    """From the anchor to the auxiliary fits."""
+    near: Callable[[Array, Array], Callable[[Array], Array]] | None = None
+    """A cheap stand-in for ``batch`` that has the right slope at these data sets."""
+
+    def at(self, anchor: Array) -> Statistics:
+        return Statistics(self.names, lambda data: self.batch(data, anchor))
 
 
 class Auxiliary(ABC):

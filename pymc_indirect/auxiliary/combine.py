@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from pytensor import tensor as pt
 
 from pymc_indirect._typing import Array
 from pymc_indirect.auxiliary.base import (
+    Anchored,
     Auxiliary,
     Statistics,
     as_auxiliary,
@@ -39,7 +40,61 @@ class Stack(Auxiliary):
 
     def bind(self, layout: Layout, example: Array) -> Statistics:
         bound = [(prefix, part.bind(layout, example)) for prefix, part in self.parts]
-        return stacked([replace(s, names=[prefix + name for name in s.names]) for prefix, s in bound])
+        return stacked([prefixed(prefix, statistics) for prefix, statistics in bound])
+
+
+def prefixed(prefix: str, part: Statistics) -> Statistics:
+    def anchored(form: str) -> Anchored:
+        inner = _as_anchored(part, form)
+        return replace(inner, names=[prefix + name for name in inner.names])
+
+    return replace(part, names=[prefix + name for name in part.names], anchored=anchored if part.anchored else None)
+
+
+def _as_anchored(part: Statistics, form: str) -> Anchored:
+    if part.anchored:
+        return part.anchored(form)
+    return Anchored(part.names, 0, lambda data: np.empty(0), lambda data, _: part.batch(data), lambda _: [])
+
+
+def _stack_anchored(statistics: Sequence[Statistics], form: str) -> Anchored:
+    parts = [_as_anchored(part, form) for part in statistics]
+    edges = np.cumsum([0, *(part.size for part in parts)])
+
+    def shares(anchor: Array) -> list[tuple[Anchored, Array]]:
+        return [(part, anchor[edges[i] : edges[i + 1]]) for i, part in enumerate(parts)]
+
+    def near(data: Array, anchor: Array) -> Callable[[Array], Array]:
+        local = [part.near(data, own) if part.near else part.at(own).batch for part, own in shares(anchor)]
+        return lambda moved: np.hstack([function(moved) for function in local])
+
+    return Anchored(
+        distinct([name for part in parts for name in part.names]),
+        int(edges[-1]),
+        lambda data: np.concatenate([part.anchor(data) for part in parts]),
+        lambda data, anchor: np.hstack([part.batch(data, own) for part, own in shares(anchor)]),
+        lambda anchor: [fit for part, own in shares(anchor) for fit in part.report(own)],
+        near if any(part.near for part in parts) else None,
+    )
+
+
+def _after(apply: Callable[[Array], Array], statistics: Statistics, form: str) -> Anchored:
+    inner = _as_anchored(statistics, form)
+
+    def batch(data: Array, anchor: Array) -> Array:
+        moved = apply(data)
+        return (
+            inner.batch(moved, anchor) if np.isfinite(moved.sum()) else np.full((len(data), len(inner.names)), np.nan)
+        )
+
+    def near(data: Array, anchor: Array) -> Callable[[Array], Array]:
+        assert inner.near is not None
+        local = inner.near(apply(data), anchor)
+        return lambda moved: local(apply(moved))
+
+    return replace(
+        inner, anchor=lambda data: inner.anchor(apply(data[None])[0]), batch=batch, near=near if inner.near else None
+    )
 
 
 def stacked(parts: Sequence[Statistics]) -> Statistics:
@@ -56,6 +111,7 @@ def stacked(parts: Sequence[Statistics]) -> Statistics:
         lambda data: np.concatenate([part.batch(data) for part in parts], axis=1),
         (lambda data: pt.concatenate([g(data) for g in graphs], axis=1)) if len(graphs) == len(parts) else None,
         (lambda: reduce(join, [build() for build in natives])) if len(natives) == len(parts) else None,
+        partial(_stack_anchored, parts) if any(part.anchored for part in parts) else None,
     )
 
 
@@ -115,6 +171,7 @@ class Transform(Auxiliary):
             (lambda: _native(fn, inner_native(), layout, after.shape, vectorized, len(inner.names)))
             if inner_native and is_jitted(fn)
             else None,
+            partial(_after, apply, inner) if inner.anchored else None,
         )
 
 

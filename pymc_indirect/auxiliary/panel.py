@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ import pandas as pd
 from pymc_indirect._typing import Array
 from pymc_indirect.auxiliary._columns import Columns, kernel_statistics, lag_list, lagged_rows, positions
 from pymc_indirect.auxiliary.base import Auxiliary, Statistics
+from pymc_indirect.auxiliary.combine import prefixed
 from pymc_indirect.auxiliary.regression import regression, term_names
 from pymc_indirect.data import Layout
 from pymc_indirect.errors import InputError
@@ -109,7 +109,7 @@ class Pooled(Auxiliary):
         layout = _as_panel(layout, "Pooled")
         column, terms = _terms(layout, self.response, self.regressors, self.lags, "Pooled")
         bound = regression(layout, [column], terms, self.intercept, self.variance, "Pooled")
-        return replace(bound, names=[f"pooled: {name}" for name in bound.names])
+        return prefixed("pooled: ", bound)
 
 
 class Logit(Auxiliary):

@@ -77,6 +77,10 @@ def describe(problem: Problem, criterion: Criterion, optima: list[Optimum], *, p
             "Variance": _formula(problem, local, priors),
         }
     )
+    auxiliary = tuple(fit for block in problem.blocks for fit in block.auxiliary_fits())
+    details |= {
+        f"Auxiliary {i + 1}" if len(auxiliary) > 1 else "Auxiliary": repr(fit) for i, fit in enumerate(auxiliary)
+    }
     if effect is not None:
         details["Criterion"] = f"n g'Wg = {distance:.5g}; with the penalty {effect.criterion:.5g}"
         details["Regime"] = effect.describe()
@@ -84,6 +88,7 @@ def describe(problem: Problem, criterion: Criterion, optima: list[Optimum], *, p
         params=pd.Series(values, labels, name="estimate"),
         cov=labelled(covariance, unknown),
         penalty=effect,
+        auxiliary=auxiliary,
         j_test=_j_test(problem, local, distance, plain=criterion.rest is None),
         statistics=_statistics(problem, local),
         criterion=float(distance),

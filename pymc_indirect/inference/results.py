@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from pymc_indirect._checks import probability
+from pymc_indirect.auxiliary import AuxiliaryFit
 from pymc_indirect.inference.penalized import PenaltyEffect
 from pymc_indirect.inference.wald import restriction_function, wald
 
@@ -87,6 +88,8 @@ class Fit:
     """After ``pmi.bootstrap``, the estimate from each bootstrap sample."""
     penalty: PenaltyEffect | None = None
     """With a ``pmi.Penalty``: its bias, its regime, and which parameters rest on it."""
+    auxiliary: tuple[AuxiliaryFit, ...] = ()
+    """The blocks' estimated auxiliary models: constrained and FUNC estimates, multipliers, and what binds."""
 
     @property
     def std_errors(self) -> pd.Series:

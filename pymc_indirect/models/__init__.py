@@ -2,11 +2,14 @@
 
 from pymc_indirect.models.autoregression import stationarity, vector_autoregression
 from pymc_indirect.models.business_cycle import real_business_cycle
+from pymc_indirect.models.finance import alpha_stable, jump_diffusion
 from pymc_indirect.models.panel import dynamic_panel, logit_panel
 from pymc_indirect.models.volatility import log_square_statistics, stochastic_volatility
 
 __all__ = [
+    "alpha_stable",
     "dynamic_panel",
+    "jump_diffusion",
     "log_square_statistics",
     "logit_panel",
     "real_business_cycle",

@@ -11,13 +11,13 @@ import pytensor
 from pytensor import tensor as pt
 from pytensor.graph import vectorize_graph
 
-from pymc_indirect._checks import describe_point, quoted
+from pymc_indirect._checks import collected_warnings, describe_point, quoted
 from pymc_indirect._engine.evaluator import Evaluator, has_loops
 from pymc_indirect._typing import Array, Tensor
 from pymc_indirect.auxiliary.base import as_auxiliary
 from pymc_indirect.covariance import Bootstrap, Cluster, Estimator
 from pymc_indirect.data import Layout, as_array
-from pymc_indirect.errors import InputError
+from pymc_indirect.errors import AuxiliaryError, InputError
 from pymc_indirect.kernels.jit import strict_jit
 from pymc_indirect.ops import _numba
 from pymc_indirect.ops.black_box import (
@@ -48,6 +48,9 @@ class Binding:
         The :class:`~pymc_indirect.data.Layout` of observed and simulated data.
     statistics
         The auxiliary, bound to that layout.
+    anchored
+        If the auxiliary estimates a model and a ``form`` is given: the statistics as a function of the estimate on
+        the observed data. Use :meth:`at` to fix that estimate.
     """
 
     def __init__(
@@ -59,6 +62,7 @@ class Binding:
         observed: Any,
         replications: int,
         label: str,
+        form: str | None = None,
     ) -> None:
         if not isinstance(simulator, Simulator):
             raise InputError(
@@ -87,7 +91,17 @@ class Binding:
             self.auxiliary = as_auxiliary(auxiliary)
             self.statistics = self.auxiliary.bind(self.layout, values)
         except InputError as error:
-            raise InputError(f"{label}: {error}") from error.__cause__
+            raise type(error)(f"{label}: {error}") from error.__cause__
+        self._form, self._anchor = form, np.empty(0)
+        self.anchored = self.statistics.anchored(form) if form and self.statistics.anchored else None
+        if self.anchored:
+            with collected_warnings():  # the block repeats this, and warns then
+                self.statistics = self.anchored.at(self.anchor(values))
+        elif form not in (None, "wald"):
+            raise InputError(
+                f'{label}: form="{form}" needs an auxiliary with a score, such as pmi.auxiliary.GARCH() or LogDensity. '
+                'Plain statistics take form="wald", or can be stacked with one of those.'
+            )
         if not _same(self.observe(values), self.observe(values)):
             raise InputError(f"{label}: the auxiliary {_OWN_RANDOMNESS} It must depend on the data alone.")
         runs = [self._guarded(self.simulate, noise, trial) for _ in range(2)]
@@ -100,6 +114,31 @@ class Binding:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_kept": (-1, None)}
+
+    def anchor(self, observed: Array) -> Array:
+        """What the statistics need to know of the observed data; empty if they need nothing."""
+        if self.anchored is None:
+            return np.empty(0)
+        try:
+            return self.anchored.anchor(self.layout.unwrap(observed, f"{self.label}: the new data", finite=True))
+        except AuxiliaryError as error:
+            raise AuxiliaryError(f"{self.label}: {error}") from None
+
+    def at(self, anchor: Array) -> "Binding":
+        """The same binding, with the statistics that belong to ``anchor``."""
+        if self.anchored is None:
+            return self
+        other = object.__new__(Binding)
+        other.__dict__.update(self.__dict__, statistics=self.anchored.at(anchor), _anchor=anchor)
+        return other
+
+    def _anchored_mean(self, anchor: Array, noise: Any, *params: Any) -> Array:
+        return self.at(anchor)._mean(self._noise(noise), *params)
+
+    def _near(self, anchor: Array, noise: Any, *params: Any) -> Any:
+        assert self.anchored is not None and self.anchored.near is not None
+        local = self.anchored.near(self.simulate(noise, *params), anchor)
+        return lambda _, noise, *params: local(self.simulate(noise, *params)).mean(axis=0)
 
     def _guarded(self, method: Any, noise: Any, params: Sequence[Any]) -> Any:
         return call_user(lambda: method(noise, *params), self.label, self._names, params)
@@ -286,6 +325,8 @@ class Binding:
                 drawn = layout.resampled(groups)
                 if drawn.shape != layout.shape or layout.units is not None:
                     statistics = self.auxiliary.bind(drawn, sample)
+                    if self._form and statistics.anchored:
+                        statistics = statistics.anchored(self._form).at(self._anchor)
             row[:] = call_user(partial(statistics.batch, sample[None]), self.label, [], [])[0]
         if failed := int((~np.isfinite(out).all(axis=1)).sum()):
             raise InputError(
@@ -302,9 +343,14 @@ class Binding:
         jacobian = self._data_jacobian if self.simulator.jacobian else None
         return black_box(self.simulate, params, shape=shape, data=[noise], jacobian=jacobian, label=self.label)
 
-    def tensor(self, noise: Tensor, params: Sequence[Any]) -> Tensor:
+    def tensor(self, noise: Tensor, params: Sequence[Any], anchor: Tensor = None) -> Tensor:
         """The mean statistics as a differentiable tensor, exact wherever the pieces allow it."""
         params, statistics = [as_parameter(param, self.label) for param in params], self.statistics
+        if self.anchored:
+            near, shape = self._near if self.anchored.near else None, (len(statistics.names),)
+            return black_box(
+                self._anchored_mean, params, shape=shape, data=[anchor, noise], near=near, label=self.label
+            )
         if (self._compiled is not None or self.simulator.jacobian) and statistics.graph:
             data = self.data_tensor(noise, params)
             failed = pt.any(pt.isnan(data) | pt.isinf(data))

@@ -35,6 +35,7 @@ def black_box(
     data: Sequence[Any] = (),
     jacobian: Callable[..., Any] | None = None,
     native: Callable[[], Any] | None = None,
+    near: Callable[..., Callable[..., Any]] | None = None,
     label: str = "black_box",
 ) -> Tensor:
     """``function(*data, *params)`` as a tensor of the given shape, differentiable in ``params``.
@@ -51,6 +52,9 @@ def black_box(
     native
         Returns a numba version of ``function``; called only when a graph is compiled for numba. A
         ``function`` that is itself compiled by numba needs none.
+    near
+        Called like ``function``. It returns a cheaper function with the same value and slope there, on which the
+        differences are then taken.
     label
         Starts every message.
     """
@@ -58,6 +62,7 @@ def black_box(
     if native is None and _numba.is_jitted(function):
         native = lambda: function  # noqa: E731
     op = BlackBox(function, shape, len(data), parameter_names(tensors), jacobian, native, label)
+    op.near = near
     # Empty until a block has measured the scale of each parameter.
     steps = [pytensor.shared(np.empty((4, 0)), name=f"steps_{next(_serial)}") for _ in tensors]
     return op(*map(pt.as_tensor, data), *tensors, *steps)
@@ -149,6 +154,7 @@ class BlackBox(Op):
         self.function, self.shape, self.data_count, self.names = function, tuple(shape), data_count, names
         self.jacobian, self.native, self.label = jacobian, native, label
         self.argument_count = data_count + len(names)
+        self.near: Callable[..., Callable[..., Any]] | None = None
         self.failures = _Tally()
         self.last_error: UserFunctionError | None = None
 
@@ -243,6 +249,7 @@ class Jacobian(Op):
         if not np.isfinite(value).all():
             return np.zeros((value.size, sum(np.size(arguments[i]) for i in self.wrt)))
         given = source.call(source.jacobian, arguments) if source.jacobian else None
+        function = source.call(source.near, arguments) if source.near else source.function
         columns: list[Array] = []
         for i, table in zip(self.wrt, tables, strict=True):
             exact = None if given is None else given[i - source.data_count]
@@ -250,14 +257,14 @@ class Jacobian(Op):
                 columns.extend(np.reshape(exact, (value.size, -1)).T)
             else:
                 steps = signed_steps(np.asarray(arguments[i], dtype=np.float64).ravel(), table)
-                columns.extend(self._difference(value, arguments, i, k, step) for k, step in enumerate(steps))
+                columns.extend(self._difference(function, value, arguments, i, k, step) for k, step in enumerate(steps))
         return np.nan_to_num(np.column_stack(columns), nan=0.0, posinf=0.0, neginf=0.0)
 
-    def _difference(self, value: Array, arguments: list[Any], i: int, k: int, step: float) -> Array:
+    def _difference(self, function: Any, value: Array, arguments: list[Any], i: int, k: int, step: float) -> Array:
         def quotient(step: float) -> Array:
             moved = np.array(arguments[i], dtype=np.float64)
             moved.flat[k] += step
-            result = self.source.call(self.source.function, [*arguments[:i], moved, *arguments[i + 1 :]])
+            result = self.source.call(function, [*arguments[:i], moved, *arguments[i + 1 :]])
             with np.errstate(all="ignore"):
                 return np.ravel(result - value) / step
 

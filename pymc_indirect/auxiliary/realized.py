@@ -1,0 +1,92 @@
+"""Statistics of daily returns, realized variance RV and bipower variation BV, which are three columns of the data."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_indirect._typing import Array
+from pymc_indirect.auxiliary._columns import Columns, lag_list, positions
+from pymc_indirect.auxiliary.base import Auxiliary, Statistics
+from pymc_indirect.data import Layout, as_array
+from pymc_indirect.errors import InputError
+from pymc_indirect.kernels import volatility
+
+
+def realized_measures(intraday: Any) -> pd.DataFrame:
+    """The columns ``return``, ``rv`` and ``bv`` from intraday returns with one row a day."""
+    values = as_array(intraday, "realized_measures: intraday")
+    if values.ndim != 2 or values.shape[1] < 2:
+        raise InputError(f"realized_measures needs days by at least two intervals, not shape {values.shape}.")
+    return pd.DataFrame(volatility.realized(values), getattr(intraday, "axes", [None])[0], ["return", "rv", "bv"])
+
+
+def _three(layout: Layout, example: Array, columns: Columns, owner: str) -> Callable[[Array], list[Array]]:
+    at = positions(layout, columns, owner)
+    if len(at) != 3 or len(layout.shape) != 2:
+        raise InputError(
+            f"{owner} needs three columns: return, realized variance and bipower variation. Pass columns=."
+        )
+    returns, variance, bipower = example[:, at].T
+    if min(variance.min(), bipower.min()) <= 0:
+        raise InputError(
+            f"{owner}: realized variance and bipower variation must be positive. Check the columns' order."
+        )
+    if not 1 / 30 < np.mean(returns**2) / variance.mean() < 30:
+        raise InputError(
+            f"{owner}: squared returns are {np.mean(returns**2) / variance.mean():.3g} times the realized variance, so "
+            "their units differ. For returns in percent, multiply both variations by 10,000."
+        )
+    return lambda data: [data[:, :, j] for j in at]
+
+
+def _covariance(a: Array, b: Array, lag: int) -> Array:
+    """Of a[t] and b[t - lag]."""
+    n = a.shape[1]
+    a, b = a - a.mean(axis=1, keepdims=True), b - b.mean(axis=1, keepdims=True)
+    return np.einsum("st,st->s", a[:, lag:], b[:, : n - lag]) / n
+
+
+class JumpStatistics(Auxiliary):
+    """For JV = max(RV - BV, 0): the mean of sign(return) sqrt(JV), and the variance and first autocovariance of JV."""
+
+    def __init__(self, *, columns: Columns = None) -> None:
+        self.columns = columns
+
+    def bind(self, layout: Layout, example: Array) -> Statistics:
+        split = _three(layout, example, self.columns, "JumpStatistics")
+
+        def batch(data: Array) -> Array:
+            returns, variance, bipower = split(data)
+            jumps = np.maximum(variance - bipower, 0)
+            signed = (np.sign(returns) * np.sqrt(jumps)).mean(axis=1)
+            return np.column_stack([signed, _covariance(jumps, jumps, 0), _covariance(jumps, jumps, 1)])
+
+        return Statistics(["signed jump", "var[JV]", "acov[JV, 1]"], batch)
+
+
+class RealizedStatistics(Auxiliary):
+    """Smooth statistics for the level, persistence and leverage of volatility, and the size of jumps.
+
+    They are the mean of log BV and its autocovariances at ``lags``; the mean and variance of log(RV / BV); and the
+    covariance of the standardised return with the change in log BV from the day before to the day after.
+    """
+
+    def __init__(self, lags: Sequence[int] = (0, 1, 10), *, columns: Columns = None) -> None:
+        self.lags, self.columns = lag_list(lags, 0, "RealizedStatistics"), columns
+
+    def bind(self, layout: Layout, example: Array) -> Statistics:
+        split = _three(layout, example, self.columns, "RealizedStatistics")
+        if max(self.lags) > layout.shape[0] - 3:
+            raise InputError(f"RealizedStatistics: {layout.shape[0]} rows are too few for lag {max(self.lags)}.")
+
+        def batch(data: Array) -> Array:
+            returns, variance, bipower = split(data)
+            level, excess = np.log(bipower), np.log(variance / bipower)
+            leverage = _covariance((returns / np.sqrt(variance))[:, 1:-1], level[:, 2:] - level[:, :-2], 0)
+            lagged = [_covariance(level, level, lag) for lag in self.lags]
+            return np.column_stack([level.mean(axis=1), *lagged, excess.mean(axis=1), excess.var(axis=1), leverage])
+
+        lagged = [f"acov[log BV, {lag}]" for lag in self.lags]
+        return Statistics(["mean[log BV]", *lagged, "mean[log RV/BV]", "var[log RV/BV]", "leverage"], batch)

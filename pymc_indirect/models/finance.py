@@ -1,0 +1,78 @@
+"""Alpha-stable returns, and a jump diffusion with stochastic volatility and leverage."""
+
+from functools import partial
+
+import numpy as np
+
+from pymc_indirect._checks import count
+from pymc_indirect._engine.parallel import on_threads
+from pymc_indirect._typing import Array
+from pymc_indirect.errors import InputError
+from pymc_indirect.kernels import stable
+from pymc_indirect.kernels.volatility import diffusion, jump_sizes, realized
+from pymc_indirect.simulator import Simulator
+
+
+def alpha_stable(observations: int) -> Simulator:
+    """Independent draws, with the parameters ``alpha`` in (0, 2], ``skew`` in [-1, 1], ``scale`` and ``location=0``.
+
+    This is Nolan's S0 form (SciPy's ``"S0"``), which is continuous at alpha = 1.
+    """
+
+    def simulate(shocks: Array, alpha: float, skew: float, scale: float, location: float = 0.0) -> Array:
+        params = [float(value) for value in (alpha, skew, scale, location)]
+        return on_threads(lambda part: stable.stable(part, *params), shocks, seconds=2e-8 * shocks.size)
+
+    return Simulator(
+        simulate, shocks=partial(stable.stable_shocks, count(observations, "observations")), vectorized=True
+    )
+
+
+def jump_diffusion(days: int, *, intervals: int = 40, steps: int | None = None) -> Simulator:
+    """Daily return, realized variance and bipower variation, as three columns.
+
+    dp = drift dt + exp(V / 2) dW + jumps, and dV = reversion (level - V) dt + volatility dB, where W and B have the
+    correlation ``leverage``. Jumps are N(jump_mean, jump_sd^2), and arrive at ``intensity`` a day, at most one an
+    interval. The parameters are, in order: drift, reversion, level, volatility, intensity, jump_mean, jump_sd and
+    leverage. V starts from its stationary distribution, and paths are continuous in all parameters.
+
+    Parameters
+    ----------
+    intervals
+        Intraday returns a day, from which the realized measures are computed.
+    steps
+        Euler steps a day, a multiple of ``intervals``. By default one an interval.
+    """
+    days, intervals = count(days, "days"), count(intervals, "intervals", 2)
+    steps = intervals if steps is None else count(steps, "steps")
+    if steps % intervals:
+        raise InputError(f"jump_diffusion: steps must be a multiple of the {intervals} intervals, not {steps}.")
+    normals, cells = 2 * days * steps, days * intervals
+
+    def draw(rng: np.random.Generator) -> Array:
+        return np.concatenate([rng.standard_normal(normals + 1), rng.random(cells)])
+
+    def simulate(
+        shocks: Array,
+        drift: float,
+        reversion: float,
+        level: float,
+        volatility: float,
+        intensity: float,
+        jump_mean: float,
+        jump_sd: float,
+        leverage: float,
+    ) -> Array:
+        if not (0 <= intensity <= intervals and jump_sd > 0 and reversion > 0):
+            return np.full((len(shocks), days, 3), np.nan)
+        params = [float(value) for value in (drift, reversion, level, volatility, leverage)]
+
+        def paths(part: Array) -> Array:
+            jumps = jump_sizes(part[:, -cells:], intensity / intervals, jump_mean, jump_sd)
+            pairs = np.ascontiguousarray(part[:, :normals]).reshape(len(part), 2, -1)
+            intraday = diffusion(pairs, part[:, normals].copy(), jumps.reshape(-1, days, intervals), *params)
+            return realized(intraday.reshape(-1, intervals)).reshape(-1, days, 3)
+
+        return on_threads(paths, shocks, seconds=5e-9 * shocks.size)
+
+    return Simulator(simulate, shocks=draw, vectorized=True)
