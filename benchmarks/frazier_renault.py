@@ -122,7 +122,7 @@ def stable() -> None:
         began, simulator = time.perf_counter(), pmi.models.alpha_stable(periods)
         with pm.Model():
             params = pm.Uniform("alpha", 1.2, 2), pm.Uniform("skew", -1, 1), pm.Uniform("scale", 0.2, 1)
-            observed = simulator.simulate(alpha, 0.0, 0.5, random_seed=0)
+            observed = simulator.simulate(1.7, 0.0, 0.5, random_seed=1)  # only to build the block
             options = {"form": "score", "covariance_draws": 100, "random_seed": 1}
             IndirectInference("y", simulator, *params, auxiliary=aux.SkewedT(), observed=observed, **options)
             truth = {"alpha": alpha, "skew": 0.0, "scale": 0.5}
@@ -141,12 +141,11 @@ def jumps() -> None:
             "y",
             simulator,
             *(pm.Uniform(name, *row[2:]) for name, row in JUMPS.items()),
-            auxiliary=aux.GARCH("t", mean=True) + aux.JumpStatistics() + aux.RealizedStatistics(),
+            auxiliary=aux.GARCH("t", mean=True) + aux.RealizedStatistics(),
             observed=simulator.simulate(*truth.values(), random_seed=0),
             form="score",
-            replications=2,
-            weights="diagonal",
-            covariance_draws=100,
+            replications=1,
+            covariance_draws=200,
             random_seed=1,
         )
         study = pmi.monte_carlo(

@@ -59,31 +59,40 @@ def run(block: "QuadraticBlock", others: Sequence["QuadraticBlock"]) -> None:
 def _continue(block: "QuadraticBlock", space: Space) -> bool:
     """After a change of data, descend from the last estimate alone. False if a global search is needed.
 
-    That is safe where the last global search found one smooth optimum, and this one passes a loose J test.
+    That is safe where the last global search found one smooth optimum, and this one passes a loose J test. A jagged
+    criterion has no exact optimum to insist on, so there the test alone decides, and the fit searches for itself.
     """
-    if not block.get("first_step").size or not (before := Findings.of(block)).unimodal:
+    if not block.get("first_step").size or space.discrete:
         return False
-    x = estimates([block], space)
-    if len(before.estimate) != space.size or len(x) != 1:
+    before, x = Findings.of(block), estimates([block], space)
+    if (
+        not (before.unimodal or (before.jagged and before.identified))
+        or len(before.estimate) != space.size
+        or len(x) != 1
+    ):
         return False
     search = _Search(block, space)
-    optimum = search.descend(x[0])
-    if optimum is None or not optimum.converged or not search.identifies(optimum):
+    optimum = search.descend_jagged(x[0]) if before.jagged else search.descend(x[0])
+    if optimum is None:
         return False
     sd, slope = search.sd, optimum.slope
-    steps.tune(block, search.criterion, optimum, jagged=False)
+    gaps = np.minimum(optimum.x - space.box.lower, space.box.upper - optimum.x)
+    at_bound = (gaps < 1e-3 * space.box.scale).any()
+    if not at_bound and not ((optimum.converged or search.jagged) and search.identifies(optimum)):
+        return False
+    steps.tune(block, search.criterion, optimum, search.jagged)
     weights, sigma = search.weights(optimum)
     whiten = linalg.inverse_root(sigma / np.outer(sd, sd))
-    basis, residual = linalg.column_space(whiten @ slope, 1e-6)[0], whiten @ optimum.standardized
-    left = residual - whiten @ slope @ basis @ (basis.T @ slope.T @ whiten.T @ residual)
-    df = len(whiten) - basis.shape[1]
-    gaps = np.minimum(optimum.x - space.box.lower, space.box.upper - optimum.x) * np.linalg.norm(slope, axis=0)
-    if (df and left @ left > chdtri(df, 1e-4)) or (gaps < 0.01).any():
+    left = whiten @ optimum.standardized
+    # What the parameters could still remove is no misfit, unless a bound holds them back.
+    basis = whiten @ slope @ linalg.column_space(whiten @ slope, 1e-6)[0][:, : 0 if at_bound else None]
+    left, df = left - basis @ (basis.T @ left), len(whiten) - basis.shape[1]
+    if df and left @ left > chdtri(df, 1e-4):
         return False
     block.set("weights", weights)
     block.set("covariance", sigma)
     estimate, evaluations = optimum.x[positions(space, space)], int(search.criterion.counts[0])
-    Findings(False, True, True, True, company(block), evaluations, estimate).store(block)
+    Findings(search.jagged, True, before.unimodal, before.unimodal, company(block), evaluations, estimate).store(block)
     return True
 
 
@@ -195,9 +204,11 @@ class _Search:
                 objective = self.criterion.objective(self.jagged)
                 rivals = [levenberg_marquardt(objective, x, tolerance=0.05, iterations=10) for x in optima[:4]]
                 optima = [min(rivals, key=lambda rival: rival.value).x]
-            optimum = multistart.polish(
-                self.criterion.objective(self.jagged), optima[0], 1e-2 if fixed is None else 1e-7
-            )
+            objective = self.criterion.objective(self.jagged)
+            if self.jagged:  # any consistent estimate will do, so spare the derivative-free polish
+                optimum = levenberg_marquardt(objective, optima[0], tolerance=0.05)
+            else:
+                optimum = multistart.polish(objective, optima[0], 1e-2 if fixed is None else 1e-7)
             if np.abs(change).max() < np.log(3) or optimum.distance(start) < 1:
                 break
             optima = [optimum.x]
@@ -227,6 +238,17 @@ class _Search:
             )
             if optimum.distance(x) < 3e-3 and (optimum.converged or optimum.distance(x) > 0):
                 return replace(optimum, converged=True)
+            x = optimum.x
+        return optimum
+
+    def descend_jagged(self, x: Array) -> Optimum | None:
+        self.jagged = True
+        for _ in range(2):
+            self._reweigh(self.sigma(x, rough=True), self._weights)
+            objective = self.criterion.objective(jagged=True)
+            if not np.isfinite(objective.at(x)[1]):
+                return None
+            optimum = levenberg_marquardt(objective, x, tolerance=0.05, iterations=20)
             x = optimum.x
         return optimum
 

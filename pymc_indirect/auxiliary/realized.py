@@ -69,8 +69,9 @@ class JumpStatistics(Auxiliary):
 class RealizedStatistics(Auxiliary):
     """Smooth statistics for the level, persistence and leverage of volatility, and the size of jumps.
 
-    They are the mean of log BV and its autocovariances at ``lags``; the mean and variance of log(RV / BV); and the
-    covariance of the standardised return with the change in log BV from the day before to the day after.
+    They are the mean of log BV and its autocovariances at ``lags``; three moments of log(RV / BV); and the
+    covariances of the standardised return with log(RV / BV), for the jumps' sign, and with the change in log BV
+    from the day before to the day after, for leverage.
     """
 
     def __init__(self, lags: Sequence[int] = (0, 1, 10), *, columns: Columns = None) -> None:
@@ -84,9 +85,12 @@ class RealizedStatistics(Auxiliary):
         def batch(data: Array) -> Array:
             returns, variance, bipower = split(data)
             level, excess = np.log(bipower), np.log(variance / bipower)
-            leverage = _covariance((returns / np.sqrt(variance))[:, 1:-1], level[:, 2:] - level[:, :-2], 0)
+            standard, centred = returns / np.sqrt(variance), excess - excess.mean(axis=1, keepdims=True)
+            jumps = [(part * centred).mean(axis=1) for part in (centred, centred * centred, standard)]
+            leverage = _covariance(standard[:, 1:-1], level[:, 2:] - level[:, :-2], 0)
             lagged = [_covariance(level, level, lag) for lag in self.lags]
-            return np.column_stack([level.mean(axis=1), *lagged, excess.mean(axis=1), excess.var(axis=1), leverage])
+            return np.column_stack([level.mean(axis=1), *lagged, excess.mean(axis=1), *jumps, leverage])
 
-        lagged = [f"acov[log BV, {lag}]" for lag in self.lags]
-        return Statistics(["mean[log BV]", *lagged, "mean[log RV/BV]", "var[log RV/BV]", "leverage"], batch)
+        names = ["mean[log BV]", *(f"acov[log BV, {lag}]" for lag in self.lags)]
+        names += [f"{moment}[log RV/BV]" for moment in ("mean", "var", "third")]
+        return Statistics([*names, "jump sign", "leverage"], batch)

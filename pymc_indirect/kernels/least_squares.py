@@ -117,6 +117,7 @@ def levenberg_marquardt(
             else:
                 # No descent is left: either rounding hides it, or the function has a kink or a wall here.
                 converged = solver.decrease(full) < 1e-9 * (1 + abs(value))
+                converged |= objective.rest is None and _length(slope, bend, full) < 0.01
                 break
             gain = (value - new_value) / max(solver.decrease(step), 1e-300)
             damping *= 0.01 if abs(gain - 1) < 0.05 else max(0.2, 1 - (2 * min(gain, 1.0) - 1) ** 3)
@@ -215,7 +216,10 @@ def nelder_mead(objective: Objective, start: Optimum, *, tolerance: float) -> Op
         with np.errstate(invalid="ignore"):
             result = minimize(value_at, best, method="Nelder-Mead", options=options)
         converged = bool(result.success)
+        moved = np.linalg.norm(result.x - best)
         if result.fun < value:
             best, value = result.x, float(result.fun)
+        if converged and width < 0 and moved < 10 * tolerance:
+            break
     x = start.x + best @ axes
     return replace(start, x=x, value=value, standardized=objective.at(x)[0], converged=converged)

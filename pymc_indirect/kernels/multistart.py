@@ -54,4 +54,4 @@ def polish(objective: Objective, x: Array, tolerance: float = 1e-7) -> Optimum:
     )
     if not optimum.converged and objective.rest is not None:
         optimum = coordinate_descent(objective, optimum, tolerance)
-    return optimum if optimum.converged else nelder_mead(objective, optimum, tolerance=tolerance)
+    return optimum if optimum.converged else nelder_mead(objective, optimum, tolerance=max(tolerance, 1e-3))
