@@ -1,6 +1,7 @@
 """Every difference between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
 
 import importlib
+import traceback
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -34,6 +35,12 @@ class Op(_Op):
 
         def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
             return self.pullback(inputs, outputs, cotangents)
+
+
+def wants_tensors(error: BaseException | None) -> bool:
+    """Whether PyTensor itself raised. In version 2 some functions, such as ``std``, refuse plain arrays."""
+    frames = [frame for frame, _ in traceback.walk_tb(getattr(error, "__traceback__", None))]
+    return isinstance(error, AttributeError) and frames[-1].f_globals.get("__name__", "").startswith("pytensor")
 
 
 def from_groups(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any] | None = None) -> InferenceData:

@@ -67,12 +67,12 @@ def barrier(x: Any, center: Any, strength: Any = 1.0, *, lower: Any = None, uppe
     if lower is None and upper is None:
         raise InputError("barrier: give lower, upper or both.")
     x, center = _tensor(x), _tensor(center)
-    terms, inside = (x - center) ** 2, pt.constant(True)
+    terms, inside = (x - center) ** 2, np.True_
     for bound, sign in [(lower, 1), (upper, -1)]:
         if bound is not None:
             room, distance = sign * (center - _tensor(bound)), sign * (x - _tensor(bound))
             _require(room > 0, "barrier: center must lie strictly between lower and upper.")
-            terms, inside = terms * room / distance, inside & (distance > 0)
+            terms, inside = terms * room / distance, (distance > 0) & inside
     return _total(pt.switch(inside, terms, np.inf), strength, "barrier")
 
 

@@ -42,7 +42,7 @@ def test_garch_equals_arch_under_the_same_startup(dist, mean):
     assert fit.func.equals(fit.params)
 
 
-def test_a_binding_constraint_equals_arch_too():
+def test_a_binding_constraint_equals_arch_too(recwarn):
     y = np.random.default_rng(0).standard_normal(800) * np.exp(np.linspace(0, 2, 800))
     fit = aux.GARCH(startup=1.0, min_alpha=0.0).fit(y)
     assert fit.binding == ["alpha + beta <= 1"]

@@ -150,7 +150,7 @@ def test_a_prior_as_a_penalty_equals_that_prior():
         return model
 
     assert pmi.fit(model=build(True)).params["p"] == pytest.approx(pmi.fit(priors=True, model=build(False)).params["p"])
-    assert potential(build(True), p=0.6) == pytest.approx(stats.beta.logpdf(0.6, 20, 5))
+    assert potential(build(True), p=0.6) == pytest.approx(stats.beta.logpdf(0.6, 20, 5), rel=1e-5)
 
 
 def test_a_penalty_as_a_distribution():

@@ -1,5 +1,6 @@
 import json
 import zipfile
+from pathlib import Path
 
 import arviz as az
 import numpy as np
@@ -40,16 +41,15 @@ def table():
 
 @pytest.mark.parametrize("method", ["local-linear", "kernel"])
 def test_the_conjugate_posterior(table, method):
-    exact = stats.norm(25 / 26 * Y.mean(), 26**-0.5)
-    noise = 3 * (1.2 / min(table.tuning(method=method)["neighbours"], 1000)) ** 0.5  # of a kernel-weighted mean
-    for point, tolerance in [("mean", noise), ("median", 1.25 * noise), ("mode", 0.35)]:
-        assert table.estimate(Y, point=point, method=method)["mu"] == pytest.approx(
-            exact.mean(), abs=tolerance * exact.std()
+    means, sd = np.linspace(-1.5, 1.5, 60)[:, None], 26**-0.5
+    for point, tolerance in [("mean", 0.07), ("median", 0.09), ("mode", 0.25)]:
+        assert (
+            np.abs(table.estimate(means, point=point, method=method) - 25 / 26 * means).mean().item() < tolerance * sd
         )
-    np.testing.assert_allclose(
-        table.interval(Y, 0.9, method=method).loc["mu"], exact.interval(0.9), atol=0.25 * exact.std()
-    )
-    idata = table.to_idata(Y, method=method)
+    errors = table.interval(means, 0.9, method=method) - np.hstack(stats.norm(25 / 26 * means, sd).interval(0.9))
+    assert (errors.abs().mean() < 0.15 * sd).all()
+    assert (errors.mean().abs() < 0.05 * sd).all()
+    idata, exact = table.to_idata([0.0], method=method), stats.norm(0, sd)
     draws = idata.posterior["mu"].values
     assert stats.kstest(draws.ravel(), exact.cdf).pvalue > 0.001
     assert len(np.unique(draws)) == draws.size > float(az.ess(idata)["mu"]) / 2
@@ -206,3 +206,9 @@ def test_an_unbalanced_panel(tmp_path):
 def test_bad_input(table, call, message):
     with pytest.raises(InputError, match=message):
         call(table)
+
+
+def test_a_version_1_file_still_opens():
+    stored = pmi.ReferenceTable.load(Path(__file__).parent / "reference/table-v1.npz")
+    assert (len(stored), stored.random_seed, list(stored.statistics)) == (200, 1, ["mean", "quantile[0.5]"])
+    assert stored.estimate(Y)["mu"] == pytest.approx(25 / 26 * Y.mean(), abs=0.1)

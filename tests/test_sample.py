@@ -164,7 +164,7 @@ def test_results_do_not_depend_on_the_workers(monkeypatch, forks):
 
 def test_cheap_differentiable_criteria_go_to_nuts(caplog):
     model = build("bounded", symbolic=True)
-    idata = pmi.sample(chains=2, model=model, **QUIET)
+    idata = pmi.sample(4000, chains=2, model=model, **QUIET)
     assert (idata.posterior.attrs["sampling_method"], idata.posterior.attrs["nuts_sampler"]) == (
         "nuts",
         "nutpie",

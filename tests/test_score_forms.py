@@ -76,7 +76,7 @@ def test_each_form_is_its_equation(form):
     assert potential(model, level=0.1, persistence=0.85, volatility=0.4) == pytest.approx(-500 * g @ g)
 
 
-def test_score_and_wald_forms_coincide_when_just_identified():
+def test_score_and_wald_forms_coincide_when_just_identified(recwarn):
     score, wald = (pmi.fit(model=volatility_model(form=form)[0]) for form in ("score", "wald"))
     np.testing.assert_allclose(score.params, wald.params, rtol=1e-5)
     np.testing.assert_allclose(score.std_errors, wald.std_errors, rtol=0.25)

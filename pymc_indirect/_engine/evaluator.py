@@ -21,6 +21,7 @@ from pytensor.graph import Constant, FunctionGraph, rewrite_graph, vectorize_gra
 from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 from pytensor.tensor.basic import MakeVector
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import SpecifyShape
@@ -224,6 +225,9 @@ def _implementation(node: Any) -> Callable[..., Any]:
     if isinstance(op, Elemwise) and (function := _elementwise(op.scalar_op, node, kind.dtype)):
         return function
 
+    if isinstance(op, Blockwise) and not (op.gufunc_spec or getattr(op.core_op, "gufunc_spec", None)):
+        return _looped(node)
+
     is_tensor = [isinstance(variable.type, pt.TensorType) for variable in node.inputs]
 
     def perform(*inputs: Any) -> Any:
@@ -232,6 +236,23 @@ def _implementation(node: Any) -> Callable[..., Any]:
         return storage[0][0] if len(storage) == 1 else [cell[0] for cell in storage]
 
     return perform
+
+
+def _looped(node: Any) -> Callable[..., Any]:
+    """A core Op over batch dimensions. PyTensor's own loop would compile it."""
+    op, depth = node.op, node.op.batch_ndim(node)
+    core = op._create_dummy_core_node(node.inputs)
+    function = _implementation(core)
+
+    def loop(*inputs: Any) -> Any:
+        batch = np.broadcast_shapes(*(np.shape(x)[:depth] for x in inputs))
+        full = [np.broadcast_to(x, batch + np.shape(x)[depth:]) for x in inputs]
+        results = [function(*[x[at] for x in full]) for at in np.ndindex(batch)]
+        columns = zip(*results, strict=True) if len(core.outputs) > 1 else [results]
+        outputs = [np.reshape(column, batch + np.shape(column[0])) for column in columns]
+        return outputs if len(outputs) > 1 else outputs[0]
+
+    return loop
 
 
 def _elementwise(scalar: Any, node: Any, dtype: str) -> Callable[..., Any] | None:

@@ -12,6 +12,7 @@ from numba.extending import is_jitted
 from pytensor import tensor as pt
 from pytensor.graph import vectorize_graph
 
+from pymc_indirect._compat import wants_tensors
 from pymc_indirect._engine.evaluator import Evaluator
 from pymc_indirect._typing import Array, Tensor
 from pymc_indirect.data import Layout, as_array
@@ -117,6 +118,8 @@ def first_call(fn: Any, layout: Layout, example: Array, what: str, *, stacked: b
         except IndirectError:
             raise
         except Exception as error:
+            if wants_tensors(error):
+                return option, fn(pt.constant(example[None] if stacked else example))
             errors.append(error)
     cause = errors[-1] if options[-1].pandas else errors[0]
     raise InputError(

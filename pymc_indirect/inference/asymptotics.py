@@ -45,8 +45,10 @@ def describe(problem: Problem, criterion: Criterion, optima: list[Optimum], *, p
         unidentified = linalg.column_space(stacked, RANK_TOLERANCE)[1]
         data_covariance, data_inverse = _sandwich(local, local.likelihood, 0 * local.penalty)
         pull = _data_gradient(problem, local)  # at the optimum, minus the penalty's; and it exists at a kink
-        own, alone = (np.diag(delta @ matrix @ delta.T) for matrix in (inverse, data_inverse))
-        share = np.where((delta[:, unknown] != 0).any(axis=1), 1.0, 1 - own / np.maximum(alone, 1e-300))
+        own, alone = (np.diag(delta @ matrix @ delta.T) for matrix in (covariance, data_covariance))
+        share = np.where(
+            (delta[:, unknown] != 0).any(axis=1), 1.0, 1 - np.sqrt(np.abs(own) / np.maximum(alone, 1e-300))
+        )
         effect = PenaltyEffect(
             criterion=distance + sum(float(space.function([p.tensor("value")])(best.x)[0]) for p in active),
             cov=labelled(covariance, unidentified),

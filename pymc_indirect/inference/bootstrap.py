@@ -26,6 +26,7 @@ def bootstrap(
     *,
     resample: Any = None,
     priors: bool = False,
+    starts: int | None = None,
     n_jobs: int | None = None,
     random_seed: Seed = None,
     checkpoint: PathLike | None = None,
@@ -42,6 +43,8 @@ def bootstrap(
         ``"iid"``, ``"bootstrap"``, or ``IID()``, ``Cluster(groups)`` or ``Bootstrap(block_length)`` from
         ``pmi.covariance``. By default a block that can simulate does so at the estimate (the parametric bootstrap),
         and GMM resamples rows, clusters or blocks of rows as its covariance suggests.
+    starts
+        As in ``pmi.fit``, for the replications only.
     """
     caller = "pmi.bootstrap"
     replications, problem = count(replications, f"{caller}: replications", 10), Problem(model, caller)
@@ -61,7 +64,13 @@ def bootstrap(
     points = [true_point(b, result.params) if scheme is None and simulates(b) else None for b in problem.blocks]
     store = Checkpoint(checkpoint, "study")
     prepare = partial(_new_sample, problem.blocks, points, scheme)
-    study = Study(problem.model, prepare, {"": lambda data, seed: fit(priors=priors)}, 0.95, store.seed(random_seed))
+    study = Study(
+        problem.model,
+        prepare,
+        {"": lambda data, seed: fit(priors=priors, starts=starts)},
+        0.95,
+        store.seed(random_seed),
+    )
     records, done = study.run(replications, n_jobs, store, {"resample": repr(scheme)}, progressbar, caller)
 
     estimates = records[records["kind"] == "estimate"].pivot(index="replication", columns="name", values="estimate")

@@ -16,8 +16,8 @@ REGIMES = {
     3: "different asymptotic variance",
     4: "asymptotic bias and different variance",
 }
-DOMINANT = 0.75
-"""A penalty that supplies this share of a parameter's precision counts as what identifies it."""
+DOMINANT = 0.6
+"""A penalty that removes this share of a parameter's standard error counts as what identifies it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class PenaltyEffect:
     cov: pd.DataFrame
     """H^-1 B H^-1 / n for all parameters, even where it is no evidence because the penalty alone holds them."""
     share: pd.Series
-    """The part of each parameter's precision that comes from the penalty: 1 - H^-1 / A^-1 on the diagonal."""
+    """How much of each standard error the penalty removes. For one parameter, that is the penalty's share of H."""
     debiased: pd.Series
     """The estimate less its bias: one Gauss-Newton step of the criterion without the penalty."""
     data_cov: pd.DataFrame

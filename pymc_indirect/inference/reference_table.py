@@ -197,7 +197,10 @@ class ReferenceTable:
         parts = []
         for values, weights in self._local(statistics, method, neighbours, reduce, spread=point != "mean"):
             if point == "mean":
-                parts.append(np.clip(np.einsum("mpk,mk->mp", values, weights), *self._contents.bounds))
+                means, (lower, upper) = np.einsum("mpk,mk->mp", values, weights), self._contents.bounds
+                if (out := ((means < lower) | (means > upper)).any(axis=1)).any():
+                    means[out] = np.einsum("mpk,mk->mp", self._into_support(values[out]), weights[out])
+                parts.append(means)
             elif point == "median":
                 parts.append(self._quantiles(values, weights, [0.5])[..., 0])
             else:
@@ -281,14 +284,14 @@ class ReferenceTable:
         if neighbours is not None and count(neighbours, f"{LABEL}: neighbours", 5) > len(self):
             raise InputError(f"{LABEL}: neighbours must be at most the table's {len(self)} rows, not {neighbours}.")
         self._check(regression, statistics, enough)
-        for values, weights in regression.local(
-            statistics, neighbours or (enough if spread else regression.neighbours)
-        ):
-            if spread and regression.linear:
-                flat = reflect(values.mT.reshape(-1, len(self._labels)), *self._contents.bounds)
-                flat[:, self._discrete] = np.round(flat[:, self._discrete])
-                values = flat.reshape(len(values), -1, len(self._labels)).mT
-            yield values, weights
+        nearest = np.clip(statistics, *regression.range)  # a local line says nothing beyond the table
+        for values, weights in regression.local(nearest, neighbours or (enough if spread else regression.neighbours)):
+            yield self._into_support(values) if spread and regression.linear else values, weights
+
+    def _into_support(self, values: Array) -> Array:
+        flat = reflect(values.mT.reshape(-1, len(self._labels)), *self._contents.bounds)
+        flat[:, self._discrete] = np.round(flat[:, self._discrete])
+        return flat.reshape(len(values), -1, len(self._labels)).mT
 
     def _check(self, regression: TableRegression, statistics: Array, neighbours: int) -> None:
         beyond = (statistics < regression.range[0]) | (statistics > regression.range[1])
@@ -302,8 +305,8 @@ class ReferenceTable:
                 else "no simulation has such statistics together"
             )
             warn(
-                f"{which} outside the table: {how}. The estimate is an extrapolation. Widen the priors, or question "
-                "the model.",
+                f"{which} outside the table: {how}. The estimate only describes the table's edge. Widen the "
+                "priors, or question the model.",
                 OutsideTableWarning,
             )
         inside = statistics[~outside]

@@ -246,11 +246,11 @@ class _Job:
         try:
             with _starting_at(model, self.starts[:1]):
                 groups = to_groups(pm.sample(self.draws * thin, **options))
-        except Exception:
+        finally:
+            # nutpie hides a user's exception behind its own, or turns it into divergences.
             for op in ops:
                 if op.last_error is not None:
                     raise op.last_error from op.last_error.__cause__
-            raise
         self._report_failures(sum(block.failures for block in self.problem.blocks) - before)
         if "diverging" in groups["sample_stats"] and (divergent := int(groups["sample_stats"]["diverging"].sum())):
             warn(

@@ -272,6 +272,7 @@ class Jacobian(Op):
         try:
             slope = quotient(step)
         except UserFunctionError:
+            self.source.last_error = None
             return quotient(-step)
         return slope if np.isfinite(slope).all() else quotient(-step)
 
