@@ -79,7 +79,7 @@ def test_each_form_is_its_equation(form):
 def test_score_and_wald_forms_coincide_when_just_identified(recwarn):
     score, wald = (pmi.fit(model=volatility_model(form=form)[0]) for form in ("score", "wald"))
     np.testing.assert_allclose(score.params, wald.params, rtol=1e-5)
-    np.testing.assert_allclose(score.std_errors, wald.std_errors, rtol=0.25)
+    np.testing.assert_allclose(score.std_errors, wald.std_errors, rtol=1e-3)
     assert (np.abs(score.params - [0, 0.9, 0.363]) < 3 * score.std_errors).all()
     assert "binding: alpha >= 0.221 (multiplier" in " ".join(score.summary().split())
     assert "FUNC" in score.summary()

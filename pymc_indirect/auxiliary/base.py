@@ -47,8 +47,8 @@ class Anchored:
     """From data sets and the anchor."""
     report: Callable[[Array], list[Any]]
     """From the anchor to the auxiliary fits."""
-    near: Callable[[Array, Array], Callable[[Array], Array]] | None = None
-    """A cheap stand-in for ``batch`` that has the right slope at these data sets."""
+    near: Callable[[Array, Array, str], Callable[[Array], Array]] | None = None
+    """A stand-in for ``batch`` around these data sets, from which to take the ``"slope"`` or the ``"variance"``."""
 
     def at(self, anchor: Array) -> Statistics:
         return Statistics(self.names, lambda data: self.batch(data, anchor))

@@ -64,8 +64,8 @@ def _stack_anchored(statistics: Sequence[Statistics], form: str) -> Anchored:
     def shares(anchor: Array) -> list[tuple[Anchored, Array]]:
         return [(part, anchor[edges[i] : edges[i + 1]]) for i, part in enumerate(parts)]
 
-    def near(data: Array, anchor: Array) -> Callable[[Array], Array]:
-        local = [part.near(data, own) if part.near else part.at(own).batch for part, own in shares(anchor)]
+    def near(data: Array, anchor: Array, purpose: str) -> Callable[[Array], Array]:
+        local = [part.near(data, own, purpose) if part.near else part.at(own).batch for part, own in shares(anchor)]
         return lambda moved: np.hstack([function(moved) for function in local])
 
     return Anchored(
@@ -87,9 +87,9 @@ def _after(apply: Callable[[Array], Array], statistics: Statistics, form: str) -
             inner.batch(moved, anchor) if np.isfinite(moved.sum()) else np.full((len(data), len(inner.names)), np.nan)
         )
 
-    def near(data: Array, anchor: Array) -> Callable[[Array], Array]:
+    def near(data: Array, anchor: Array, purpose: str) -> Callable[[Array], Array]:
         assert inner.near is not None
-        local = inner.near(apply(data), anchor)
+        local = inner.near(apply(data), anchor, purpose)
         return lambda moved: local(apply(moved))
 
     return replace(

@@ -166,7 +166,7 @@ class _Model:
         if form == "wald" and not self.objective.constraint_names:
             return Anchored(names, size, self.anchor, self._reestimated, self.report, self._near)
         if form in ("wald", "func"):
-            return Anchored(names, size, self.anchor, self._func, self.report)
+            return Anchored(names, size, self.anchor, self._func, self.report, self._func_near)
         batch, anchor = (self._score, self.anchor) if form == "score" else (self._cfs, partial(self.anchor, quiet=True))
         return Anchored([f"score[{name}]" for name in names], size, anchor, batch, self.report)
 
@@ -185,17 +185,26 @@ class _Model:
         score, hessian = self._at(data, anchor)
         return score + hessian @ self._split(anchor)[1]
 
-    def _func(self, data: Array, anchor: Array) -> Array:
+    def _func(self, data: Array, anchor: Array, pooled: Array | None = None) -> Array:
         """Rows whose mean is equation 23. The Hessian is pooled: a FUNC for each path can have a false root."""
         (score, hessian), (estimate, step) = self._at(data, anchor), self._split(anchor)
-        return estimate + step - _solve(hessian.mean(axis=0), (score + hessian @ step).T).T
+        return (
+            estimate + step - _solve(hessian.mean(axis=0) if pooled is None else pooled, (score + hessian @ step).T).T
+        )
+
+    def _func_near(self, data: Array, anchor: Array, purpose: str) -> Callable[[Array], Array]:
+        """The variance must use the Hessian that the criterion does, or the errors would not be the score form's."""
+        pooled = self._at(data, anchor)[1].mean(axis=0) if purpose == "variance" else None
+        return partial(self._func, anchor=anchor, pooled=pooled)
 
     def _reestimated(self, data: Array, anchor: Array) -> Array:
         # Always from the observed estimate: starting from the last result would make the criterion depend on history.
         return constrained.newton(lambda d, x: self.objective.derivatives(d, x, True), data, anchor[: self.size])
 
-    def _near(self, data: Array, anchor: Array) -> Callable[[Array], Array]:
+    def _near(self, data: Array, anchor: Array, purpose: str) -> Callable[[Array], Array]:
         """The implicit function theorem: beside ``data``, the optima move by -H^-1 times the score."""
+        if purpose == "variance":
+            return partial(self._reestimated, anchor=anchor)
         optima = self._reestimated(data, anchor)
         _, base, hessian = self.objective.derivatives(data, optima, False)
         return lambda moved: (

@@ -91,7 +91,7 @@ class ReferenceTable:
             simulation = Simulation(model.root, simulator, params, auxiliary, like, store.seed(random_seed), size)
         probe = simulation.probe()
         table, binding = simulation.run(draws, n_jobs, store, progressbar), simulation.binding
-        works = np.isfinite(table["statistics"]).all(axis=1)
+        works = np.asarray(np.isfinite(table["statistics"]).all(axis=1))
         if (failures := len(works) - int(works.sum())) and works.sum() < _FEWEST:
             raise InputError(f"{LABEL}: {failures} of {len(works)} simulations failed. Narrow the priors.")
         if failures:

@@ -34,7 +34,7 @@ class Box:
         return np.where((up >= steps) | (up >= down), np.minimum(steps, up), -np.minimum(steps, down))
 
     def contains(self, x: Array) -> Array:
-        return ((x > self.lower) & (x < self.upper)).all(axis=-1)
+        return np.asarray(((x > self.lower) & (x < self.upper)).all(axis=-1))
 
 
 def forward(function: Batched, x: Array, value: Array, steps: Array, box: Box) -> Array:

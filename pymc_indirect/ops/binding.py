@@ -2,7 +2,7 @@
 
 import copy
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from pytensor.graph import vectorize_graph
 from pymc_indirect._checks import collected_warnings, describe_point, quoted
 from pymc_indirect._engine.evaluator import Evaluator, has_loops
 from pymc_indirect._typing import Array, Tensor
-from pymc_indirect.auxiliary.base import as_auxiliary
+from pymc_indirect.auxiliary.base import Statistics, as_auxiliary
 from pymc_indirect.covariance import Bootstrap, Cluster, Estimator
 from pymc_indirect.data import Layout, as_array
 from pymc_indirect.errors import AuxiliaryError, InputError
@@ -96,7 +96,8 @@ class Binding:
         self.anchored = self.statistics.anchored(form) if form and self.statistics.anchored else None
         if self.anchored:
             with collected_warnings():  # the block repeats this, and warns then
-                self.statistics = self.anchored.at(self.anchor(values))
+                self._anchor = self.anchor(values)
+            self.statistics = self.anchored.at(self._anchor)
         elif form not in (None, "wald"):
             raise InputError(
                 f'{label}: form="{form}" needs an auxiliary with a score, such as pmi.auxiliary.GARCH() or LogDensity. '
@@ -132,12 +133,19 @@ class Binding:
         other.__dict__.update(self.__dict__, statistics=self.anchored.at(anchor), _anchor=anchor)
         return other
 
+    def _for_variance(self, data: Callable[[], Array]) -> "Binding":
+        if self.anchored is None or self.anchored.near is None:
+            return self
+        other = self.at(self._anchor)
+        other.statistics = Statistics(self.anchored.names, self.anchored.near(data(), self._anchor, "variance"))
+        return other
+
     def _anchored_mean(self, anchor: Array, noise: Any, *params: Any) -> Array:
         return self.at(anchor)._mean(self._noise(noise), *params)
 
     def _near(self, anchor: Array, noise: Any, *params: Any) -> Any:
         assert self.anchored is not None and self.anchored.near is not None
-        local = self.anchored.near(self.simulate(noise, *params), anchor)
+        local = self.anchored.near(self.simulate(noise, *params), anchor, "slope")
         return lambda _, noise, *params: local(self.simulate(noise, *params)).mean(axis=0)
 
     def _guarded(self, method: Any, noise: Any, params: Sequence[Any]) -> Any:
@@ -266,7 +274,8 @@ class Binding:
         """Statistics of at least ``count`` data sets, on randomness apart from the criterion's."""
         streams = range(1, 1 + -(-count // self.replications))
         values = unpacked(params)
-        return np.vstack([self._guarded(self.replicate, self.draw(seed, stream), values) for stream in streams])
+        replicate = self._for_variance(lambda: self._guarded(self.simulate, self.draw(seed), values)).replicate
+        return np.vstack([self._guarded(replicate, self.draw(seed, stream), values) for stream in streams])
 
     def observe(self, values: Array) -> Array:
         """The statistics of the observed data."""
@@ -318,9 +327,10 @@ class Binding:
         """Statistics of bootstrap samples of the observed data."""
         layout, rng = self.layout, np.random.default_rng(int(seed))
         estimator, is_panel = self._resampler(estimator), self._is_panel
+        plain = self._for_variance(lambda: values[None]).statistics
         out = np.empty((draws, len(self.statistics.names)))
         for row, groups in zip(out, estimator.resamples(values, draws, rng), strict=True):
-            sample, statistics = values[np.concatenate(groups)], self.statistics
+            sample, statistics = values[np.concatenate(groups)], plain
             if is_panel or sample.shape != values.shape:
                 drawn = layout.resampled(groups)
                 if drawn.shape != layout.shape or layout.units is not None:
