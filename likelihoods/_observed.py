@@ -14,7 +14,7 @@ class Observed:
     """The form of an array, a pandas object or a tensor; or of a tuple, list or dict of them."""
 
     def __init__(self, example: Any, what: str) -> None:
-        self._what = what
+        self._what, self._absent = what, example is None
         self._container: type | None = None
         self._keys: list[Any] = []
         if isinstance(example, Mapping):
@@ -24,6 +24,10 @@ class Observed:
         self._leaves = [_Leaf(part, place) for part, place in self._parts(example)]
 
     def _parts(self, data: Any) -> Iterator[tuple[Any, str]]:
+        if self._absent:
+            if data is not None:
+                raise InputError(f"{self._what}: the block was built without data, so they cannot change.")
+            return
         if self._container is None:
             yield data, self._what
             return
@@ -38,6 +42,8 @@ class Observed:
 
     def join(self, arrays: Sequence[Any]) -> Any:
         parts = [leaf.join(array) for leaf, array in zip(self._leaves, arrays, strict=True)]
+        if self._absent:
+            return None
         if self._container is dict:
             return dict(zip(self._keys, parts, strict=True))
         return tuple(parts) if self._container else parts[0]

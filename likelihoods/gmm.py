@@ -1,11 +1,10 @@
 """The generalised method of moments."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 from pytensor import tensor as pt
 
@@ -14,6 +13,7 @@ from pymc_indirect.covariance import HAC, Bootstrap, Estimator, resolve
 from pymc_indirect.errors import InputError, SingularCovarianceError
 from pymc_indirect.ops import as_parameter, black_box, call_user, long_run_covariance, trial_values
 
+from ._moments import MomentFunction, Reduction, as_tensor, check_shape, columns_of, long_run, spread
 from ._observed import Observed
 
 Values = Callable[[str], NDArray[Any]]
@@ -60,7 +60,7 @@ class GMM(QuadraticBlock):
     ) -> None:
         super().__init__(name)
         label = self.label
-        self._function: _Moments | None = None
+        self._function: MomentFunction | None = None
         self._inputs = ["rows"]
         if callable(moments) and not hasattr(moments, "owner"):
             moments = self._bind(moments, params, observed)
@@ -68,7 +68,7 @@ class GMM(QuadraticBlock):
             raise InputError(f"{label}: params and observed go with a function. A tensor already holds both.")
         keys = None
         if self._function is None:
-            keys, rows = _as_tensor(moments, label)
+            keys, rows = as_tensor(moments, label)
             self.track("rows", rows)
         table = self._first_finite(twice=True)
         count, size = table.shape
@@ -105,11 +105,8 @@ class GMM(QuadraticBlock):
     def _bind(self, function: Callable[..., Any], params: Sequence[Any], observed: Any) -> Any:
         """Keep a NumPy function and its inputs; or, if the function builds a graph, return that."""
         label = self.label
-        if not params or observed is None:
-            raise InputError(
-                f"{label}: a moment function is called as moments(observed, *params). Pass the parameters after it, "
-                "and the data as observed=."
-            )
+        if not params:
+            raise InputError(f"{label}: a moment function is called as moments(observed, *params). Pass the params.")
         tensors = [self.track(f"param {i}", as_parameter(param, label)) for i, param in enumerate(params)]
         form = Observed(observed, f"{label}: observed")
         data = [
@@ -117,10 +114,10 @@ class GMM(QuadraticBlock):
             for i, part in enumerate(form.split(observed))
         ]
         names = [tensor.name or f"params[{i}]" for i, tensor in enumerate(tensors)]
-        self._function = _Moments(function, form, len(data), names, label)
+        self._function = MomentFunction(function, form, len(data), names, label)
         self._inputs = [*(f"data {i}" for i in range(len(data))), *(f"param {i}" for i in range(len(tensors)))]
         first = self._function.guarded(self._function.raw, next(trial_values([*data, *tensors])))
-        if not any(hasattr(part, "owner") and not hasattr(part, "iloc") for part in _columns(first)[1]):
+        if not any(hasattr(part, "owner") and not hasattr(part, "iloc") for part in columns_of(first)[1]):
             return None
         self._function, self._inputs = None, ["rows"]
         return call_user(lambda: function(observed, *tensors), label, [], [])
@@ -136,10 +133,10 @@ class GMM(QuadraticBlock):
             mean = pt.dot(shares, rows)
             if not self._updates:
                 return mean, None
-            spread = pt.sqrt(shares * shares.size)[:, None] * (rows - mean if self._source.center else rows)
-            return mean, long_run_covariance(spread, self._source, setting)
+            centred = pt.sqrt(shares * shares.size)[:, None] * (rows - mean if self._source.center else rows)
+            return mean, long_run_covariance(centred, self._source, setting)
         inputs, split = [self.tensor(key) for key in self._inputs], self._function.data_count
-        reduce = _Reduction(self._function, self._source if self._updates else None)
+        reduce = Reduction(self._function, self._source if self._updates else None)
         shape = (1 + size, size) if self._updates else (size,)
         both = black_box(reduce, inputs[split:], shape=shape, data=[shares, setting, *inputs[:split]], label=self.label)
         return (both[0], both[1:]) if self._updates else (both, None)
@@ -155,7 +152,7 @@ class GMM(QuadraticBlock):
         always = np.array(True)
         for inputs in self._trials():
             table = self._rows(inputs)
-            _check_shape(table, inputs[0] if self._function else None, self.label)
+            check_shape(table, inputs[0] if self._function and self._function.data_count else None, self.label)
             table = table.reshape(len(table), -1)
             if np.isfinite(table).all():
                 if twice and not np.allclose(table, self._rows(inputs).reshape(table.shape), 1e-10, 0):
@@ -194,7 +191,7 @@ class GMM(QuadraticBlock):
 
     def contributions_at(self, values: Values) -> NDArray[Any]:
         rows = self._rows([values(key) for key in self._inputs])
-        return _spread(rows.reshape(len(rows), -1), self.get("shares"), getattr(self._source, "center", True))
+        return spread(rows.reshape(len(rows), -1), self.get("shares"), getattr(self._source, "center", True))
 
     def covariance_at(self, values: Values, *, rough: bool = False) -> NDArray[Any]:
         if not self.covariance_varies:
@@ -204,7 +201,7 @@ class GMM(QuadraticBlock):
             if rough or not np.isfinite(rows).all():
                 return np.diag(np.einsum("ij,ij->j", rows, rows) / len(rows))
             if self._updates and not self.stale:
-                return _long_run(rows, self._source, float(self.get("bandwidth")))
+                return long_run(rows, self._source, float(self.get("bandwidth")))
             return self._source.estimate(rows)
 
     def update(self, *, observed: Any = None, weights: Any = None, scale: float | None = None) -> Self:
@@ -224,104 +221,3 @@ class GMM(QuadraticBlock):
         rows = self.contributions_at(self.values_at_first_step())
         drawn = np.concatenate(next(estimator.resamples(rows, 1, rng)))
         self.set("multiplicity", np.bincount(drawn, minlength=len(rows)))
-
-
-def _spread(rows: NDArray[Any], shares: NDArray[Any], center: bool) -> NDArray[Any]:
-    """Rows whose outer product is that of the sample, or of the bootstrap sample."""
-    with np.errstate(all="ignore"):
-        if center:
-            rows = rows - rows[0]  # a constant moment then has no variance, rather than rounding error
-            rows -= shares @ rows
-        return rows if shares.min() == shares.max() else np.sqrt(shares * len(shares))[:, None] * rows
-
-
-def _long_run(rows: NDArray[Any], estimator: Estimator, setting: float) -> NDArray[Any]:
-    sigma = rows.T @ estimator.smooth(rows, setting) / len(rows)
-    return (sigma + sigma.T) / 2
-
-
-def _columns(moments: Any) -> tuple[list[Any] | None, list[Any]]:
-    """The names, if there are any, and the parts."""
-    if isinstance(moments, Mapping):
-        return list(moments), list(moments.values())
-    named = isinstance(moments, pd.DataFrame) and moments.columns.is_unique
-    keys = list(moments.columns) if named and not isinstance(moments.columns, pd.RangeIndex) else None
-    return keys, list(moments) if isinstance(moments, list | tuple) else [moments]
-
-
-def _as_tensor(moments: Any, label: str) -> tuple[list[Any] | None, Any]:
-    keys, parts = _columns(moments)
-    if not any(hasattr(part, "owner") for part in parts):
-        raise InputError(f"{label}: moments must be a tensor that depends on the parameters, or a function.")
-    parts = [as_parameter(part, label).astype("float64") for part in parts]
-    if not isinstance(moments, Mapping | list | tuple):
-        return None, parts[0]
-    if any(part.ndim != 1 for part in parts):
-        raise InputError(f"{label}: each listed moment must be a vector with one element an observation, not averaged.")
-    return keys, pt.stack(parts, axis=1)
-
-
-def _check_shape(table: NDArray[Any], data: Any, label: str) -> None:
-    wanted = "must have one row an observation and one column a moment"
-    if table.ndim == 1 and len(table) > 1 and np.shape(data)[:1] == table.shape:
-        return
-    if table.ndim < 2 or len(table) == 1:
-        raise InputError(
-            f"{label}: the moments have shape {table.shape}, so they look already averaged. They {wanted}; the block "
-            "averages them. Write a single moment as m[:, None], and match averages with MinimumDistance."
-        )
-    if table.ndim > 2 or not table.size:
-        raise InputError(f"{label}: the moments have shape {table.shape}, but {wanted}. Reshape them.")
-    if len(table) <= table.shape[1]:
-        raise InputError(
-            f"{label}: the moments have shape {table.shape}, so they look transposed. They {wanted}, and more "
-            "observations than moments. Stack them with axis=1."
-        )
-
-
-class _Moments:
-    """A user's NumPy function, on the data as arrays followed by the parameters."""
-
-    def __init__(self, fn: Callable[..., Any], form: Observed, data_count: int, names: list[str], label: str) -> None:
-        self.fn, self.form, self.data_count, self.names, self.label = fn, form, data_count, names, label
-        self.keys: list[Any] | None = None
-
-    def raw(self, inputs: Sequence[Any]) -> Any:
-        return self.fn(self.form.join(inputs[: self.data_count]), *[np.array(p)[()] for p in inputs[self.data_count :]])
-
-    def guarded(self, method: Callable[[Sequence[Any]], Any], inputs: Sequence[Any]) -> Any:
-        return call_user(lambda: method(inputs), self.label, self.names, inputs[self.data_count :])
-
-    def __call__(self, inputs: Sequence[Any]) -> NDArray[Any]:
-        result = self.raw(inputs)
-        if type(result) is np.ndarray and result.dtype == np.float64:
-            return result
-        self.keys, parts = _columns(result)
-        try:
-            if isinstance(result, Mapping | list | tuple):
-                return np.column_stack(parts).astype(np.float64, copy=False)
-            return np.asarray(result, dtype=np.float64)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{self.label}: the moments must be numeric columns of one length ({error}).") from error
-
-
-class _Reduction:
-    """g, with Sigma below it if there is an estimator. The rows never enter the graph, which keeps it small."""
-
-    def __init__(self, moments: _Moments, estimator: Estimator | None) -> None:
-        self.moments, self.estimator = moments, estimator
-
-    def __call__(self, shares: NDArray[Any], setting: float, *inputs: Any) -> NDArray[Any]:
-        rows = self.moments(inputs)
-        if not rows.ndim and not np.isfinite(rows):
-            return rows
-        if rows.shape[:1] != shares.shape:
-            raise InputError(
-                f"{self.moments.label}: the moments had {len(shares)} rows, and now have shape {rows.shape}. If the "
-                "data changed, call pmi.refresh(); the number of rows must not depend on the parameters."
-            )
-        rows = rows.reshape(len(rows), -1)
-        if self.estimator is None:
-            return shares @ rows
-        sigma = _long_run(_spread(rows, shares, self.estimator.center), self.estimator, setting)
-        return np.vstack([shares @ rows, sigma])

@@ -148,6 +148,7 @@ def compiled(table, a, b):
 FORMS = {
     "frame": lambda *p: GMM("m", lambda d, *p: pair(d.y, d.x * d.one, d.z, *p), *p, observed=FRAME),
     "tuple": lambda *p: GMM("m", lambda d, *p: pair(*d, *p), *p, observed=(FRAME.y, list(FRAME.x), TABLE[:, 2])),
+    "closure": lambda *p: GMM("m", lambda _, *p: pair(*TABLE.T, *p), *p),
     "numba": lambda *p: GMM("m", compiled, *p, observed=TABLE),
     "data": lambda *p: GMM("m", lambda d, *p: pair(*d.T, *p), *p, observed=pm.Data("table", TABLE)),
     "vector": lambda *p: GMM("m", lambda d, p: pair(*d.T, *p), pt.stack(p), observed=TABLE),

@@ -16,9 +16,9 @@ from pymc_indirect._engine.storage import PathLike
 from pymc_indirect._typing import Array, InferenceData, Model, Seed
 from pymc_indirect.auxiliary import recipes
 from pymc_indirect.auxiliary.base import Statistics, as_auxiliary
-from pymc_indirect.data import Layout, as_array
-from pymc_indirect.errors import IdentificationWarning, InputError, OutsideTableWarning
+from pymc_indirect.errors import InputError
 from pymc_indirect.inference.table_contents import Contents
+from pymc_indirect.inference.table_queries import statistics_of, warn_of_trouble
 from pymc_indirect.inference.table_simulation import LABEL, Simulation
 from pymc_indirect.kernels import neighbours as kernels
 from pymc_indirect.kernels.rescaling import reflect
@@ -48,8 +48,7 @@ class ReferenceTable:
         if not isinstance(contents, Contents):
             raise InputError("Make a table with ReferenceTable.simulate or ReferenceTable.load.")
         self._contents, self._auxiliary = contents, auxiliary
-        self._labels = pd.Index([label for variable in contents.variables for label in variable.labels])
-        self._discrete = np.array([v.discrete for v in contents.variables for _ in v.labels])
+        self._labels, self._discrete = contents.labels, contents.discrete
         self._regressions: dict[tuple[str, bool | None], TableRegression] = {}
 
     @classmethod
@@ -193,7 +192,7 @@ class ReferenceTable:
     ) -> pd.Series | pd.DataFrame:
         """The conditional ``"mean"``, ``"median"`` or ``"mode"``: a Series, or a row for each of many data sets."""
         choice(point, f"{LABEL}.estimate: point", ("mean", "median", "mode"))
-        statistics, many = self._statistics_of(observed)
+        statistics, many = statistics_of(self._contents, self._auxiliary, observed)
         parts = []
         for values, weights in self._local(statistics, method, neighbours, reduce, spread=point != "mean"):
             if point == "mean":
@@ -227,7 +226,7 @@ class ReferenceTable:
     ) -> pd.DataFrame:
         """Quantiles of the neighbours, as ``lower`` and ``upper`` by parameter, or by data set and parameter."""
         tails = [(1 - probability(prob)) / 2, (1 + prob) / 2]
-        statistics, many = self._statistics_of(observed)
+        statistics, many = statistics_of(self._contents, self._auxiliary, observed)
         ends = [self._quantiles(*local, tails) for local in self._local(statistics, method, neighbours, reduce, True)]
         index = pd.MultiIndex.from_product([range(len(statistics)), self._labels], names=["data set", "parameter"])
         return pd.DataFrame(np.vstack(ends).reshape(-1, 2), index if many else self._labels, ["lower", "upper"])
@@ -245,7 +244,7 @@ class ReferenceTable:
 
         Each is kept with a chance equal to its kernel weight, so none is repeated and effective sizes are honest.
         """
-        statistics, many = self._statistics_of(observed)
+        statistics, many = statistics_of(self._contents, self._auxiliary, observed)
         if many:
             raise InputError(f"{LABEL}.to_idata takes one data set, not {len(statistics)}.")
         ((values, weights),) = self._local(statistics, method, neighbours, reduce, True)
@@ -283,7 +282,7 @@ class ReferenceTable:
         enough = max(regression.neighbours, min(1000, len(self) // (20 if regression.linear else 200)))
         if neighbours is not None and count(neighbours, f"{LABEL}: neighbours", 5) > len(self):
             raise InputError(f"{LABEL}: neighbours must be at most the table's {len(self)} rows, not {neighbours}.")
-        self._check(regression, statistics, enough)
+        warn_of_trouble(self._contents, regression, statistics, enough)
         nearest = np.clip(statistics, *regression.range)  # a local line says nothing beyond the table
         for values, weights in regression.local(nearest, neighbours or (enough if spread else regression.neighbours)):
             yield self._into_support(values) if spread and regression.linear else values, weights
@@ -292,88 +291,6 @@ class ReferenceTable:
         flat = reflect(values.mT.reshape(-1, len(self._labels)), *self._contents.bounds)
         flat[:, self._discrete] = np.round(flat[:, self._discrete])
         return flat.reshape(len(values), -1, len(self._labels)).mT
-
-    def _check(self, regression: TableRegression, statistics: Array, neighbours: int) -> None:
-        beyond = (statistics < regression.range[0]) | (statistics > regression.range[1])
-        outside = beyond.any(axis=1) | regression.far(statistics)
-        if outside.any():
-            which = "The data lie" if len(outside) == 1 else f"{outside.sum()} of {len(outside)} data sets lie"
-            names = quoted(np.array(self._contents.names)[beyond.any(axis=0)])
-            how = (
-                f"no simulation reached their value of {names}"
-                if names
-                else "no simulation has such statistics together"
-            )
-            warn(
-                f"{which} outside the table: {how}. The estimate only describes the table's edge. Widen the "
-                "priors, or question the model.",
-                OutsideTableWarning,
-            )
-        inside = statistics[~outside]
-        probes = inside[:: -(-len(inside) // 8)] if len(inside) and neighbours >= 100 else inside[:0]
-        twofold, flat = np.zeros((2, len(self._labels)))
-        for values, weights in regression.local(probes, neighbours):
-            for v, w in zip(values, weights, strict=True):
-                twofold += [
-                    not d and bool(np.ptp(row)) and kernels.has_two_modes(row, w)
-                    for row, d in zip(v, self._discrete, strict=True)
-                ]
-                flat += regression.unlearned(v, w)
-        for votes, what in [
-            (twofold, "separate values of"),
-            (flat * (twofold == 0), "values across the whole prior of"),
-        ]:
-            if (involved := votes > len(probes) / 4).any():
-                warn(
-                    f"The binding function is not one-to-one: {what} {quoted(self._labels[involved])} give the "
-                    "observed statistics, so a point estimate misleads. Add statistics, or narrow the priors.",
-                    IdentificationWarning,
-                )
-
-    def _statistics_of(self, observed: Any) -> tuple[Array, bool]:
-        """Rows of statistics, and whether there are many."""
-        contents, what = self._contents, f"{LABEL}: observed"
-        layout, names = contents.layout, contents.names
-        labels = getattr(observed, "columns", getattr(observed, "index", None))
-        if isinstance(labels, pd.Index) and set(names) <= set(labels) and np.shape(observed) != layout.shape:
-            observed = observed[names]
-        if isinstance(observed, list | tuple) and observed and isinstance(observed[0], pd.DataFrame | pd.Series):
-            return np.vstack([self._statistics_of(one)[0] for one in observed]), True
-        if isinstance(observed, pd.DataFrame | pd.Series) and observed.shape == layout.shape:
-            own = Layout.of(observed)
-            if own.units is not None and layout.units is not None and not np.array_equal(own.spells, layout.spells):
-                raise InputError(f"{what} is a panel with other units or gaps than the table's.")
-            values = layout.unwrap(observed, what, finite=True)
-        elif isinstance(observed, np.ndarray) and observed.dtype == np.float64 and np.isfinite(observed.sum()):
-            values = np.ascontiguousarray(observed)
-        else:
-            values = as_array(observed, what)
-        if values.size and layout.shape in (values.shape, values.shape[1:]):
-            many = values.shape != layout.shape
-            return self._apply(values if many else values[None]), many
-        values = np.atleast_1d(values)
-        if values.ndim > 2 or values.shape[-1] != len(names) or not values.size:
-            raise InputError(
-                f"{what} has shape {values.shape}. The table takes data sets of shape {layout.shape}, or their "
-                f"{len(names)} statistics; many of either go on a leading axis."
-            )
-        return np.atleast_2d(values), values.ndim == 2
-
-    def _apply(self, data: Array) -> Array:
-        if self._auxiliary is None:
-            raise InputError(
-                f"{LABEL}: a file cannot hold your auxiliary function. Load it with "
-                "ReferenceTable.load(path, auxiliary=...), or pass the statistics in place of the data."
-            )
-        with np.errstate(all="ignore"):
-            parts = [self._auxiliary.batch(data[start : start + 256]) for start in range(0, len(data), 256)]
-        statistics = np.vstack(parts)[:, self._contents.used]
-        if not np.isfinite(statistics).all():
-            row, column = np.argwhere(~np.isfinite(statistics))[0]
-            raise InputError(
-                f'{LABEL}: the statistic "{self._contents.names[column]}" of data set {row} is not finite.'
-            )
-        return statistics
 
 
 def _view(values: Array, columns: Any) -> pd.DataFrame:

@@ -36,6 +36,14 @@ class Contents:
     failures: int
     seed: int
 
+    @property
+    def labels(self) -> pd.Index:
+        return pd.Index([label for variable in self.variables for label in variable.labels])
+
+    @property
+    def discrete(self) -> Array:
+        return np.array([variable.discrete for variable in self.variables for _ in variable.labels])
+
     def save(self, path: storage.PathLike) -> None:
         layout, arrays = self.layout, {name: getattr(self, name) for name in _ARRAYS}
         if self.weights is not None:

@@ -15,11 +15,10 @@ from pymc_indirect._checks import collected_warnings, describe_point, quoted
 from pymc_indirect._engine.evaluator import Evaluator, has_loops
 from pymc_indirect._typing import Array, Tensor
 from pymc_indirect.auxiliary.base import Statistics, as_auxiliary
-from pymc_indirect.covariance import Bootstrap, Cluster, Estimator
+from pymc_indirect.covariance import Estimator
 from pymc_indirect.data import Layout, as_array
 from pymc_indirect.errors import AuxiliaryError, InputError
-from pymc_indirect.kernels.jit import strict_jit
-from pymc_indirect.ops import _numba
+from pymc_indirect.ops import _numba, native, resampling, user_jacobian
 from pymc_indirect.ops.black_box import (
     as_parameter,
     black_box,
@@ -297,60 +296,20 @@ class Binding:
         one.replications = self.replications if self._compiled else 1  # a graph has its batch size built in
         return self.layout.wrap(one._guarded(one.simulate, one.draw(seed, _DATA_STREAM), unpacked(params))[0])
 
-    @property
-    def _is_panel(self) -> bool:
-        return self.layout.units is not None or len(self.layout.shape) > 2
-
-    def _resampler(self, estimator: Estimator) -> Estimator:
-        """A panel is resampled by whole units."""
-        layout = self.layout
-        if self._is_panel:
-            if isinstance(estimator, Bootstrap) and (estimator.block_length or 1) > 1:
-                raise InputError(f"{self.label}: a panel is resampled by whole units, so leave block_length out.")
-            if not isinstance(estimator, Cluster):
-                estimator = Cluster(np.arange(layout.shape[0]) if layout.units is None else layout.units)
-        estimator.check(layout.shape[0], len(self.statistics.names), self.label)
-        return estimator
-
     def resampled(self, values: Array, estimator: Estimator, rng: np.random.Generator) -> Array:
         """One bootstrap sample with the layout of the observed data."""
-        groups = next(self._resampler(estimator).resamples(values, 1, rng))
-        drawn = self.layout.resampled(groups)
-        if drawn.shape != self.layout.shape or not np.array_equal(drawn.spells, self.layout.spells):
-            raise InputError(
-                f"{self.label}: its units or clusters differ in size, so a resample has another shape than the "
-                "simulator's data. Use the parametric bootstrap."
-            )
-        return values[np.concatenate(groups)]
+        return resampling.one_sample(self, values, estimator, rng)
 
     def resample(self, values: Array, estimator: Estimator, draws: int, seed: int) -> Array:
         """Statistics of bootstrap samples of the observed data."""
-        layout, rng = self.layout, np.random.default_rng(int(seed))
-        estimator, is_panel = self._resampler(estimator), self._is_panel
-        plain = self._for_variance(lambda: values[None]).statistics
-        out = np.empty((draws, len(self.statistics.names)))
-        for row, groups in zip(out, estimator.resamples(values, draws, rng), strict=True):
-            sample, statistics = values[np.concatenate(groups)], plain
-            if is_panel or sample.shape != values.shape:
-                drawn = layout.resampled(groups)
-                if drawn.shape != layout.shape or layout.units is not None:
-                    statistics = self.auxiliary.bind(drawn, sample)
-                    if self._form and statistics.anchored:
-                        statistics = statistics.anchored(self._form).at(self._anchor)
-            row[:] = call_user(partial(statistics.batch, sample[None]), self.label, [], [])[0]
-        if failed := int((~np.isfinite(out).all(axis=1)).sum()):
-            raise InputError(
-                f"{self.label}: the auxiliary failed on {failed} of {draws} bootstrap samples. Leaving them out "
-                'would understate the covariance. Make it more robust, or pass covariance="simulated".'
-            )
-        return out
+        return resampling.statistics_of_samples(self, values, estimator, draws, seed)
 
     def data_tensor(self, noise: Tensor, params: Sequence[Tensor]) -> Tensor:
         """The simulated data sets as a differentiable tensor. ``noise`` is the shocks, or else the seed."""
         shape = (self.replications, *self.layout.shape)
         if self._compiled is not None:
             return pt.specify_shape(self._data_graph(noise, params), shape)
-        jacobian = self._data_jacobian if self.simulator.jacobian else None
+        jacobian = partial(user_jacobian.of_data, self) if self.simulator.jacobian else None
         return black_box(self.simulate, params, shape=shape, data=[noise], jacobian=jacobian, label=self.label)
 
     def tensor(self, noise: Tensor, params: Sequence[Any], anchor: Tensor = None) -> Tensor:
@@ -371,75 +330,10 @@ class Binding:
             params,
             shape=(len(statistics.names),),
             data=[noise],
-            jacobian=self._mean_jacobian if self.simulator.jacobian else None,
-            native=self._native if jitted else None,
+            jacobian=partial(user_jacobian.of_statistics, self) if self.simulator.jacobian else None,
+            native=partial(native.mean_statistics, self) if jitted else None,
             label=self.label,
         )
-
-    def _data_jacobian(self, noise: Any, *params: Any) -> tuple[Array | None, ...]:
-        simulator, shape = self.simulator, (self.replications, *self.layout.shape)
-        raw = simulator._call(simulator.jacobian, self._noise(noise), self.replications, params, self._size)
-        sizes = [np.size(param) for param in params]
-        if not simulator.vectorized and isinstance(raw[0], tuple):
-            raw = tuple(None if parts[0] is None else np.stack(parts) for parts in zip(*raw, strict=True))
-        if not isinstance(raw, tuple):
-            whole = np.asarray(raw, dtype=np.float64)
-            fits = whole.shape == (*shape, sum(sizes)) or (whole.shape == shape and sum(sizes) == 1)
-            raw = tuple(np.split(whole.reshape(*shape, -1), np.cumsum(sizes)[:-1], axis=-1)) if fits else ()
-        if len(raw) != len(params) or any(
-            part is not None and np.size(part) != np.prod(shape) * size for part, size in zip(raw, sizes, strict=True)
-        ):
-            raise InputError(
-                f"{self.label}: for each data set the simulator's jacobian must return shape "
-                f"{(*self.layout.shape, sum(sizes))}, or a tuple with one derivative for each parameter."
-            )
-        return tuple(None if part is None else np.reshape(part, (*shape, -1)) for part in raw)
-
-    def _mean_jacobian(self, noise: Any, *params: Any) -> tuple[Array | None, ...]:
-        """The user's derivative of the data, carried through the auxiliary by central differences."""
-        data, batch = self.simulate(noise, *params), self.statistics.batch
-        spread = data.reshape(-1, self.layout.width).std(axis=0)
-
-        def along(direction: Array) -> Array:
-            speed = np.abs(direction).reshape(-1, self.layout.width).max(axis=0) / np.where(spread > 0, spread, 1)
-            step = 1e-5 / (speed.max() or 1.0)
-            return (batch(data + step * direction) - batch(data - step * direction)).mean(axis=0) / (2 * step)
-
-        return tuple(
-            None if part is None else np.column_stack([along(d) for d in np.moveaxis(part, -1, 0)])
-            for part in self._data_jacobian(noise, *params)
-        )
-
-    def _native(self) -> Any:
-        assert self.statistics.native is not None
-        if self.simulator.vectorized:
-            simulate = self.simulator.fn
-        else:
-            simulate = _each_replication(self.simulator.fn, self.layout.shape)
-        batch, size = self.statistics.native(), len(self.statistics.names)
-
-        @strict_jit
-        def mean(shocks: Array, *params: Any) -> Array:
-            data = np.ascontiguousarray(simulate(shocks, *params)).astype(np.float64)
-            if not np.isfinite(data.sum()):
-                return np.full(size, np.nan)
-            return batch(data).sum(axis=0) / len(data)
-
-        return mean
-
-
-def _each_replication(fn: Any, shape: tuple[int, ...]) -> Any:
-    @strict_jit
-    def simulate(shocks: Array, *params: Any) -> Array:
-        data = np.empty((len(shocks), *shape))
-        flat = data.reshape(len(shocks), -1)
-        for s in range(len(shocks)):
-            one = fn(shocks[s], *params).ravel()
-            for i in range(flat.shape[1]):
-                flat[s, i] = one[i] if one.size == flat.shape[1] else np.nan
-        return data
-
-    return simulate
 
 
 def _is_failure(result: Any) -> bool:

@@ -1,0 +1,116 @@
+"""Users' moments in their many forms, as one table of rows; and that table's mean and covariance."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pytensor import tensor as pt
+
+from pymc_indirect.covariance import Estimator
+from pymc_indirect.errors import InputError
+from pymc_indirect.ops import as_parameter, call_user
+
+from ._observed import Observed
+
+
+def spread(rows: NDArray[Any], shares: NDArray[Any], center: bool) -> NDArray[Any]:
+    """Rows whose outer product is that of the sample, or of the bootstrap sample."""
+    with np.errstate(all="ignore"):
+        if center:
+            rows = rows - rows[0]  # a constant moment then has no variance, rather than rounding error
+            rows -= shares @ rows
+        return rows if shares.min() == shares.max() else np.sqrt(shares * len(shares))[:, None] * rows
+
+
+def long_run(rows: NDArray[Any], estimator: Estimator, setting: float) -> NDArray[Any]:
+    sigma = rows.T @ estimator.smooth(rows, setting) / len(rows)
+    return (sigma + sigma.T) / 2
+
+
+def columns_of(moments: Any) -> tuple[list[Any] | None, list[Any]]:
+    """The names, if there are any, and the parts."""
+    if isinstance(moments, Mapping):
+        return list(moments), list(moments.values())
+    named = isinstance(moments, pd.DataFrame) and moments.columns.is_unique
+    keys = list(moments.columns) if named and not isinstance(moments.columns, pd.RangeIndex) else None
+    return keys, list(moments) if isinstance(moments, list | tuple) else [moments]
+
+
+def as_tensor(moments: Any, label: str) -> tuple[list[Any] | None, Any]:
+    keys, parts = columns_of(moments)
+    if not any(hasattr(part, "owner") for part in parts):
+        raise InputError(f"{label}: moments must be a tensor that depends on the parameters, or a function.")
+    parts = [as_parameter(part, label).astype("float64") for part in parts]
+    if not isinstance(moments, Mapping | list | tuple):
+        return None, parts[0]
+    if any(part.ndim != 1 for part in parts):
+        raise InputError(f"{label}: each listed moment must be a vector with one element an observation, not averaged.")
+    return keys, pt.stack(parts, axis=1)
+
+
+def check_shape(table: NDArray[Any], data: Any, label: str) -> None:
+    wanted = "must have one row an observation and one column a moment"
+    if table.ndim == 1 and len(table) > 1 and np.shape(data)[:1] == table.shape:
+        return
+    if table.ndim < 2 or len(table) == 1:
+        raise InputError(
+            f"{label}: the moments have shape {table.shape}, so they look already averaged. They {wanted}; the block "
+            "averages them. Write a single moment as m[:, None], and match averages with MinimumDistance."
+        )
+    if table.ndim > 2 or not table.size:
+        raise InputError(f"{label}: the moments have shape {table.shape}, but {wanted}. Reshape them.")
+    if len(table) <= table.shape[1]:
+        raise InputError(
+            f"{label}: the moments have shape {table.shape}, so they look transposed. They {wanted}, and more "
+            "observations than moments. Stack them with axis=1."
+        )
+
+
+class MomentFunction:
+    """A user's NumPy function, on the data as arrays followed by the parameters."""
+
+    def __init__(self, fn: Callable[..., Any], form: Observed, data_count: int, names: list[str], label: str) -> None:
+        self.fn, self.form, self.data_count, self.names, self.label = fn, form, data_count, names, label
+        self.keys: list[Any] | None = None
+
+    def raw(self, inputs: Sequence[Any]) -> Any:
+        return self.fn(self.form.join(inputs[: self.data_count]), *[np.array(p)[()] for p in inputs[self.data_count :]])
+
+    def guarded(self, method: Callable[[Sequence[Any]], Any], inputs: Sequence[Any]) -> Any:
+        return call_user(lambda: method(inputs), self.label, self.names, inputs[self.data_count :])
+
+    def __call__(self, inputs: Sequence[Any]) -> NDArray[Any]:
+        result = self.raw(inputs)
+        if type(result) is np.ndarray and result.dtype == np.float64:
+            return result
+        self.keys, parts = columns_of(result)
+        try:
+            if isinstance(result, Mapping | list | tuple):
+                return np.column_stack(parts).astype(np.float64, copy=False)
+            return np.asarray(result, dtype=np.float64)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{self.label}: the moments must be numeric columns of one length ({error}).") from error
+
+
+class Reduction:
+    """g, with Sigma below it if there is an estimator. The rows never enter the graph, which keeps it small."""
+
+    def __init__(self, moments: MomentFunction, estimator: Estimator | None) -> None:
+        self.moments, self.estimator = moments, estimator
+
+    def __call__(self, shares: NDArray[Any], setting: float, *inputs: Any) -> NDArray[Any]:
+        rows = self.moments(inputs)
+        if not rows.ndim and not np.isfinite(rows):
+            return rows
+        if rows.shape[:1] != shares.shape:
+            raise InputError(
+                f"{self.moments.label}: the moments had {len(shares)} rows, and now have shape {rows.shape}. If the "
+                "data changed, call pmi.refresh(); the number of rows must not depend on the parameters."
+            )
+        rows = rows.reshape(len(rows), -1)
+        if self.estimator is None:
+            return shares @ rows
+        sigma = long_run(spread(rows, shares, self.estimator.center), self.estimator, setting)
+        return np.vstack([shares @ rows, sigma])
