@@ -8,6 +8,8 @@ import pandas as pd
 import pymc as pm
 from common import show, start
 from scipy.ndimage import convolve1d
+from scipy.sparse import csr_array
+from scipy.spatial import KDTree
 
 import pymc_indirect as pmi
 from pymc_indirect import auxiliary as aux
@@ -144,22 +146,21 @@ def table_7() -> None:
         "OLS": fresh.statistics.iloc[:, 1:4],
         "table": first.estimate(fresh.statistics),
         "table, all three equations": whole.estimate(fresh.statistics),
-        "5 neighbours, each data set in the table": first.estimate(
-            whole.statistics[:DATA_SETS], method="kernel", neighbours=5, reduce=False
-        ),
     }
-    rows = {
-        name: np.sqrt(
-            (
-                (
-                    e.to_numpy()[:, :3]
-                    - (whole.parameters.to_numpy()[:DATA_SETS, :3] if "in the table" in name else truth.to_numpy())
-                )
-                ** 2
-            ).mean(axis=0)
-        )
-        for name, e in estimates.items()
-    }
+    errors = {name: e.to_numpy()[:, :3] - truth.to_numpy() for name, e in estimates.items()}
+    # The paper estimates the table's own rows. Its bandwidth leaves few neighbours, and one of them is the answer.
+    statistics, known, width = first.statistics.to_numpy(), whole.parameters.to_numpy()[:, :3], len(first) ** -0.2
+    pairs = KDTree(statistics[:DATA_SETS]).sparse_distance_matrix(
+        KDTree(statistics), width, p=np.inf, output_type="ndarray"
+    )
+    kernel = (1 - ((statistics[pairs["i"]] - statistics[pairs["j"]]) / width) ** 2).prod(axis=1)
+    for name, weights in {"own row kept": kernel, "own row left out": kernel * (pairs["i"] != pairs["j"])}.items():
+        matrix = csr_array((weights, (pairs["i"], pairs["j"])), (DATA_SETS, len(known)))
+        total = matrix.sum(axis=1)
+        errors[f"paper's bandwidth, {name}"] = (matrix @ known)[total > 0] / total[total > 0, None] - known[:DATA_SETS][
+            total > 0
+        ]
+    rows = {name: np.sqrt((e**2).mean(axis=0)) for name, e in errors.items()}
     show("Table 7: RMSE in a VAR", pd.DataFrame(rows | TABLE_7, truth.columns).T, 4)
 
 

@@ -28,9 +28,10 @@ def sp500_returns() -> pd.Series:
 def plot(result: pmi.Fit, idata: Any, path: Path) -> None:
     figure = Figure(figsize=(10, 3.2), layout="constrained")
     for axes, name in zip(figure.subplots(1, len(result.params)), result.params.index, strict=True):
-        axes.hist(idata.posterior[name].values.ravel(), bins=40, density=True, alpha=0.6, label="quasi-posterior")
-        low, high = axes.get_xlim()
+        draws = idata.posterior[name].values.ravel()
+        low, high = np.quantile(draws, [0.015, 0.999])  # a thin, long tail would flatten the rest
         grid = np.linspace(low, high, 200)
+        axes.hist(draws, bins=grid[::5], density=True, alpha=0.6, label="quasi-posterior")
         axes.plot(
             grid,
             stats.norm.pdf(grid, result.params[name], result.std_errors[name]),

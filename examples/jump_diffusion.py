@@ -20,7 +20,7 @@ PARAMETERS = {
     "reversion": (0.005, 1, 0.2876, 0.0836),
     "level": (-4, 2, 0.5945, 0.0539),
     "volatility": (0.02, 1.5, 0.1166, 0.0366),
-    "intensity": (0.005, 3, 0.1278, 0.0383),
+    "intensity": (0.005, 20, 0.1278, 0.0383),
     "jump_mean": (-1, 1, -0.0034, 0.0203),
     "jump_sd": (0.02, 2, 1.1247, 0.129),
     "leverage": (-0.99, 0.99, -0.6131, 0.1717),
@@ -46,10 +46,11 @@ with pm.Model():
         replications=1,
         weights="diagonal",
         covariance=pmi.covariance.Bootstrap(25),
+        covariance_draws=300,
         random_seed=1,
     )
     result = pmi.bootstrap(
-        int(sys.argv[2]) if sys.argv[2:] else 100, resample=pmi.covariance.Bootstrap(25), starts=1, random_seed=1
+        int(sys.argv[2]) if sys.argv[2:] else 50, resample=pmi.covariance.Bootstrap(25), starts=1, random_seed=1
     )
 
 print(result.summary(), end="\n\n")

@@ -28,6 +28,8 @@ class Findings:
     company: int
     """How many other terms the model had."""
     evaluations: int
+    misfit: float
+    """The J statistic of the last global search."""
     estimate: Array
     """In the order of the variables' names, since a copy of a model may list them in another."""
 
@@ -35,11 +37,11 @@ class Findings:
     def of(cls, block: "QuadraticBlock") -> "Findings":
         stored = block.get("first_step")
         jagged, identified, unimodal, continued = map(bool, stored[:4])
-        return cls(jagged, identified, unimodal, continued, int(stored[4]), int(stored[5]), stored[6:])
+        return cls(jagged, identified, unimodal, continued, int(stored[4]), int(stored[5]), stored[6], stored[7:])
 
     def store(self, block: "QuadraticBlock") -> None:
         flags = [self.jagged, self.identified, self.unimodal, self.continued]
-        block.set("first_step", [*flags, self.company, self.evaluations, *self.estimate])
+        block.set("first_step", [*flags, self.company, self.evaluations, self.misfit, *self.estimate])
 
 
 def company(block: "QuadraticBlock") -> int:

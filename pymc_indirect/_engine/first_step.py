@@ -48,12 +48,14 @@ def run(block: "QuadraticBlock", others: Sequence["QuadraticBlock"]) -> None:
         search = _Search(block, Space.of(block.model), [Term.of(other) for other in others], with_rest=True)
         search.explore()
         optimum = search.solve()
+    sd = search.sd
     weights, sigma = search.weights(optimum)
-    _warn_of_misfit(block, optimum.standardized[: search.size] * search.sd, sigma)
+    _warn_of_misfit(block, optimum.standardized[: search.size] * sd, sigma)
+    misfit = _j_statistic(space, optimum, sd, sigma)[0] if identified else 0.0
     block.set("weights", weights)
     block.set("covariance", sigma)
     estimate = optimum.x[positions(search.space, space)]
-    Findings(search.jagged, identified, unimodal, False, company(block), int(counts[0]), estimate).store(block)
+    Findings(search.jagged, identified, unimodal, False, company(block), int(counts[0]), misfit, estimate).store(block)
 
 
 def _continue(block: "QuadraticBlock", space: Space) -> bool:
@@ -75,25 +77,35 @@ def _continue(block: "QuadraticBlock", space: Space) -> bool:
     optimum = search.descend_jagged(x[0]) if before.jagged else search.descend(x[0])
     if optimum is None:
         return False
-    sd, slope = search.sd, optimum.slope
-    gaps = np.minimum(optimum.x - space.box.lower, space.box.upper - optimum.x)
-    at_bound = (gaps < 1e-3 * space.box.scale).any()
-    if not at_bound and not ((optimum.converged or search.jagged) and search.identifies(optimum)):
+    if not _at_bound(space, optimum) and not ((optimum.converged or search.jagged) and search.identifies(optimum)):
         return False
+    sd = search.sd
     steps.tune(block, search.criterion, optimum, search.jagged)
     weights, sigma = search.weights(optimum)
-    whiten = linalg.inverse_root(sigma / np.outer(sd, sd))
-    left = whiten @ optimum.standardized
-    # What the parameters could still remove is no misfit, unless a bound holds them back.
-    basis = whiten @ slope @ linalg.column_space(whiten @ slope, 1e-6)[0][:, : 0 if at_bound else None]
-    left, df = left - basis @ (basis.T @ left), len(whiten) - basis.shape[1]
-    if df and left @ left > chdtri(df, 1e-4):
+    misfit, df = _j_statistic(space, optimum, sd, sigma)
+    # A model that the global search could not fit either is held to that misfit, plus sampling noise.
+    if df and np.sqrt(misfit) > np.sqrt(max(before.misfit - df, 0)) + np.sqrt(chdtri(df, 1e-4)):
         return False
     block.set("weights", weights)
     block.set("covariance", sigma)
     estimate, evaluations = optimum.x[positions(space, space)], int(search.criterion.counts[0])
-    Findings(search.jagged, True, before.unimodal, before.unimodal, company(block), evaluations, estimate).store(block)
+    Findings(
+        search.jagged, True, before.unimodal, before.unimodal, company(block), evaluations, before.misfit, estimate
+    ).store(block)
     return True
+
+
+def _at_bound(space: Space, optimum: Optimum) -> bool:
+    return bool((np.minimum(optimum.x - space.box.lower, space.box.upper - optimum.x) < 1e-3 * space.box.scale).any())
+
+
+def _j_statistic(space: Space, optimum: Optimum, sd: Array, sigma: Array) -> tuple[float, int]:
+    """With its degrees of freedom. What the parameters could still remove is no misfit, unless a bound holds them."""
+    whiten = linalg.inverse_root(sigma / np.outer(sd, sd))
+    left, slope = whiten @ optimum.standardized, whiten @ optimum.slope
+    basis = slope[:, :0] if _at_bound(space, optimum) else slope @ linalg.column_space(slope, 1e-6)[0]
+    left = left - basis @ (basis.T @ left)
+    return float(left @ left), len(whiten) - basis.shape[1]
 
 
 def _warn_of_misfit(block: "QuadraticBlock", scaled_discrepancy: Array, sigma: Array) -> None:
