@@ -123,7 +123,7 @@ def stable() -> None:
         with pm.Model():
             params = pm.Uniform("alpha", 1.2, 2), pm.Uniform("skew", -1, 1), pm.Uniform("scale", 0.2, 1)
             observed = simulator.simulate(1.7, 0.0, 0.5, random_seed=1)  # only to build the block
-            options = {"form": "score", "covariance_draws": 100, "random_seed": 1}
+            options = {"form": "score", "replications": 5, "covariance_draws": 100, "random_seed": 1}
             IndirectInference("y", simulator, *params, auxiliary=aux.SkewedT(), observed=observed, **options)
             truth = {"alpha": alpha, "skew": 0.0, "scale": 0.5}
             study = pmi.monte_carlo(truth, REPLICATIONS, estimator=fit_and_binding, random_seed=1, progressbar=False)
@@ -157,6 +157,7 @@ def jumps() -> None:
 if __name__ == "__main__":
     start()
     warnings.simplefilter("ignore", pmi.errors.IndirectWarning)  # the tables count failures and indefinite Hessians
+    np.seterr(invalid="ignore")  # an unidentified parameter has an infinite variance
     for run in (volatility, stable, jumps):
         if run.__name__ in sys.argv[1:] or not sys.argv[1:]:
             run()

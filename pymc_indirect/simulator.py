@@ -37,6 +37,9 @@ class Simulator:
         Whether ``fn`` builds a PyTensor graph. By default it does if it returns a tensor when given arrays.
     """
 
+    _takes_parameter_rows = False
+    """Whether ``fn`` also accepts each scalar parameter as a vector, with one value a replication."""
+
     def __init__(
         self,
         fn: Callable[..., Any],

@@ -27,7 +27,7 @@ def test_evaluator_equals_a_compiled_function():
         (x > 0).astype("int8").sum() + pt.log(k) + pt.maximum(x, 0).mean() + pt.zeros_like(x),
         pt.set_subtensor(x[0], pt.sort(data) ** 2),
     ]
-    plain, fast = pytensor.function([x, k], outputs), Evaluator([x, k], outputs)
+    plain, fast = pytensor.function([x, k], outputs, mode="FAST_COMPILE"), Evaluator([x, k], outputs)
     values = np.random.default_rng(0).standard_normal((4, 5, 3))
     data.set_value(np.array([3.0, -1.0, 2.0]))
     batched = fast.batched()(values, np.arange(1, 5))

@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import statsmodels.api as sm
@@ -70,3 +71,13 @@ def test_the_var_and_its_stationarity():
 def test_a_long_table_without_its_index_is_refused():
     with pytest.raises(InputError, match="set_index"):
         aux.Within("y", "x")(PANEL.reset_index())
+
+
+def test_a_table_of_panels_is_the_same_draw_by_draw():
+    fast = pmi.models.dynamic_panel(10, 4)
+    tables = []
+    for simulator in (fast, pmi.Simulator(fast.fn, shocks=fast.shocks, vectorized=True)):
+        with pm.Model():
+            options = {"auxiliary": aux.Pooled(variance=True), "draws": 200, "random_seed": 1, "progressbar": False}
+            tables.append(pmi.ReferenceTable.simulate(simulator, pm.Uniform("phi", -1, 1), 2.0, **options).statistics)
+    assert tables[0].equals(tables[1])

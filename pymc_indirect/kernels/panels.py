@@ -80,14 +80,16 @@ def logit(data: Array, intercept: bool) -> Array:
 
 
 @kernel
-def dynamic_panel(
-    shocks: Array, persistence: float, noise_sd: float, effect_sd: float, trend_sd: float, periods: int
-) -> Array:
-    """(replications, units, periods, 1). A unit's shocks are those of its periods, its effect, and any trend."""
+def dynamic_panel(shocks: Array, params: Array, periods: int) -> Array:
+    """(replications, units, periods, 1). A unit's shocks are those of its periods, its effect, and any trend.
+
+    ``params`` has a row for each replication: persistence, and the sd of the noise, the effects and the trends.
+    """
     count, units, width = shocks.shape
     out = np.empty((count, units, periods, 1))
-    start, gain = noise_sd / np.sqrt(1 - persistence**2), 1 / (1 - persistence)
     for s in range(count):
+        persistence, noise_sd, effect_sd, trend_sd = params[s, 0], params[s, 1], params[s, 2], params[s, 3]
+        start, gain = noise_sd / np.sqrt(1 - persistence**2), 1 / (1 - persistence)
         for i in range(units):
             effect = effect_sd * shocks[s, i, periods]
             slope = trend_sd * shocks[s, i, periods + 1] if width > periods + 1 else 0.0

@@ -36,9 +36,13 @@ def dynamic_panel(units: int | pd.MultiIndex, periods: int | None = None, *, tre
     def simulate(
         shocks: Array, persistence: float, noise_sd: float = 1.0, effect_sd: float = 1.0, trend_sd: float = 1.0
     ) -> Array:
-        return panels.dynamic_panel(shocks, persistence, noise_sd, effect_sd, trend_sd, length)[rows]
+        params = np.empty((4, len(shocks)))
+        params[0], params[1], params[2], params[3] = persistence, noise_sd, effect_sd, trend_sd
+        return panels.dynamic_panel(shocks, params.T.copy(), length)[rows]
 
-    return Simulator(simulate, shocks=(size, length + 1 + trend), vectorized=True)
+    simulator = Simulator(simulate, shocks=(size, length + 1 + trend), vectorized=True)
+    simulator._takes_parameter_rows = True
+    return simulator
 
 
 def logit_panel(units: int, periods: int) -> Simulator:

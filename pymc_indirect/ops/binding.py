@@ -241,8 +241,11 @@ class Binding:
         def fill() -> None:
             for start in range(0, len(rows), step):
                 block = rows[start : start + step]
-                data = np.empty((len(block), *shape))
                 drawn = simulator._draw(rng, len(block)) if direct else None
+                if simulator._takes_parameter_rows and not copies:
+                    out[start : start + step] = self._statistics_of(np.ascontiguousarray(fn(drawn, *np.array(block).T)))
+                    continue
+                data = np.empty((len(block), *shape))
                 for i, row in enumerate(block):
                     current[:] = row
                     if drawn is None:
