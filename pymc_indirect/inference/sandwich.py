@@ -72,11 +72,10 @@ def sandwich(idata: InferenceData, *, model: Model = None) -> InferenceData:
 
 
 def _check_same_target(problem: Problem, recorded: xr.Dataset | None) -> None:
-    settings = {"checksum": "data or shocks"} | {key: key for key in ("scale", "weights", "strength", "decay")}
+    of_blocks = {"checksum": "data or shocks", "scale": "scale", "weights": "weights"}
+    of_penalties = {"strength": "strength", "decay": "decay"}
     for block in [*problem.blocks, *problem.penalties]:
-        for key, what in settings.items():
-            if key == "checksum" and block in problem.penalties:
-                continue
+        for key, what in (of_penalties if block in problem.penalties else of_blocks).items():
             if recorded is None or (name := f"{block.name}::{key}") not in recorded:
                 continue
             then, now = recorded[name].values.ravel(), block.get(key).ravel()
@@ -192,10 +191,8 @@ class _Corrector:
         def prior_part(variance: Array, root: Array = self.prior) -> Array:
             return ((root @ variance) ** 2).sum(axis=0)
 
-        slope, beliefs = (
-            whitened_slope(local),
-            np.vstack([self.prior, linalg.root(local.penalty) / _temperature(local)]),
-        )
+        slope = whitened_slope(local)
+        beliefs = np.vstack([self.prior, linalg.root(local.penalty) / _temperature(local)])
         best = Geometry.of(slope, np.eye(len(slope)), beliefs).raw
         unidentified = prior_part(best, beliefs) > 0.8 * np.diag(best)
         self.unidentified |= unidentified & self.problem.direct
@@ -217,8 +214,7 @@ class _Corrector:
         if self.unidentified.any():
             warn(
                 f"The data do not identify {quoted(self.space.names(self.unidentified))}. The draws keep the prior's "
-                "spread there, which is no confidence interval. Add "
-                "statistics, or fix a parameter.",
+                "spread there, which is no confidence interval. Add statistics, or fix a parameter.",
                 IdentificationWarning,
             )
         if self.swamped.any():
