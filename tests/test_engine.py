@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 from pymc_indirect._compat import pareto_k
 from pymc_indirect._engine.evaluator import Evaluator
@@ -22,7 +22,7 @@ def test_evaluator_equals_a_compiled_function():
     outputs = [
         pt.softplus(x).sum(axis=0) + pt.sigmoid(data) * k / 7,
         pt.switch(x > 0, pt.gammaln(abs(x)), pt.erf(x)).T[::-1, None],
-        pt.logsumexp(900 * x, axis=1),
+        pt.logsumexp(9 * x, axis=1),
         pt.linalg.solve(x.T @ x, data),
         (x > 0).astype("int8").sum() + pt.log(k) + pt.maximum(x, 0).mean() + pt.zeros_like(x),
         pt.set_subtensor(x[0], pt.sort(data) ** 2),
@@ -35,6 +35,14 @@ def test_evaluator_equals_a_compiled_function():
         for a, b, c in zip(plain(value, i + 1), fast(value, np.array(i + 1)), batched, strict=True):
             np.testing.assert_allclose(b, a, rtol=1e-9)
             np.testing.assert_allclose(c[i], a, rtol=1e-9)
+
+
+def test_evaluator_does_not_overflow_in_logsumexp():
+    # Against SciPy, since PyTensor 2 overflows here unless it rewrites the graph.
+    x, values = pt.dmatrix("x"), 900 * np.random.default_rng(0).standard_normal((4, 5, 3))
+    fast = Evaluator([x], [pt.logsumexp(x, axis=1)])
+    np.testing.assert_allclose(fast(values[0])[0], special.logsumexp(values[0], axis=1), rtol=1e-9)
+    np.testing.assert_allclose(fast.batched()(values)[0], special.logsumexp(values, axis=2), rtol=1e-9)
 
 
 @pytest.fixture(scope="module")
