@@ -4,6 +4,8 @@ import logging
 import os
 import platform
 import resource
+import timeit
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -57,3 +59,9 @@ def plain_statistics(returns: np.ndarray) -> np.ndarray:
     x, n = logs - mean[..., None], logs.shape[-1]
     products = [np.einsum("...t,...t->...", x[..., lag:], x[..., : n - lag]) / n for lag in LAGS]
     return np.stack([mean, *products], axis=-1)
+
+
+def best_time(function: Callable[[], object], repeats: int = 15) -> float:
+    """The shortest of some runs, in seconds, after one that warms caches."""
+    function()
+    return min(timeit.repeat(function, number=1, repeat=repeats))

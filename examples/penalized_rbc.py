@@ -1,6 +1,8 @@
 """Indirect inference with and without a penalty on a real business cycle model (Blasques and Duplinskiy, 4.1).
 
-Only alpha times beta is well determined, so the plain estimator often puts the discount factor above one.
+Only alpha times beta is well determined, so the plain estimator often puts the discount factor above one. The first
+argument is the number of replications. With `misspecified` as the second, the data come from risk aversion 2, solved to
+first order, while the estimated model keeps log utility.
 """
 
 import sys
@@ -23,7 +25,13 @@ def statistics(data):
     return np.column_stack([product.mean(axis=1) for product in products]) / output.var(axis=1)[:, None]
 
 
-simulator = pmi.models.real_business_cycle(250)
+def risk_averse_economy(rng):
+    data = crra.solve(**crra.calibration | {"psi": 2.0}).simulate(251, ["y", "c", "k"], random_seed=rng)
+    return data.assign(k=data["k"].shift())[1:].to_numpy()
+
+
+crra, simulator = pmi.models.crra_business_cycle(), pmi.models.real_business_cycle(250)
+data = risk_averse_economy if "misspecified" in sys.argv else None
 with pm.Model():
     alpha, beta, rho = pm.Uniform("alpha", 0.05, 0.65), pm.Uniform("beta", 0.5, 1.5), pm.Uniform("rho", 0.7, 1)
     IndirectInference(
@@ -52,7 +60,9 @@ with pm.Model():
         return estimator
 
     replications = int(sys.argv[1]) if sys.argv[1:] else 200
-    study = pmi.monte_carlo(TRUTH, replications, estimator={"II": fit_at(0), "PenII": fit_at(0.01)}, random_seed=1)
+    study = pmi.monte_carlo(
+        TRUTH, replications, estimator={"II": fit_at(0), "PenII": fit_at(0.01)}, data=data, random_seed=1
+    )
 
 estimates = study.results["estimate"].unstack(["estimator", "parameter"])
 print(study.table[["truth", "bias", "rmse", "failures"]].round(4))

@@ -1,7 +1,19 @@
 """Blocks: what goes into a PyMC model where the likelihood would."""
 
+from .etel import ETEL
+from .exponential_tilting import ExponentialTilting
 from .gmm import GMM
 from .indirect_inference import IndirectInference
 from .minimum_distance import MinimumDistance
+from .moment_inequalities import MomentInequalities
+from .state_space import StateSpace
 
-__all__ = ["GMM", "IndirectInference", "MinimumDistance"]
+__all__ = [
+    "ETEL",
+    "GMM",
+    "ExponentialTilting",
+    "IndirectInference",
+    "MinimumDistance",
+    "MomentInequalities",
+    "StateSpace",
+]

@@ -1,6 +1,7 @@
 """Users' moments in their many forms, as one table of rows; and that table's mean and covariance."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from pytensor import tensor as pt
 
 from pymc_indirect.covariance import Estimator
 from pymc_indirect.errors import InputError
-from pymc_indirect.ops import as_parameter, call_user
+from pymc_indirect.ops import as_parameter, call_user, trial_values
 
 from ._observed import Observed
 
@@ -66,6 +67,40 @@ def check_shape(table: NDArray[Any], data: Any, label: str) -> None:
             f"{label}: the moments have shape {table.shape}, so they look transposed. They {wanted}, and more "
             "observations than moments. Stack them with axis=1."
         )
+
+
+def tensor_trials(rows: Any, model: Any) -> Iterator[NDArray[Any]]:
+    """A tensor of moments at the initial point and at some prior draws."""
+    for (table,) in islice(trial_values([rows], model=model), 60):
+        yield np.asarray(table, dtype=np.float64)
+
+
+def first_finite(tables: Iterable[NDArray[Any]], label: str, data: Any = None) -> NDArray[Any]:
+    """The first table of moments that is finite throughout, after checks on its shape."""
+    always = np.array(True)
+    for table in tables:
+        check_shape(table, data, label)
+        table = table.reshape(len(table), -1)
+        if np.isfinite(table).all():
+            return table
+        always = always & ~np.isfinite(table)
+    rows, columns = np.flatnonzero(always.any(axis=1)), np.flatnonzero(always.any(axis=0))
+    if not 0 < len(rows) < len(table):
+        raise InputError(
+            f"{label}: the moments are NaN or infinite at the initial point and at every prior draw tried. "
+            "Check the data for gaps, and narrow the priors to where the moments exist."
+        )
+    raise InputError(
+        f"{label}: the moments are NaN or infinite in {len(rows)} of {len(table)} rows, whatever the "
+        f"parameters: rows {rows[:5].tolist()}, columns {columns[:5].tolist()}. Lags, leads and missing data "
+        "leave such rows; drop them."
+    )
+
+
+def moment_names(names: Sequence[str] | None, keys: list[Any] | None, size: int, label: str) -> list[str]:
+    if names is not None and (isinstance(names, str) or len(names) != size or len(set(names)) != size):
+        raise InputError(f"{label}: names must be {size} different names, one for each moment.")
+    return list(map(str, names if names is not None else keys or [f"moment[{j}]" for j in range(size)]))
 
 
 class MomentFunction:

@@ -11,9 +11,9 @@ from pytensor import tensor as pt
 from pymc_indirect import QuadraticBlock, checks
 from pymc_indirect.covariance import HAC, Bootstrap, Estimator, resolve
 from pymc_indirect.errors import InputError, SingularCovarianceError
-from pymc_indirect.ops import as_parameter, black_box, call_user, long_run_covariance, trial_values
+from pymc_indirect.ops import as_parameter, black_box, call_user, is_tensor, long_run_covariance, trial_values
 
-from ._moments import MomentFunction, Reduction, as_tensor, check_shape, columns_of, long_run, spread
+from ._moments import MomentFunction, Reduction, as_tensor, columns_of, first_finite, long_run, moment_names, spread
 from ._observed import Observed
 
 Values = Callable[[str], NDArray[Any]]
@@ -73,10 +73,7 @@ class GMM(QuadraticBlock):
         table = self._first_finite(twice=True)
         count, size = table.shape
         keys = self._function.keys if self._function else keys
-        if names is not None and (isinstance(names, str) or len(names) != size or len(set(names)) != size):
-            raise InputError(f"{label}: names must be {size} different names, one for each moment.")
-        names = list(map(str, names if names is not None else keys or [f"moment[{j}]" for j in range(size)]))
-
+        names = moment_names(names, keys, size, label)
         self._source = resolve(self.unshrunken(covariance, count), label)
         self.covariance_varies = isinstance(self._source, Estimator)
         if self.covariance_varies:
@@ -117,7 +114,7 @@ class GMM(QuadraticBlock):
         self._function = MomentFunction(function, form, len(data), names, label)
         self._inputs = [*(f"data {i}" for i in range(len(data))), *(f"param {i}" for i in range(len(tensors)))]
         first = self._function.guarded(self._function.raw, next(trial_values([*data, *tensors])))
-        if not any(hasattr(part, "owner") and not hasattr(part, "iloc") for part in columns_of(first)[1]):
+        if not any(is_tensor(part) for part in columns_of(first)[1]):
             return None
         self._function, self._inputs = None, ["rows"]
         return call_user(lambda: function(observed, *tensors), label, [], [])
@@ -144,35 +141,19 @@ class GMM(QuadraticBlock):
     def _rows(self, inputs: Sequence[Any]) -> NDArray[Any]:
         return self._function.guarded(self._function, inputs) if self._function else np.asarray(inputs[0], np.float64)
 
-    def _trials(self) -> Iterator[list[Any]]:
-        return islice(trial_values([self.tensor(key) for key in self._inputs], model=self.model), 60)
-
     def _first_finite(self, *, twice: bool = False) -> NDArray[Any]:
-        """The moments at some point where all are finite, after checks on their shape."""
-        always = np.array(True)
-        for inputs in self._trials():
-            table = self._rows(inputs)
-            check_shape(table, inputs[0] if self._function and self._function.data_count else None, self.label)
-            table = table.reshape(len(table), -1)
-            if np.isfinite(table).all():
-                if twice and not np.allclose(table, self._rows(inputs).reshape(table.shape), 1e-10, 0):
+        def tables() -> Iterator[NDArray[Any]]:
+            for inputs in islice(trial_values([self.tensor(key) for key in self._inputs], model=self.model), 60):
+                table = self._rows(inputs)
+                if twice and not np.allclose(table, self._rows(inputs), 1e-10, 0, equal_nan=True):
                     raise InputError(
                         f"{self.label}: the moment function gave different results in two calls with the same "
                         "arguments. Draw any random numbers once, and pass them in observed."
                     )
-                return table
-            always = always & ~np.isfinite(table)
-        rows, columns = np.flatnonzero(always.any(axis=1)), np.flatnonzero(always.any(axis=0))
-        if not 0 < len(rows) < len(table):
-            raise InputError(
-                f"{self.label}: the moments are NaN or infinite at the initial point and at every prior draw tried. "
-                "Check the data for gaps, and narrow the priors to where the moments exist."
-            )
-        raise InputError(
-            f"{self.label}: the moments are NaN or infinite in {len(rows)} of {len(table)} rows, whatever the "
-            f"parameters: rows {rows[:5].tolist()}, columns {columns[:5].tolist()}. Lags, leads and missing data "
-            "leave such rows; drop them."
-        )
+                yield table
+
+        has_data = self._function and self._function.data_count
+        return first_finite(tables(), self.label, self.get("data 0") if has_data else None)
 
     def prepare(self) -> None:
         count, size = self._first_finite().shape

@@ -10,7 +10,7 @@ from pymc_indirect import QuadraticBlock, Simulator, checks
 from pymc_indirect.covariance import Estimator, resolve
 from pymc_indirect.data import as_array
 from pymc_indirect.errors import InputError
-from pymc_indirect.ops import Binding, as_parameter, black_box, current_value
+from pymc_indirect.ops import Binding, as_parameter, black_box, current_value, is_tensor
 
 
 class IndirectInference(QuadraticBlock):
@@ -75,13 +75,12 @@ class IndirectInference(QuadraticBlock):
         self.replications = checks.count(replications, f"{label}: replications")
         tensors = [self.track(f"param {i}", as_parameter(param, label)) for i, param in enumerate(params)]
         self._parameter_names = [tensor.name or f"params[{i}]" for i, tensor in enumerate(tensors)]
-        is_tensor = hasattr(observed, "owner")
-        data = current_value(observed, f"{label}: observed") if is_tensor else observed
+        data = current_value(observed, f"{label}: observed") if is_tensor(observed) else observed
         self.binding = binding = Binding(
             simulator, tensors, auxiliary=auxiliary, observed=data, replications=replications, label=label, form=form
         )
         names, nobs = binding.statistics.names, binding.layout.shape[0]
-        if is_tensor:
+        if is_tensor(observed):
             self.track("data", observed)
         else:
             self.state("data", as_array(data, label), derived=False)

@@ -12,7 +12,7 @@ from pymc_indirect import QuadraticBlock, checks
 from pymc_indirect.covariance import Estimator
 from pymc_indirect.data import as_array
 from pymc_indirect.errors import InputError
-from pymc_indirect.ops import as_parameter, trial_values
+from pymc_indirect.ops import as_parameter, is_tensor, trial_values
 
 Values = Callable[[str], NDArray[Any]]
 
@@ -57,8 +57,7 @@ class MinimumDistance(QuadraticBlock):
         super().__init__(name)
         label, nobs = self.label, checks.count(nobs, f"{self.label}: nobs")
         implied = as_parameter(implied, label)
-        is_tensor = hasattr(observed, "owner") and not hasattr(observed, "iloc")
-        values = as_array(next(trial_values([observed]))[0] if is_tensor else observed, f"{label}: observed")
+        values = as_array(next(trial_values([observed]))[0] if is_tensor(observed) else observed, f"{label}: observed")
         shape = np.shape(next(trial_values([implied]))[0])
         if shape != values.shape and not (np.prod(shape) == values.size and min(len(shape), values.ndim) < 2):
             raise InputError(f"{label}: implied has shape {shape}, but observed has shape {values.shape}.")
@@ -68,7 +67,7 @@ class MinimumDistance(QuadraticBlock):
         self.statistics = list(map(str, names))
         if isinstance(names, str) or not len(set(self.statistics)) == len(self.statistics) == values.size:
             raise InputError(f"{label}: the statistics need {values.size} different names.")
-        if is_tensor:
+        if is_tensor(observed):
             target = self.track("observed", pt.as_tensor(observed).ravel())
         else:
             target = self.state("observed", values.ravel(), derived=False)
@@ -79,7 +78,7 @@ class MinimumDistance(QuadraticBlock):
                 f"{label}: covariance must be a matrix, since the block never sees the data. From per-observation "
                 "terms it is pmi.covariance.HAC()(terms) / nobs."
             )
-        if hasattr(covariance, "owner") and not hasattr(covariance, "iloc"):
+        if is_tensor(covariance):
             given = self.track("given", pt.diag(covariance) if covariance.ndim == 1 else pt.atleast_2d(covariance))
         else:
             given = self.state("given", self._matrix(covariance), derived=False)

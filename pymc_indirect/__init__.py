@@ -2,13 +2,17 @@
 
 from importlib.metadata import version
 
-from pymc_indirect import auxiliary, checks, covariance, data, errors, models, ops, penalties
+from pymc_indirect import auxiliary, checks, covariance, data, dsge, errors, models, ops, penalties, sets
 from pymc_indirect.block import Block, blocks, refresh
+from pymc_indirect.inequality import InequalityBlock
 from pymc_indirect.inference.bootstrap import bootstrap
 from pymc_indirect.inference.fit import fit
+from pymc_indirect.inference.identified_set import identified_set
+from pymc_indirect.inference.marginal import marginal_likelihood
 from pymc_indirect.inference.monte_carlo import MonteCarlo, monte_carlo
 from pymc_indirect.inference.penalized import PenaltyEffect
 from pymc_indirect.inference.penalty_path import PenaltyPath, penalty_path
+from pymc_indirect.inference.predictive import add_statistics
 from pymc_indirect.inference.reference_table import ReferenceTable
 from pymc_indirect.inference.results import ChiSquareTest, Fit
 from pymc_indirect.inference.robust import RobustSet, robust_set, robust_test
@@ -16,6 +20,7 @@ from pymc_indirect.inference.sample import sample
 from pymc_indirect.inference.sandwich import sandwich
 from pymc_indirect.inference.scale_scan import ScaleScan, scale_scan
 from pymc_indirect.inference.selection import StrengthSelection, cross_validate_strength, select_strength
+from pymc_indirect.likelihood import LikelihoodBlock
 from pymc_indirect.penalty import Penalty
 from pymc_indirect.quadratic import QuadraticBlock
 from pymc_indirect.simulator import Simulator
@@ -26,6 +31,8 @@ __all__ = [
     "Block",
     "ChiSquareTest",
     "Fit",
+    "InequalityBlock",
+    "LikelihoodBlock",
     "MonteCarlo",
     "Penalty",
     "PenaltyEffect",
@@ -36,6 +43,7 @@ __all__ = [
     "ScaleScan",
     "Simulator",
     "StrengthSelection",
+    "add_statistics",
     "auxiliary",
     "blocks",
     "bootstrap",
@@ -43,8 +51,11 @@ __all__ = [
     "covariance",
     "cross_validate_strength",
     "data",
+    "dsge",
     "errors",
     "fit",
+    "identified_set",
+    "marginal_likelihood",
     "models",
     "monte_carlo",
     "ops",
@@ -57,4 +68,5 @@ __all__ = [
     "sandwich",
     "scale_scan",
     "select_strength",
+    "sets",
 ]

@@ -22,19 +22,23 @@ inline_ofg_node = importlib.import_module(
 IfElse = importlib.import_module("pytensor.conditional.op" if _PYTENSOR_3 else "pytensor.ifelse").IfElse
 
 
-class Op(_Op):
-    """An Op that defines ``pullback``, and ``output_shapes`` in place of ``infer_shape``."""
+class ShapelessOp(_Op):
+    """An Op that defines ``pullback``."""
+
+    if not _PYTENSOR_3:
+
+        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+            return self.pullback(inputs, outputs, cotangents)
+
+
+class Op(ShapelessOp):
+    """One that also defines ``output_shapes``, in place of ``infer_shape``."""
 
     def output_shapes(self, node: Any, input_shapes: Sequence[Any]) -> list[Any]:
         return [input_shapes[0]]
 
     def infer_shape(self, *args: Any) -> list[Any]:
         return self.output_shapes(*args[-2:])  # PyTensor 2 passes the function graph first
-
-    if not _PYTENSOR_3:
-
-        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
-            return self.pullback(inputs, outputs, cotangents)
 
 
 def wants_tensors(error: BaseException | None) -> bool:

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pymc as pm
 import pytensor
+from pytensor import tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 
@@ -16,13 +17,14 @@ from pymc_indirect._engine.graphs import cached, rebuild
 from pymc_indirect._typing import Array, Model, Tensor
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops.black_box import black_box_nodes
-from pymc_indirect.ops.markers import BlockMarker, FiniteGradient, Guard, checksum
+from pymc_indirect.ops.markers import BlockMarker, FiniteGradient, Guard, Observation, checksum, marked
+from pymc_indirect.ops.routine import counting_ops
 
 __all__ = ["Block", "blocks", "refresh"]
 
 
 class Block:
-    """The base class of all blocks. Most should derive from :class:`QuadraticBlock`.
+    """What all blocks share. Derive from :class:`QuadraticBlock`, :class:`LikelihoodBlock` or :class:`InequalityBlock`.
 
     A block's tensors and its changeable numbers live in the graph, so each copy of a model has its own.
     Ordinary attributes are shared between copies: set them before the potential is added, leave them
@@ -50,12 +52,13 @@ class Block:
         self._tensors: dict[str, Tensor] = {}
         self._recorded: list[str] = []
         self._derived: list[str] = []
+        self._scratch: list[str] = []
         self.state("checksum", -1.0)
 
     def __repr__(self) -> str:
         return f"<{self.label}>"
 
-    def state(self, key: str, value: Any, *, derived: bool = True, record: bool = True) -> Tensor:
+    def state(self, key: str, value: Any, *, derived: bool = True, record: bool = True, watch: bool = True) -> Tensor:
         """A changeable array that belongs to the block, and costs no recompilation when it changes.
 
         Parameters
@@ -65,12 +68,15 @@ class Block:
         record
             Whether it becomes ``pm.Data`` named ``<block>::<key>``, which results keep in ``constant_data``.
             Copies of a model share what is not recorded.
+        watch
+            With False it is scratch space for reports, on which the log density does not depend.
         """
         array = np.array(value, order="C")
         shape = array.shape if derived and array.size else (None,) * array.ndim
         self._tensors[key] = pytensor.shared(array, name=f"{self.name}::{key}", shape=shape)
         self._recorded += [key] * record
-        self._derived += [key] * derived
+        self._derived += [key] * (derived and watch)
+        self._scratch += [key] * (not watch)
         return self._tensors[key]
 
     def track(self, key: str, tensor: Tensor) -> Tensor:
@@ -130,7 +136,11 @@ class Block:
     @property
     def failures(self) -> int:
         """How many evaluations gave no finite result, in this process and in those forked from it."""
-        return sum(int(node.op.failures.cell[0]) for node in black_box_nodes(list(self._tensors.values())))
+        return sum(int(op.failures.cell[0]) for op in counting_ops(list(self._tensors.values())))
+
+    def describe(self) -> str:
+        """One line for summaries."""
+        return type(self).__name__
 
     @property
     def stale(self) -> bool:
@@ -161,7 +171,7 @@ class Block:
     def _seal(self) -> None:
         """Note which data the tensors depend on, and protect their gradients."""
         tensors = list(self._tensors.values())
-        own = {self._tensors[key] for key in self._derived}
+        own = {self._tensors[key] for key in [*self._derived, *self._scratch]}
         own |= {v for node in black_box_nodes(tensors) for v in node.inputs[node.op.argument_count :]}
         reached = ancestors(tensors, blockers=self.model.basic_RVs)
         watched = [v for v in reached if isinstance(v, SharedVariable) and v not in own and hasattr(v, "ndim")]
@@ -177,12 +187,16 @@ class Block:
         watched = [tensor for key, tensor in self._tensors.items() if key.startswith("watched ")]
         return Guard(self.label)(value, self._tensors["checksum"], *watched) if watched else value
 
-    def _register(self, log_density: Tensor) -> None:
-        """Add the potential. The model is untouched before this, so a failed build leaves nothing behind."""
-        marker = BlockMarker(self._bound(None, {}), list(self._tensors))
+    def _register(self, log_density: Tensor, observed: Tensor = None, draw: Tensor = None) -> None:
+        """Add the term. The model is untouched before this, so a failed build leaves nothing behind."""
+        term = BlockMarker(self._bound(None, {}), list(self._tensors))(log_density, *self._tensors.values())
         for key in self._recorded:
             self.model.register_data_var(self._tensors[key])
-        pm.Potential(self.name, marker(log_density, *self._tensors.values()), model=self.model)
+        if draw is None:
+            pm.Potential(self.name, term, model=self.model)
+        else:
+            draw = pt.specify_shape(draw, observed.type.shape) if any(observed.type.shape) else draw
+            self.model.register_rv(Observation()(draw, term, observed), self.name, observed=observed)
 
     def _bound(self, model: Model, tensors: Mapping[str, Tensor]) -> Self:
         block = copy.copy(self)
@@ -194,9 +208,9 @@ def blocks(model: Model = None) -> dict[str, Any]:
     """The blocks of a model, by name. This is how to reach those of a copied or unpickled model."""
     model = pm.modelcontext(model).root
     found = {}
-    for potential in model.potentials:
-        if potential.owner and isinstance(op := potential.owner.op, BlockMarker):
-            found[potential.name] = op.block._bound(model, dict(zip(op.keys, potential.owner.inputs[1:], strict=True)))
+    for term in [*model.potentials, *model.observed_RVs]:
+        if (node := marked(term)) is not None:
+            found[term.name] = node.op.block._bound(model, dict(zip(node.op.keys, node.inputs[1:], strict=True)))
     return found
 
 

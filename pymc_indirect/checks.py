@@ -1,14 +1,16 @@
 """Checks on users' options, for those who write blocks. Each raises an error that names the cause."""
 
-from pymc_indirect._checks import choice, count, describe_point, integer_seed, quoted, warn
+from pymc_indirect._checks import choice, collected_warnings, count, describe_point, integer_seed, quoted, warn
 from pymc_indirect._engine.graphs import depends_on_parameters
-from pymc_indirect._engine.weights import symmetric_matrix
+from pymc_indirect._engine.weights import independent, symmetric_matrix
 
 __all__ = [
     "choice",
+    "collected_warnings",
     "count",
     "depends_on_parameters",
     "describe_point",
+    "independent",
     "integer_seed",
     "quoted",
     "symmetric_matrix",

@@ -4,14 +4,21 @@ __all__ = [
     "AuxiliaryError",
     "CheckpointMismatchError",
     "ConvergenceWarning",
+    "EquationError",
+    "ExplosiveError",
     "FileFormatError",
     "IdentificationWarning",
+    "IndeterminacyError",
     "IndirectError",
     "IndirectWarning",
     "InputError",
     "OutsideTableWarning",
     "SingularCovarianceError",
+    "SolutionError",
     "StaleBlockError",
+    "SteadyStateError",
+    "StochasticSingularityError",
+    "UnitRootError",
     "UserFunctionError",
 ]
 
@@ -46,6 +53,34 @@ class FileFormatError(InputError):
 
 class CheckpointMismatchError(InputError):
     """A checkpoint was made by another model or with other settings."""
+
+
+class EquationError(InputError):
+    """A DSGE model's equations cannot be read, do not fit its variables, or exceed a limit."""
+
+
+class SolutionError(InputError):
+    """A DSGE model has no usable solution at these parameters."""
+
+
+class IndeterminacyError(SolutionError):
+    """It has many stable solutions."""
+
+
+class ExplosiveError(SolutionError):
+    """It has no stable solution."""
+
+
+class SteadyStateError(SolutionError):
+    """The given steady state is wrong, or none was found."""
+
+
+class UnitRootError(SolutionError):
+    """The solution has no stationary distribution."""
+
+
+class StochasticSingularityError(SolutionError):
+    """The model has too few shocks and measurement errors for the observed series."""
 
 
 class IndirectWarning(UserWarning):

@@ -18,7 +18,7 @@ from pymc_indirect._typing import Array, Model, Tensor
 from pymc_indirect.block import Block, blocks
 from pymc_indirect.covariance import Estimator, Shrinkage
 from pymc_indirect.errors import InputError
-from pymc_indirect.ops.black_box import black_box_nodes
+from pymc_indirect.ops.routine import counting_ops
 
 __all__ = ["QuadraticBlock"]
 
@@ -147,6 +147,9 @@ class QuadraticBlock(Block, ABC):
         """Replace the data by a bootstrap sample of them; with None, in the way that suits the block."""
         raise NotImplementedError
 
+    def _criterion_tensors(self, continuous: bool) -> list[Tensor]:
+        return [self.tensor(key) for key in ["discrepancy", "continuous covariance"][: 1 + continuous]]
+
     def _log_density(self) -> Tensor:
         g, scale = self.tensor("discrepancy"), self._guarded(self.tensor("scale"))
         failed = pt.any(pt.isnan(g) | pt.isinf(g))
@@ -188,7 +191,6 @@ class QuadraticBlock(Block, ABC):
         return self.refresh()
 
     def describe(self) -> str:
-        """One line for summaries."""
         shrunken = " with shrinkage" * (self._shrinkage is not None)
         return (
             f"{type(self).__name__}, n = {self.nobs}, {len(self.statistics)} statistics, {self.weighting} "
@@ -227,7 +229,7 @@ class QuadraticBlock(Block, ABC):
     def costly(self) -> bool:
         """Whether ``pmi.sample`` should spare evaluations with an emulator rather than use gradients."""
         g = self.tensor("discrepancy")
-        return cached(self.model, ("costly", g), lambda: bool(black_box_nodes([g])) or has_loops([g]))
+        return cached(self.model, ("costly", g), lambda: bool(counting_ops([g])) or has_loops([g]))
 
 
 def quadratic_blocks(model: Model) -> list[QuadraticBlock]:

@@ -40,6 +40,9 @@ class Simulator:
     _takes_parameter_rows = False
     """Whether ``fn`` also accepts each scalar parameter as a vector, with one value a replication."""
 
+    _columns: list[str] | None = None
+    """The names of the columns that a vectorized ``fn`` returns, where they are known."""
+
     def __init__(
         self,
         fn: Callable[..., Any],

@@ -1,3 +1,4 @@
+import json
 import logging
 from pathlib import Path
 
@@ -24,3 +25,8 @@ def shared_data():
         return SHARED / name
 
     return find
+
+
+@pytest.fixture
+def dynare_results(shared_data):
+    return lambda name: json.loads(shared_data(f"../reference/{name}.json").read_text())

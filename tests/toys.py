@@ -4,6 +4,8 @@ import numpy as np
 import pymc as pm
 
 import pymc_indirect as pmi
+from pymc_indirect._engine.density import Density
+from pymc_indirect._engine.space import Space
 from pymc_indirect.likelihoods import GMM, IndirectInference
 
 N = 300
@@ -63,3 +65,14 @@ def iv_model(data=None, *, symbolic=False, **options):
         else:
             block = GMM("iv", iv_moments, a, b, observed=data, **options)
     return model, block
+
+
+def check_gradient(model, rtol=1e-6, point=None):
+    """The gradient of the model's terms against central differences, away from the priors' centre."""
+    space = Space.of(model)
+    density = Density(space, model.observed_RVs, model.potentials)
+    x = space.centre + 0.01 * space.box.scale if point is None else np.array(point, dtype=float)
+    (value, gradient), steps = density(x), np.diag(1e-4 * space.box.scale)
+    assert density.differentiable and np.isfinite(value) and gradient.all()
+    numeric = (density.values(x + steps) - density.values(x - steps)) / (2 * np.diag(steps))
+    np.testing.assert_allclose(gradient, numeric, rtol=rtol, atol=rtol * np.abs(numeric).max() / 100)

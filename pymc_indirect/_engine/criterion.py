@@ -18,9 +18,10 @@ from pymc_indirect.kernels import differences, linalg, multistart
 from pymc_indirect.kernels.differences import Batched
 from pymc_indirect.kernels.least_squares import Objective
 from pymc_indirect.ops.black_box import black_box_nodes
-from pymc_indirect.ops.markers import BlockMarker
+from pymc_indirect.ops.markers import marked
 
 if TYPE_CHECKING:
+    from pymc_indirect.block import Block
     from pymc_indirect.quadratic import QuadraticBlock
 
 
@@ -55,10 +56,10 @@ class Standardized:
         self._parts = parts
         edges = np.cumsum([0, *(len(factors) for _, factors, _ in parts)]).tolist()
         self.slices = [slice(a, b) for a, b in pairwise(edges)]
-        self.size = edges[-1]
+        self.size = edges[-1] or 1  # without blocks, one statistic that always fits
 
     def __call__(self, points: Array) -> Array:
-        out = np.empty((len(points), self.size))
+        out = np.zeros((len(points), self.size))
         with np.errstate(all="ignore"):
             for (function, factors, vectorizes), span in zip(self._parts, self.slices, strict=True):
                 if vectorizes and len(points) >= 24:
@@ -85,15 +86,14 @@ class Criterion:
         self.space, self.terms, self.rest = space, list(terms), rest
         parts = []
         for term in terms:
-            keys = ["discrepancy", "continuous covariance"][: 1 + term.continuous]
             sd = np.ones(len(term.sd)) if term.continuous else term.sd
-            function, nobs = space.function([term.block.tensor(key) for key in keys]), term.block.nobs
+            function, nobs = space.function(term.block._criterion_tensors(term.continuous)), term.block.nobs
             parts.append((function, np.sqrt(nobs) / sd, not term.continuous and not term.block.costly))
-        self._factors = np.concatenate([factors for _, factors, _ in parts])
+        self._factors = np.concatenate([np.empty(0), *(factors for _, factors, _ in parts)])
         self.function = Standardized(parts)
         self.evaluate: Batched = self.function
         """What runs the evaluations; a sampler swaps in a parallel version."""
-        self.root = linalg.block_diagonal([term.root() for term in terms])
+        self.root = linalg.block_diagonal([term.root() for term in terms] or [np.eye(1)])
         self.counts = np.zeros(2, dtype=int)
         """Evaluations and failures so far."""
 
@@ -172,7 +172,7 @@ def covariance_at(block: "QuadraticBlock", space: Space, x: Array, *, rough: boo
     return np.asarray(block.covariance_at(values_at(block, space, x), rough=rough), dtype=np.float64)
 
 
-def values_at(block: "QuadraticBlock", space: Space, x: Array) -> Callable[[str], Array]:
+def values_at(block: "Block", space: Space, x: Array) -> Callable[[str], Array]:
     return lambda key: np.asarray(space.function([block.tensor(key)])(x)[0])
 
 
@@ -190,8 +190,7 @@ def _tangent(space: Space, discrepancy: Tensor) -> Evaluator | None:
 
 
 def _has_key(potential: Tensor, key: str) -> bool:
-    op = potential.owner.op if potential.owner else None
-    return isinstance(op, BlockMarker) and key in op.keys
+    return (node := marked(potential)) is not None and key in node.op.keys
 
 
 def other_potentials(model: Model) -> list[Tensor]:

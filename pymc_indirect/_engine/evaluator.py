@@ -5,6 +5,7 @@ whole fit, and PyTensor's own Python linker spends most of its time on per-node 
 worth compiling, and go to ``pytensor.function``.
 """
 
+import copy
 import importlib
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -35,6 +36,10 @@ _FOLDED = (Elemwise, DimShuffle, CAReduce, MakeVector)
 
 class Transparent:
     """Marks Ops whose value is their first input."""
+
+
+class Unbatched:
+    """Marks Ops whose intermediate results are too large to hold for a batch of points."""
 
 
 def unwrapped(variable: Tensor) -> Tensor:
@@ -103,6 +108,13 @@ class Evaluator:
                 return [self(*fixed, *values) for values in varying]
             return self._program.sweep(fixed, varying, [v.container.storage[0] for v in self._shared])
 
+    def compiled(self) -> "Evaluator":
+        """The same function through PyTensor's compiler."""
+        other = copy.copy(self)
+        other._program = _compile(self._inputs, self._outputs)
+        other._program.trust_input = True
+        return other
+
     def batched(self) -> Callable[..., list[Array]]:
         """The same function with a leading axis on every input and output."""
         return _Batched(self)
@@ -117,7 +129,8 @@ class _Batched:
         self._ranks = [output.ndim for output in single._outputs]
         self._vectorized: Evaluator | None = None
         self._rows = 8
-        if not has_loops(single._outputs):
+        ops = [v.owner.op for v in ancestors(single._outputs) if v.owner]
+        if not has_loops(single._outputs) and not any(isinstance(op, Unbatched) for op in ops):
             try:
                 outputs = vectorize_graph(single._outputs, dict(zip(inputs, stacked, strict=True)))
             except (NotImplementedError, TypeError, ValueError):
@@ -152,10 +165,12 @@ def has_loops(outputs: Sequence[Tensor]) -> bool:
     return any(isinstance(getattr(op, "core_op", op), Scan | IfElse) for op in ops)
 
 
+def _compile(inputs: list[Tensor], outputs: list[Tensor]) -> Any:
+    return pytensor.function(inputs, outputs, on_unused_input="ignore", accept_inplace=True)
+
+
 def _link(inputs: list[Tensor], outputs: list[Tensor]) -> Any:
-    if has_loops(outputs):
-        return pytensor.function(inputs, outputs, on_unused_input="ignore", accept_inplace=True)
-    return _Program(inputs, outputs)
+    return (_compile if has_loops(outputs) else _Program)(inputs, outputs)
 
 
 class _Program:
@@ -260,11 +275,14 @@ def _elementwise(scalar: Any, node: Any, dtype: str) -> Callable[..., Any] | Non
     if isinstance(scalar, ps.Cast):
         return lambda x: np.asarray(x, dtype=dtype)
     if isinstance(scalar, ps.Second):
-        return lambda x, y: np.broadcast_to(y, np.broadcast_shapes(np.shape(x), np.shape(y)))
+        return lambda x, y: y if np.shape(x) == np.shape(y) else np.broadcast_to(y, np.broadcast(x, y).shape)
     if isinstance(scalar, ps.Switch):
         return lambda condition, x, y: np.asarray(np.where(condition, x, y), dtype=dtype)
     if dtype != "bool" and not (dtype == "float64" and any(v.dtype == dtype for v in node.inputs[:2])):
         return None
+    if isinstance(scalar, ps.Pow):
+        # NumPy's quick paths for squares and roots need a scalar exponent.
+        return lambda x, y: x ** np.ravel(y)[0] if np.size(y) == 1 and np.asarray(x).dtype == dtype else np.power(x, y)
     if isinstance(scalar, ps.math.Softplus):
         return partial(np.logaddexp, 0.0)
     if getattr(scalar, "nfunc_spec", None) is None:

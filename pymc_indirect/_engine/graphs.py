@@ -3,12 +3,14 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import pymc as pm
 from pytensor.compile import SharedVariable
 from pytensor.gradient import grad
 from pytensor.graph import Constant
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_indirect._typing import Model, Tensor
+from pymc_indirect.errors import InputError
 
 
 def rebuild(
@@ -40,6 +42,13 @@ def pushforward(output: Tensor, inputs: Sequence[Tensor], tangents: Sequence[Ten
     gradients = grad(None, list(inputs), known_grads={output: dummy}, disconnected_inputs="ignore")
     total = sum((gradient * tangent).sum() for gradient, tangent in zip(gradients, tangents, strict=True))
     return rebuild([grad(total, dummy, disconnected_inputs="ignore")], {dummy: output.zeros_like()})[0]
+
+
+def model_of(model: Model, caller: str) -> Model:
+    try:
+        return pm.modelcontext(model).root
+    except TypeError:
+        raise InputError(f"{caller} needs a model: call it inside `with model:`, or pass model=.") from None
 
 
 def free_ancestors(model: Model, outputs: Sequence[Tensor]) -> list[Tensor]:

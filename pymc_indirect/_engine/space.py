@@ -170,22 +170,31 @@ class Space:
 
         return cached(self.model, (self, batched, *outputs), build)
 
+    def log_density_graph(
+        self, rvs: Sequence[Tensor], potentials: Sequence[Tensor], jacobian: bool
+    ) -> tuple[Tensor, bool]:
+        """The summed log density of ``rvs`` and ``potentials``, and whether it needs PyTensor's rewrites."""
+        values, transforms = self._values()
+        terms = self.substitute(potentials) if potentials else []
+        if rvs:
+            terms += transformed_conditional_logp(
+                list(rvs), rvs_to_values=values, rvs_to_transforms=transforms, jacobian=jacobian
+            )
+        # Rewriting takes tenths of a second, and blocks and these priors are written stably enough without it.
+        simple = all(
+            (term in self.rvs and getattr(term.owner.op, "name", "") in _STABLE)
+            or getattr(term.owner.op, "stable", False)
+            for term in [*rvs, *potentials]
+            if term.owner
+        )
+        total = pt.add(pt.constant(0.0, dtype="float64"), *[term.sum() for term in terms])
+        return total, not simple or any(self.transforms.values())
+
     def log_density(self, rvs: Sequence[Tensor], potentials: Sequence[Tensor], jacobian: bool) -> Any:
-        """The summed log density of ``rvs`` and ``potentials``, as a cached function of a batch of points."""
+        """That sum as a cached function of a batch of points."""
 
         def build() -> PointFunction:
-            values, transforms = self._values()
-            terms = self.substitute(potentials) if potentials else []
-            if rvs:
-                terms += transformed_conditional_logp(
-                    list(rvs), rvs_to_values=values, rvs_to_transforms=transforms, jacobian=jacobian
-                )
-            total = pt.add(pt.constant(0.0, dtype="float64"), *[term.sum() for term in terms])
-            # Rewriting takes tenths of a second, and these priors are written stably enough without it.
-            simple = not potentials and all(
-                rv in self.rvs and getattr(rv.owner.op, "name", "") in _STABLE for rv in rvs
-            )
-            rewrite = not simple or any(self.transforms.values())
+            total, rewrite = self.log_density_graph(rvs, potentials, jacobian)
             return PointFunction(Evaluator(self.inputs, [total], rewrite=rewrite).batched(), self.split)
 
         jacobian = jacobian and any(self.transforms.get(rv) for rv in rvs)

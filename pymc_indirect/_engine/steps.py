@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def _nodes(block: "QuadraticBlock") -> list[Any]:
-    outputs = [block.tensor(key) for key in ["discrepancy", "continuous covariance"][: 1 + block._continuous]]
+    outputs = block._criterion_tensors(block._continuous)
     return cached(block.model, ("black boxes", *outputs), lambda: black_box_nodes(outputs))
 
 

@@ -60,21 +60,23 @@ def parse_weights(weights: Any, names: Sequence[str], what: str) -> tuple[str, A
     return "given", matrix
 
 
-def from_covariance(sigma: Array, weighting: str, names: Sequence[str], label: str) -> Array:
-    """The inverse of Sigma or of its diagonal. A singular Sigma is refused, never repaired."""
-    variances = np.diag(sigma)
-    if (variances <= 0).any():
-        constant = quoted(name for name, variance in zip(names, variances, strict=True) if variance <= 0)
+def independent(sigma: Array, names: Sequence[str], label: str, otherwise: str = "") -> None:
+    """Refuse a covariance that is singular, naming the statistics that are constant or redundant."""
+    if constant := [name for name, variance in zip(names, np.diag(sigma), strict=True) if variance <= 0]:
         raise SingularCovarianceError(
             f"{label}: the covariance of the statistics is singular, because there is no variation in "
-            f"{constant}. Drop what is constant. If nothing varies, check that the model uses its shocks."
+            f"{quoted(constant)}. Drop what is constant. If nothing varies, check that the model uses its shocks."
         )
-    if weighting == "diagonal":
-        return np.diag(1 / variances)
     if involved := linalg.first_dependence(sigma):
-        relation = "are perfectly correlated" if len(involved) == 2 else "are collinear"
+        relation = "are collinear" + " (perfectly correlated)" * (len(involved) == 2)
         raise SingularCovarianceError(
             f"{label}: the statistics {quoted(names[i] for i in involved)} {relation}, so one is redundant and "
-            'their covariance is singular. Drop one of them, or pass weights="diagonal".'
+            f"their covariance is singular. Drop one of them{otherwise}."
         )
-    return linalg.inverse(sigma)
+
+
+def from_covariance(sigma: Array, weighting: str, names: Sequence[str], label: str) -> Array:
+    """The inverse of Sigma or of its diagonal. A singular Sigma is refused, never repaired."""
+    diagonal = weighting == "diagonal"
+    independent(np.diag(np.diag(sigma)) if diagonal else sigma, names, label, ', or pass weights="diagonal"')
+    return np.diag(1 / np.diag(sigma)) if diagonal else linalg.inverse(sigma)

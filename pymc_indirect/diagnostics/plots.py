@@ -1,35 +1,19 @@
-"""The pictures behind the results' ``plot`` methods. Matplotlib is imported only when one is drawn."""
+"""The pictures behind the results' ``plot`` methods."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib import pyplot as plt
 
+from pymc_indirect.diagnostics import figures
 from pymc_indirect.errors import InputError
-
-
-def _panels(titles: Sequence[str]) -> tuple[Any, list[Any]]:
-    columns = min(len(titles), 4)
-    rows = -(-len(titles) // columns)
-    size = (max(3.2 * columns, 5), 2.7 * rows + 0.5)
-    figure, grid = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
-    for axes in grid.flat[len(titles) :]:
-        axes.remove()
-    for axes, title in zip(grid.flat, titles, strict=False):
-        axes.set_title(title, parse_math=False)
-    return figure, list(grid.flat[: len(titles)])
-
-
-def _legend(figure: Any, axes: Any) -> None:
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
 
 
 def scale_scan(variances: Mapping[str, pd.DataFrame], stable: tuple[float, float] | None) -> Any:
     names = list(next(iter(variances.values())))
-    figure, panels = _panels(names)
+    figure, panels = figures.panels(names)
     for axes, name in zip(panels, names, strict=True):
         for (label, table), style in zip(variances.items(), ["o:", "x--", "s-"], strict=True):
             axes.loglog(table.index, table[name], style, label=label, markersize=4)
@@ -37,14 +21,14 @@ def scale_scan(variances: Mapping[str, pd.DataFrame], stable: tuple[float, float
             axes.axvspan(*stable, color="0.92", zorder=0, label="stable")
         axes.set_xlabel("scale")
     panels[0].set_ylabel("variance")
-    _legend(figure, panels[0])
+    figures.legend(figure)
     return figure
 
 
 def robust_set(stat: xr.DataArray, critical: float, prob: float, axes: Any) -> Any:
     if stat.ndim > 2:
         raise InputError("Only sets of one or two parameters can be drawn.")
-    axes = axes or plt.subplots(figsize=(5.5, 3.8), layout="constrained")[1]
+    axes = axes or figures.subplots()[1][0, 0]
     grids, values = [stat[dim].values for dim in stat.dims], np.minimum(stat.values, 100 * critical)
     if stat.ndim == 1:
         axes.plot(grids[0], values)
@@ -59,7 +43,7 @@ def robust_set(stat: xr.DataArray, critical: float, prob: float, axes: Any) -> A
 
 
 def along_strengths(table: pd.DataFrame, chosen: Mapping[Any, float] | None, ylabel: str = "") -> Any:
-    figure, panels = _panels(list(table))
+    figure, panels = figures.panels(list(table))
     positive = table.index[table.index > 0]
     for axes, (name, column) in zip(panels, table.items(), strict=True):
         axes.plot(column.dropna(), ".-", markersize=3)

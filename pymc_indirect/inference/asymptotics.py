@@ -6,17 +6,17 @@ import pandas as pd
 from pymc_indirect._checks import quoted
 from pymc_indirect._engine.criterion import Criterion, rest_of_model, values_at
 from pymc_indirect._typing import Array
-from pymc_indirect.errors import ConvergenceWarning, IdentificationWarning, IndirectWarning
+from pymc_indirect.errors import IdentificationWarning, IndirectWarning
+from pymc_indirect.inference import reporting
 from pymc_indirect.inference.penalized import PenaltyEffect
 from pymc_indirect.inference.problem import Linearization, Problem, statistic_labels
+from pymc_indirect.inference.reporting import Notes
 from pymc_indirect.inference.results import ChiSquareTest, Fit
 from pymc_indirect.kernels import differences, linalg
 from pymc_indirect.kernels.least_squares import Objective, Optimum, rest_model
 
 # Slopes come from finite differences, so smaller singular values cannot be told from zero.
 RANK_TOLERANCE = 1e-6
-
-Notes = list[tuple[str, type[Warning] | None]]
 
 
 def describe(problem: Problem, criterion: Criterion, optima: list[Optimum], *, priors: bool) -> tuple[Fit, Notes]:
@@ -26,19 +26,8 @@ def describe(problem: Problem, criterion: Criterion, optima: list[Optimum], *, p
     unidentified = linalg.column_space(np.vstack([local.slope, local.likelihood]), RANK_TOLERANCE)[1]
     covariance, inverse = _sandwich(local, np.vstack([local.likelihood, prior]), local.penalty)
 
-    # Constraints other than bounds were transformed away; the delta method brings them back.
-    labels, steps = space.labels, 1e-6 * np.maximum(np.abs(best.x), 1e-3)
-    values = space.natural(best.x[None])[0]
-    delta = np.eye(space.size)
-    if any(space.transforms.values()):
-        delta = differences.central(space.natural, best.x, values, steps, space.box)
-
-    def labelled(matrix: Array, infinite: Array) -> pd.DataFrame:
-        cov, unknown = delta @ matrix @ delta.T, (delta[:, infinite] != 0).any(axis=1)
-        cov[unknown], cov[:, unknown] = np.nan, np.nan
-        cov[unknown, unknown] = np.inf
-        return pd.DataFrame(cov, labels, labels)
-
+    natural = reporting.Natural(space, best.x)
+    labels, values, delta, labelled = space.labels, natural.values, natural.slope, natural.covariance
     distance, effect, unknown = local.criterion.distance(best.x, local.standardized), None, unidentified
     if active := [penalty for penalty in problem.penalties if penalty.get("strength").any()]:
         stacked = np.vstack([local.slope, local.likelihood, prior, linalg.root(local.penalty)])
@@ -46,13 +35,11 @@ def describe(problem: Problem, criterion: Criterion, optima: list[Optimum], *, p
         data_covariance, data_inverse = _sandwich(local, local.likelihood, 0 * local.penalty)
         pull = _data_gradient(problem, local)  # at the optimum, minus the penalty's; and it exists at a kink
         own, alone = (np.diag(delta @ matrix @ delta.T) for matrix in (covariance, data_covariance))
-        share = np.where(
-            (delta[:, unknown] != 0).any(axis=1), 1.0, 1 - np.sqrt(np.abs(own) / np.maximum(alone, 1e-300))
-        )
+        share = np.where(natural.touched(unknown), 1.0, 1 - np.sqrt(np.abs(own) / np.maximum(alone, 1e-300)))
         effect = PenaltyEffect(
             criterion=distance + sum(float(space.function([p.tensor("value")])(best.x)[0]) for p in active),
             cov=labelled(covariance, unidentified),
-            share=pd.Series(np.where((delta[:, unidentified] != 0).any(axis=1), 0.0, share), labels, name="share"),
+            share=pd.Series(np.where(natural.touched(unidentified), 0.0, share), labels, name="share"),
             debiased=pd.Series(values - delta @ data_inverse @ pull, labels, name="debiased"),
             data_cov=labelled(data_covariance, unknown),
             decay=min(penalty.decay for penalty in active),
@@ -72,7 +59,7 @@ def describe(problem: Problem, criterion: Criterion, optima: list[Optimum], *, p
     evaluations, failures = map(int, criterion.counts)
     method = "wide-step Gauss-Newton, then Nelder-Mead (jagged criterion)" if problem.jagged else "Levenberg-Marquardt"
     details = (
-        {block.name: block.describe() for block in problem.blocks}
+        {block.name: block.describe() for block in [*problem.blocks, *problem.likelihoods]}
         | {p.name: p.describe() for p in problem.penalties}
         | {
             "Optimiser": f"{method}; {evaluations} evaluations, {failures} failed",
@@ -158,42 +145,16 @@ def _j_test(problem: Problem, local: Linearization, distance: float, *, plain: b
 
 
 def _notes(problem: Problem, local: Linearization, optima: list[Optimum], errors: Array, unidentified: Array) -> Notes:
-    space, best, notes = problem.space, optima[0], Notes()
-    if unidentified.any():
-        note = (
-            f"The data do not identify {quoted(space.names(unidentified))}: other values fit equally well, so the "
-            "standard error is infinite. Add statistics, or fix a parameter."
-        )
-        notes.append((note, IdentificationWarning))
-    if not best.converged:
-        note = "The optimiser stopped before it converged. Narrow the priors, or raise starts=."
-        notes.append((note, ConvergenceWarning))
-    gap = np.minimum(best.x - space.box.lower, space.box.upper - best.x)
-    if (at_bound := (gap < np.minimum(0.01 * errors, 1e-3 * space.box.scale)) & ~unidentified).any():
-        note = (
-            f"The estimate of {quoted(space.names(at_bound))} is at a bound of its prior, where normal intervals and "
-            "the J test do not hold. Widen the prior, or use pmi.sample."
-        )
-        notes.append((note, IndirectWarning))
+    space, best = problem.space, optima[0]
+    size = np.linalg.norm(local.root @ linalg.root(local.variance).T) ** 2 / len(local.root)
+    rivals = [other.x for other in optima[1:] if other.value - best.value < 2 * size]
+    bound = reporting.at_bound(space, best.x, errors)
+    notes = reporting.notes(space, best.x, errors, unidentified, best.converged, rivals, bound)
     steps = 0.02 * np.diag(np.minimum(np.where(unidentified, 0.0, errors), space.box.scale))
     beside = np.vstack([best.x + steps, best.x - steps])
-    beside = beside[space.box.contains(beside)]
-    if local.criterion.counts[1] and np.isnan(local.criterion.standardized(beside)).any():
-        note = "The model fails right beside the estimate, which acts as a bound: normal intervals do not hold there."
-        notes.append((note, IndirectWarning))
-    size = np.linalg.norm(local.root @ linalg.root(local.variance).T) ** 2 / len(local.root)
-    for other in optima[1:]:
-        apart = np.abs(other.x - best.x) > 3 * errors
-        if other.value - best.value < 2 * size and (apart & ~unidentified).any():
-            values = ", ".join(
-                f"{n} = {v:.4g}" for n, v in zip(space.labels, space.natural(other.x[None])[0], strict=True)
-            )
-            note = (
-                f"Another optimum fits about as well, at {values}. The intervals leave it out; pmi.sample covers both."
-            )
-            notes.append((note, IdentificationWarning))
-            break
-    return notes
+    if local.criterion.counts[1] and np.isnan(local.criterion.standardized(beside[space.box.contains(beside)])).any():
+        notes.append((reporting.FAILS_BESIDE, IndirectWarning))
+    return notes + [(n, IndirectWarning) for b in problem.likelihoods for n in b.concerns(values_at(b, space, best.x))]
 
 
 def _formula(problem: Problem, local: Linearization, priors: bool) -> str:

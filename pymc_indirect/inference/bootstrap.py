@@ -51,8 +51,10 @@ def bootstrap(
     scheme = resolve(resample, f"{caller}: resample")
     if scheme is not None and not isinstance(scheme, Estimator):
         raise InputError(f"{caller}: resample must be a name or an estimator from pmi.covariance, not {resample!r}.")
-    if problem.model.observed_RVs:
-        raise InputError(f"{caller} cannot resample observed variables. Use pmi.monte_carlo with data=.")
+    if problem.model.observed_RVs or problem.likelihoods:
+        raise InputError(
+            f"{caller} cannot resample observed variables or likelihood blocks. Use pmi.monte_carlo with data=."
+        )
     if problem.coupled and (scheme is None or (isinstance(scheme, Bootstrap) and not scheme.block_length)):
         raise InputError(f"{caller}: blocks that share rows need one scheme. Pass resample=, with any block length.")
     for block in problem.blocks:

@@ -67,6 +67,7 @@ class _Run:
 class Emulated:
     points: Array
     """Of shape (chains, draws, coordinates)."""
+    residuals: Array
     stats: dict[str, Array]
     pareto_k: float
     effective_share: float
@@ -125,6 +126,7 @@ def run(
     }
     return Emulated(
         np.array([posterior.points(run.points[at]) for run, at in zip(runs, held, strict=True)]),
+        np.array([np.vstack(run.residuals)[at] for run, at in zip(runs, held, strict=True)]),
         {name: np.array(values) for name, values in stats.items()},
         max(map(_tail, weights)),
         min(map(effective_share, weights)),

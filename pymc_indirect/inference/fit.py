@@ -8,6 +8,7 @@ from pymc_indirect._engine.criterion import Criterion
 from pymc_indirect._typing import Model, Seed
 from pymc_indirect.errors import InputError
 from pymc_indirect.inference.asymptotics import describe
+from pymc_indirect.inference.likelihood_fit import maximize
 from pymc_indirect.inference.problem import Problem
 from pymc_indirect.inference.results import Fit
 from pymc_indirect.kernels import multistart
@@ -27,19 +28,20 @@ def fit(*, priors: bool = False, model: Model = None, random_seed: Seed = None, 
         The least number of local searches; more are run when they disagree. The default is 8, except in a refit of
         a lone block on new data whose earlier search found one optimum and whose new first step fits well.
     """
-    problem = Problem(model, "pmi.fit")
+    problem = Problem(model, "pmi.fit", quadratic=False)
+    problem.require_point_identification("pmi.fit")
     problem.space.require_continuous("pmi.fit")
     problem.warn_of_shared_data()
-    criterion = problem.criterion(priors=priors)
-    seed = 0 if random_seed is None else integer_seed(random_seed)
-    optima = _continued(problem, criterion) if starts is None else []
-    if not optima:
-        starts = 8 if starts is None else count(starts, "pmi.fit: starts")
-        optima = search(problem, criterion, starts, np.random.default_rng([seed, 1]))
-    result, notes = describe(problem, criterion, optima, priors=priors)
+    rng = np.random.default_rng([0 if random_seed is None else integer_seed(random_seed), 1])
+    searches = 8 if starts is None else count(starts, "pmi.fit: starts")
+    if problem.blocks:
+        criterion = problem.criterion(priors=priors)
+        optima = (starts is None and _continued(problem, criterion)) or search(problem, criterion, searches, rng)
+        result, notes = describe(problem, criterion, optima, priors=priors)
+    else:
+        result, notes = maximize(problem, searches, rng, priors=priors)
     for note, category in notes:
-        if category is not None:
-            warn(note, category)
+        warn(note, category)
     return result
 
 

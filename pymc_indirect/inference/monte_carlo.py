@@ -11,10 +11,10 @@ import pandas as pd
 import pymc as pm
 
 from pymc_indirect._checks import choice, count, probability, quoted, warn
+from pymc_indirect._engine import draws
 from pymc_indirect._engine.chunks import Checkpoint, code_digest
 from pymc_indirect._engine.criterion import values_at
 from pymc_indirect._engine.findings import own_space
-from pymc_indirect._engine.space import element_labels
 from pymc_indirect._engine.storage import PathLike
 from pymc_indirect._typing import Array, Model, Seed
 from pymc_indirect.block import refresh
@@ -24,6 +24,7 @@ from pymc_indirect.inference.reference_table import ReferenceTable
 from pymc_indirect.inference.results import Summary
 from pymc_indirect.inference.sample import sample
 from pymc_indirect.inference.study import NUMBERS, Estimator, Study
+from pymc_indirect.likelihood import likelihood_blocks
 from pymc_indirect.quadratic import QuadraticBlock, quadratic_blocks
 
 
@@ -106,7 +107,7 @@ def monte_carlo(
     model = None if model is None else model.root
     given = estimator if isinstance(estimator, Mapping) else {"": estimator}
     estimators = {str(label): _estimator(value, prob, model) for label, value in given.items()}
-    labelled = _labelled(truth, model)
+    labelled = draws.labelled(truth, model, f"{caller}: truth")
     if data is not None and not callable(data):
         raise InputError(f"{caller}: data must be a function of a Generator, not {type(data).__name__}.")
     if model is not None:
@@ -134,15 +135,6 @@ def _estimator(estimator: Any, prob: float, model: Model) -> Estimator:
     return (lambda data, seed: fit()) if estimator == "fit" else (lambda data, seed: sample(random_seed=seed))
 
 
-def _labelled(truth: Any, model: Model) -> pd.Series:
-    if not isinstance(truth, Mapping | pd.Series):
-        raise InputError(f"pmi.monte_carlo: truth must be a dict of values by name, not {type(truth).__name__}.")
-    flat: dict[str, float] = {}
-    for name, value in dict(truth).items():
-        flat |= dict(zip(element_labels(model, name, np.shape(value)), np.ravel(value).tolist(), strict=True))
-    return pd.Series(flat, dtype=np.float64)
-
-
 def simulates(block: QuadraticBlock) -> bool:
     return type(block).simulate is not QuadraticBlock.simulate
 
@@ -159,7 +151,7 @@ def true_point(block: QuadraticBlock, truth: pd.Series) -> Array:
 
 def _simulation(model: Model, truth: pd.Series) -> Callable[[np.random.Generator], Any]:
     blocks = [] if model is None else quadratic_blocks(model)
-    if not blocks or not all(map(simulates, blocks)) or model.observed_RVs:
+    if not blocks or not all(map(simulates, blocks)) or model.observed_RVs or len(_with_data(model)) > len(blocks):
         raise InputError(
             "pmi.monte_carlo: this model cannot simulate all its own data. Pass data=, a function of a Generator."
         )
@@ -177,6 +169,11 @@ def _simulate(blocks: list[QuadraticBlock], points: list[Array], rng: np.random.
     return drawn if len(blocks) > 1 else drawn[blocks[0].name]
 
 
+def _with_data(model: Model) -> dict[str, Any]:
+    """The blocks that take new data through ``update``."""
+    return {b.name: b for b in [*quadratic_blocks(model), *likelihood_blocks(model)] if hasattr(b, "update")}
+
+
 class _NewData:
     def __init__(self, model: Model, make: Callable[[np.random.Generator], Any], needs_blocks: bool) -> None:
         self.model, self.make = model if needs_blocks else None, make
@@ -185,12 +182,14 @@ class _NewData:
         data = self.make(rng)
         if self.model is None:
             return data
-        blocks: dict[str, Any] = {block.name: block for block in quadratic_blocks(self.model)}
+        blocks = _with_data(self.model)
         known = {*blocks, *(variable.name for variable in self.model.data_vars)}
         by_name = data if isinstance(data, Mapping) and data and set(data) <= known else dict.fromkeys(blocks, data)
         if by_name is not data and len(blocks) > 1:
             raise TypeError(f"pmi.monte_carlo: data must return a dict by name, with keys among {quoted(blocks)}.")
-        for block in blocks.values():
+        if by_name is not data and not blocks:
+            raise TypeError(f"pmi.monte_carlo: data must return a dict for pm.Data, with keys among {quoted(known)}.")
+        for block in quadratic_blocks(self.model):
             block.reseed(rng)
         pm.set_data({name: value for name, value in by_name.items() if name not in blocks}, model=self.model)
         for name in (name for name in blocks if name in by_name):

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pymc_indirect._checks import count, quoted, warn
 from pymc_indirect._typing import Array, Model
+from pymc_indirect.diagnostics import plots
 from pymc_indirect.errors import ConvergenceWarning, InputError
 from pymc_indirect.inference.fit import search
 from pymc_indirect.inference.problem import Problem
@@ -27,9 +28,7 @@ class PenaltyPath:
 
     def plot(self) -> Any:
         """Each estimate, and the criterion, against the strength. Returns the figure."""
-        from pymc_indirect.diagnostics.plots import along_strengths
-
-        return along_strengths(pd.concat([self.params, self.criterion], axis=1), None)
+        return plots.along_strengths(pd.concat([self.params, self.criterion], axis=1), None)
 
 
 class Tracer:

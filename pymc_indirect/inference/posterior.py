@@ -1,12 +1,15 @@
 """The quasi-posterior on unconstrained coordinates: its density, and its modes."""
 
+from functools import cached_property
+
 import numpy as np
 
 from pymc_indirect._engine import findings
+from pymc_indirect._engine.density import Density
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import InputError
 from pymc_indirect.inference.problem import Problem
-from pymc_indirect.kernels import multistart
+from pymc_indirect.kernels import linalg, multistart
 from pymc_indirect.kernels.differences import Box
 from pymc_indirect.kernels.emulated_chain import Mode, Target
 from pymc_indirect.kernels.least_squares import Objective
@@ -48,6 +51,8 @@ class Posterior:
 
     def modes(self, rng: np.random.Generator, effort: int = 1, *, known: bool = False) -> list[Mode]:
         """The local modes that might hold any mass, heaviest first. ``known`` says that there is only one."""
+        if not self.problem.blocks:
+            return self._plateau() if self.problem.inequalities else self._likelihood_modes(rng, effort)
         space, size = self.space, self.space.size
         starts = findings.estimates(self.problem.blocks, space)
         z = self._map.forward(np.vstack([starts, findings.candidates(space, rng, effort * (30 + 10 * size))]))
@@ -66,5 +71,30 @@ class Posterior:
             slope = self.criterion.root @ optimum.slope
             curvature = optimum.bend.T @ optimum.bend + np.diag(0.1 / self._scale**2)
             modes.append(Mode(optimum.x, -optimum.value, slope.T @ slope, curvature))
-        modes.sort(key=lambda mode: -mode.log_mass)
-        return [mode for mode in modes if mode.log_mass > modes[0].log_mass - 20][:_MOST_MODES]
+        return _heaviest(modes)
+
+    def _plateau(self) -> list[Mode]:
+        """A set has no mode, and curvature at its edge says nothing of its size. So chains start from the prior."""
+        return [Mode(self.target.prior.means[0], 0.0, np.zeros((self.space.size,) * 2), np.diag(self._scale**-2.0))]
+
+    @cached_property
+    def density(self) -> Density:
+        model = self.problem.model
+        return Density(self.space, [*self.space.rvs, *model.observed_RVs], model.potentials, jacobian=True)
+
+    def _likelihood_modes(self, rng: np.random.Generator, effort: int) -> list[Mode]:
+        density, size, modes = self.density, self.space.size, []
+        descents = density.modes(4 * effort, rng, 1e-3, "pmi.sample")
+        for descent in (d for d in descents if d.value < descents[0].value + 20):
+            steps = np.diag(0.003 * np.sqrt(np.diag(descent.inverse)))
+            changes = [density.unconstrained(descent.x + s)[1] - density.unconstrained(descent.x - s)[1] for s in steps]
+            hessian = np.array(changes) / (2 * np.diag(steps))[:, None]
+            root = linalg.root((hessian + hessian.T) / 2)
+            curvature = root.T @ root + np.diag(0.1 / self._scale**2)
+            modes.append(Mode(descent.x, -descent.value, np.zeros((size, size)), curvature))
+        return _heaviest(modes)
+
+
+def _heaviest(modes: list[Mode]) -> list[Mode]:
+    modes = sorted(modes, key=lambda mode: -mode.log_mass)
+    return [mode for mode in modes if mode.log_mass > modes[0].log_mass - 20][:_MOST_MODES]

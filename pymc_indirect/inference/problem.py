@@ -1,22 +1,25 @@
-"""A model's quadratic blocks, refreshed and ready for inference, and their linearisation at a point."""
+"""A model's blocks, refreshed and ready for inference, and the quadratic ones' linearisation at a point."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-import pymc as pm
 from scipy.linalg import block_diag
 
 from pymc_indirect._checks import warn
 from pymc_indirect._engine.criterion import Criterion, Term, rest_of_model, values_at
 from pymc_indirect._engine.findings import Findings
+from pymc_indirect._engine.graphs import model_of
 from pymc_indirect._engine.space import Space
 from pymc_indirect._typing import Array, Model
 from pymc_indirect.covariance import IID
 from pymc_indirect.errors import InputError
+from pymc_indirect.inequality import inequality_blocks
 from pymc_indirect.kernels import differences, linalg
 from pymc_indirect.kernels.least_squares import Objective, Optimum, rest_model
+from pymc_indirect.likelihood import likelihood_blocks
+from pymc_indirect.ops.routine import counting_ops
 from pymc_indirect.penalty import penalties_of
 from pymc_indirect.quadratic import QuadraticBlock, quadratic_blocks
 
@@ -41,21 +44,31 @@ class Linearization:
 
 
 class Problem:
-    def __init__(self, model: Model, caller: str) -> None:
-        try:
-            self.model = pm.modelcontext(model).root
-        except TypeError:
-            raise InputError(f"{caller} needs a model: call it inside `with model:`, or pass model=.") from None
+    def __init__(self, model: Model, caller: str, *, quadratic: bool = True) -> None:
+        """``quadratic`` says that the caller works on quadratic blocks only."""
+        self.model = model_of(model, caller)
         self.blocks: list[QuadraticBlock] = [block.refresh() for block in quadratic_blocks(self.model)]
-        if not self.blocks:
+        self.likelihoods = [block.refresh() for block in likelihood_blocks(self.model)]
+        self.inequalities = [block.refresh() for block in inequality_blocks(self.model)]
+        if not (self.blocks or self.likelihoods or self.inequalities):
             raise InputError(
                 f"{caller}: the model has no block from pymc_indirect.likelihoods. Add one, or use PyMC's own "
                 "functions."
             )
+        if quadratic:
+            self.require_point_identification(caller)
+            if not self.blocks:
+                raise InputError(
+                    f"{caller} works on quadratic blocks, and {self.likelihoods[0].label} is a likelihood. pmi.fit "
+                    "gives it sandwich errors."
+                )
         self.penalties = penalties_of(self.model)
         self.space = Space.of(self.model)
         self.jagged = any(Findings.of(block).jagged for block in self.blocks)
-        self.direct = self.space.reaching([block.tensor("discrepancy") for block in self.blocks])
+        self.direct = self.space.reaching(
+            [block.tensor("discrepancy") for block in self.blocks]
+            or [*(b.tensor("log likelihood") for b in self.likelihoods), *(b.tensor("t") for b in self.inequalities)]
+        )
         """The coordinates that the blocks see, as opposed to those that only shape a prior."""
         self._with_rows = [i for i, block in enumerate(self.blocks) if block.covariance_estimator is not None]
         by_rows: dict[int, list[int]] = {}
@@ -64,11 +77,24 @@ class Problem:
         self.coupled = [group for group in by_rows.values() if len(group) > 1]
         """Groups of blocks with the same rows, whose covariance with each other is estimated."""
 
+    def require_point_identification(self, caller: str) -> None:
+        for block in self.inequalities:
+            raise InputError(
+                f"{caller}: {block.label} identifies a set, so a point with standard errors would mislead. Use "
+                "pmi.sample, then pmi.identified_set."
+            )
+
+    @property
+    def failures(self) -> int:
+        """Evaluations without a finite result so far. Blocks may share a simulator or a solution."""
+        terms = [*self.model.potentials, *self.model.observed_RVs]
+        return sum(int(op.failures.cell[0]) for op in counting_ops(terms))
+
     @property
     def continued(self) -> bool:
         """Whether the model is one block, whose first step followed its single optimum to new data."""
         alone = len(self.model.potentials) == 1 and not self.model.observed_RVs
-        return alone and Findings.of(self.blocks[0]).continued
+        return alone and bool(self.blocks) and Findings.of(self.blocks[0]).continued
 
     def criterion(self, *, priors: bool, jacobian: bool = False) -> Criterion:
         rest = rest_of_model(self.space, priors=priors, jacobian=jacobian)

@@ -76,7 +76,7 @@ class Fit:
     statistics: pd.DataFrame
     """For each statistic: the discrepancy g and its standard deviation, and both sides where a block has them."""
     criterion: float
-    """The sum over blocks of n g'Wg."""
+    """The sum over blocks of n g'Wg; or, if all are likelihoods, minus twice their log."""
     converged: bool
     evaluations: int
     failures: int

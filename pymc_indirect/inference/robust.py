@@ -15,6 +15,7 @@ from scipy import optimize, special
 from pymc_indirect._checks import choice, probability, quoted
 from pymc_indirect._engine import findings
 from pymc_indirect._typing import Array, Model
+from pymc_indirect.diagnostics import plots
 from pymc_indirect.errors import InputError
 from pymc_indirect.inference.asymptotics import describe
 from pymc_indirect.inference.fit import search
@@ -63,9 +64,7 @@ class RobustSet:
 
     def plot(self, ax: Any = None) -> Any:
         """S against its critical value for one parameter, or the set's outline for two. Returns the axes."""
-        from pymc_indirect.diagnostics.plots import robust_set
-
-        return robust_set(self.stat, self.critical_value, self.prob, ax)
+        return plots.robust_set(self.stat, self.critical_value, self.prob, ax)
 
 
 def _whiten(t: Array, variance: Array) -> Array:

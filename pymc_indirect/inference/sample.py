@@ -1,26 +1,25 @@
 """Choose a sampler for the quasi-posterior, run it, and give the draws a valid spread."""
 
-import importlib.util
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cached_property
 from typing import Any
 
 import arviz as az
 import joblib
 import numpy as np
-import pymc as pm
 import xarray as xr
 from pytensor.gradient import NullTypeGradError
 
 from pymc_indirect._checks import choice, count, inform, integer_seed, quoted, warn
-from pymc_indirect._compat import from_groups, to_groups
+from pymc_indirect._compat import from_groups
+from pymc_indirect._engine.draws import data_groups, dataset, variables_at
 from pymc_indirect._engine.parallel import Workers, progress
-from pymc_indirect._typing import InferenceData, Model, Seed
-from pymc_indirect.errors import ConvergenceWarning
-from pymc_indirect.inference import emulation
-from pymc_indirect.inference.draws import data_groups, dataset, variables_at
+from pymc_indirect._typing import Array, InferenceData, Model, Seed
+from pymc_indirect.errors import ConvergenceWarning, InputError
+from pymc_indirect.inference import emulation, predictive, pymc_samplers
 from pymc_indirect.inference.posterior import Posterior
 from pymc_indirect.inference.problem import Problem
 from pymc_indirect.inference.sandwich import reason_to_correct, sandwich
@@ -72,11 +71,16 @@ def sample(
     chains = min(max(joblib.cpu_count(), 2), 4) if chains is None else count(chains, "pmi.sample: chains")
     choice(method, "pmi.sample: method", ("auto", *_OWN, "nuts", "metropolis"))
     seed = integer_seed(random_seed)
-    problem = Problem(model, "pmi.sample")
+    problem = Problem(model, "pmi.sample", quadratic=False)
     problem.warn_of_shared_data()
     if method != "auto" and method != "metropolis":
         problem.space.require_continuous(f'pmi.sample(method="{method}")')
+    if method == "emulator" and not problem.blocks:
+        raise InputError(
+            'pmi.sample: the emulator works on the statistics of quadratic blocks. Use method="tempering".'
+        )
     if correction := reason_to_correct(problem):
+        problem.require_point_identification(f"The sandwich correction is needed because {correction}")
         problem.space.require_continuous(f"The sandwich correction, needed because {correction},")
 
     job = _Job(problem, draws, chains, cores, seed, progressbar)
@@ -88,11 +92,15 @@ def sample(
     }
     groups["posterior"] = groups["posterior"].assign_attrs(job.attrs)
     _check_convergence(problem, groups["posterior"], draws)
+    for concern in predictive.concerns(problem, groups["posterior"]):
+        warn(concern)
     idata = from_groups(groups)
     if correction:
         inform(f"Applying the sandwich correction, because {correction}. The raw draws are in quasi_posterior.")
-        return sandwich(idata, model=problem.model)
-    return idata
+        idata = sandwich(idata, model=problem.model)
+    if _repeating.get() or groups["posterior"].sizes["draw"] < draws:
+        return idata
+    return predictive.completed(problem, idata, seed, None if correction else job.standardized)
 
 
 @contextmanager
@@ -110,6 +118,8 @@ class _Job:
         self.problem, self.draws, self.chains, self.cores = problem, draws, chains, cores
         self.seed, self.progressbar = seed, progressbar
         self.attrs: dict[str, Any] = {}
+        self.standardized: Array | None = None
+        """sqrt(n) g / sd at the draws, if the sampler kept it."""
         self.modes: list[Mode] = []
         self.starts: list[dict[str, Any]] = []
 
@@ -117,14 +127,16 @@ class _Job:
         problem, space = self.problem, self.problem.space
         if space.discrete:
             return self._pymc("metropolis", f"{quoted(space.discrete)} is discrete")
-        if space.size > _MOST_EMULATED and requested not in _OWN:
-            method = requested if requested != "auto" else "metropolis" if problem.jagged else "nuts"
+        if space.size > _MOST_EMULATED and requested not in _OWN and (problem.blocks or problem.inequalities):
+            method = (
+                requested if requested != "auto" else "metropolis" if problem.jagged or problem.inequalities else "nuts"
+            )
             return self._pymc(
                 method,
                 f"{space.size} parameters are too many to emulate" if requested == "auto" else "requested",
             )
 
-        posterior = Posterior(problem)
+        posterior = self.posterior
         search, *rngs = np.random.default_rng(self.seed).spawn(1 + self.chains)
         emulates = (self._choose()[0] if requested == "auto" else requested) in _OWN
         expected = 100 * space.size + emulates * self.chains * (self.draws + 80 * space.size)
@@ -187,6 +199,10 @@ class _Job:
     def _choose(self) -> tuple[str, str]:
         if costly := [block.name for block in self.problem.blocks if block.costly]:
             return "emulator", f"{quoted(costly)} is costly to evaluate or differentiate"
+        if self.problem.inequalities:
+            return "tempering", "inequalities leave a plateau, perhaps with jumps at its edge"
+        if not self.problem.blocks:
+            return self._choose_for_likelihood()
         if self.problem.jagged:
             return "tempering", "the criterion is not smooth"
         if len(self._heavy_modes()) > 1:
@@ -196,6 +212,19 @@ class _Job:
         if not _has_gradient(self.problem):
             return "tempering", "the model has no gradient"
         return "nuts", "the criterion is cheap and differentiable"
+
+    def _choose_for_likelihood(self) -> tuple[str, str]:
+        terms = [block.tensor("log likelihood") for block in self.problem.likelihoods]
+        if black_box_nodes(terms) or not self.posterior.density.differentiable:
+            method = "tempering" if self.problem.space.size <= _MOST_EMULATED else "metropolis"
+            return method, "the likelihood has no exact gradient"
+        if len(self._heavy_modes()) > 1 and self.problem.space.size <= 8:
+            return "tempering", "there are separate modes"
+        return "nuts", "the likelihood is differentiable"
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        return Posterior(self.problem)
 
     def _report(self, method: str, reason: str) -> None:
         inform(f"Sampling method: {method} ({reason}).")
@@ -212,6 +241,7 @@ class _Job:
         self._report(method, reason)
         inform(f"{evaluations} evaluations; {result.stats['accepted'].mean():.0%} of proposals accepted.")
         self._report_failures(failures)
+        self.standardized = result.residuals @ np.linalg.inv(posterior.criterion.root).T
         self.attrs |= {
             "evaluations": evaluations,
             "pareto_k": result.pareto_k,
@@ -226,66 +256,20 @@ class _Job:
 
     def _pymc(self, method: str, reason: str) -> Groups:
         self._report(method, reason)
-        model, space = self.problem.model, self.problem.space
-        options: dict[str, Any] = {"chains": self.chains, "cores": self.cores, "random_seed": self.seed}
-        options |= {"progressbar": self.progressbar, "model": model, "compute_convergence_checks": False}
-        ops = [node.op for node in black_box_nodes(model.potentials)]
-        before = sum(block.failures for block in self.problem.blocks)
-        for op in ops:
-            op.last_error = None
-        thin = 1 if method == "nuts" else min(5 + 3 * space.size, 50)
-        if method == "nuts":
-            options["nuts_sampler"] = "nutpie" if importlib.util.find_spec("nutpie") else "pymc"
-            self.attrs["nuts_sampler"] = options["nuts_sampler"]
+        options = {
+            "chains": self.chains,
+            "cores": self.cores,
+            "random_seed": self.seed,
+            "progressbar": self.progressbar,
+        }
+        before, mode = self.problem.failures, next(iter(self.modes), None)
+        if method == "nuts" and self.modes and self.problem.likelihoods and not self.problem.blocks:
+            groups = pymc_samplers.likelihood_nuts(self.posterior.density, self._heavy_modes(), self.draws, options)
         else:
-            options["tune"] = 200 * thin
-            if self.starts:
-                options["initvals"] = [self.starts[i % len(self.starts)] for i in range(self.chains)]
-            if not space.discrete:
-                options["step"] = pm.DEMetropolisZ(model=model, scaling=self._step_sizes(), tune=None)
-        try:
-            with _starting_at(model, self.starts[:1]):
-                groups = to_groups(pm.sample(self.draws * thin, **options))
-        finally:
-            # nutpie hides a user's exception behind its own, or turns it into divergences.
-            for op in ops:
-                if op.last_error is not None:
-                    raise op.last_error from op.last_error.__cause__
-        self._report_failures(sum(block.failures for block in self.problem.blocks) - before)
-        if "diverging" in groups["sample_stats"] and (divergent := int(groups["sample_stats"]["diverging"].sum())):
-            warn(
-                f'pmi.sample: {divergent} trajectories diverged. Try method="tempering" or "emulator".',
-                ConvergenceWarning,
-            )
-        return {name: _thinned(group, thin) for name, group in groups.items() if not name.startswith("warmup")}
-
-    def _step_sizes(self) -> Any:
-        """Random-walk steps that spread the sampler's history over the mode it starts in."""
-        model, space = self.problem.model, self.problem.space
-        if not self.modes:
-            return 0.001
-        precision = np.diag(self.modes[0].information + self.modes[0].curvature)
-        same = [model.rvs_to_transforms[rv] is not None or space.transforms[rv] is None for rv in space.rvs]
-        return 0.3 / np.sqrt(precision * space.size) if all(same) else 0.001
-
-
-def _thinned(group: xr.Dataset, thin: int) -> xr.Dataset:
-    if thin == 1 or "draw" not in group.dims:
-        return group
-    group = group.isel(draw=slice(None, None, thin))
-    return group.assign_coords(draw=np.arange(group.sizes["draw"]))
-
-
-@contextmanager
-def _starting_at(model: Model, starts: Sequence[dict[str, Any]]) -> Iterator[None]:
-    """Set initial values on the model, which is the one way that every NUTS backend honours."""
-    saved = dict(model.rvs_to_initial_values)
-    try:
-        for start in starts:
-            model.rvs_to_initial_values.update({model[name]: np.array(value) for name, value in start.items()})
-        yield
-    finally:
-        model.rvs_to_initial_values.update(saved)
+            groups, attrs = pymc_samplers.run(self.problem, method, self.draws, mode, self.starts, options)
+            self.attrs |= attrs
+        self._report_failures(self.problem.failures - before)
+        return groups
 
 
 def _has_gradient(problem: Problem) -> bool:
@@ -298,6 +282,8 @@ def _has_gradient(problem: Problem) -> bool:
 
 def _check_convergence(problem: Problem, posterior: xr.Dataset, draws: int) -> None:
     if posterior.sizes["draw"] < draws:
+        if _repeating.get():
+            raise KeyboardInterrupt  # the user means to stop the whole study
         warn(
             f"pmi.sample was interrupted, and kept {posterior.sizes['draw']} draws a chain.",
             ConvergenceWarning,

@@ -8,11 +8,11 @@ from scipy.cluster.vq import kmeans2
 from scipy.stats import rankdata
 
 from pymc_indirect._checks import quoted, warn
-from pymc_indirect._compat import from_groups, is_inference_data, to_groups
+from pymc_indirect._compat import from_groups, to_groups
+from pymc_indirect._engine.draws import points_of, posterior_of, variables_at
 from pymc_indirect._engine.space import Space
 from pymc_indirect._typing import Array, InferenceData, Model
 from pymc_indirect.errors import IdentificationWarning, InputError, StaleBlockError
-from pymc_indirect.inference.draws import points_of, variables_at
 from pymc_indirect.inference.problem import Linearization, Problem, whitened_slope
 from pymc_indirect.kernels import linalg, multistart
 from pymc_indirect.kernels.rescaling import Geometry, reflect, rescale
@@ -46,12 +46,11 @@ def sandwich(idata: InferenceData, *, model: Model = None) -> InferenceData:
     inside the priors' support, keep a prior's spread where the blocks say nothing, and have their
     Deterministics recomputed. Groups computed from the raw draws get the prefix ``quasi_``.
     """
-    if not is_inference_data(idata) or "posterior" not in (groups := to_groups(idata)):
-        raise InputError("pmi.sandwich takes what pm.sample returns, with a posterior group.")
-    problem = Problem(model, "pmi.sandwich")
+    posterior_of(idata, "pmi.sandwich")
+    groups, problem = to_groups(idata), Problem(model, "pmi.sandwich")
     space = problem.space
     space.require_continuous("pmi.sandwich")
-    _check_same_target(problem, groups.get("constant_data"))
+    check_same_target(problem, groups.get("constant_data"))
     raw = groups.get("quasi_posterior", groups["posterior"])
     points = points_of(space, raw, "pmi.sandwich")
     corrected = correct(problem, points.reshape(-1, space.size)).reshape(points.shape)
@@ -71,7 +70,7 @@ def sandwich(idata: InferenceData, *, model: Model = None) -> InferenceData:
     return from_groups(out, idata.attrs)
 
 
-def _check_same_target(problem: Problem, recorded: xr.Dataset | None) -> None:
+def check_same_target(problem: Problem, recorded: xr.Dataset | None) -> None:
     of_blocks = {"checksum": "data or shocks", "scale": "scale", "weights": "weights"}
     of_penalties = {"strength": "strength", "decay": "decay"}
     for block in [*problem.blocks, *problem.penalties]:

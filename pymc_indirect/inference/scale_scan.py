@@ -9,10 +9,11 @@ import pandas as pd
 
 from pymc_indirect._checks import collected_warnings, integer_seed, positive, warn
 from pymc_indirect._compat import to_groups
+from pymc_indirect._engine.draws import points_of
 from pymc_indirect._engine.parallel import progress
 from pymc_indirect._typing import Model, Seed
+from pymc_indirect.diagnostics import plots
 from pymc_indirect.errors import InputError
-from pymc_indirect.inference.draws import points_of
 from pymc_indirect.inference.problem import Problem
 from pymc_indirect.inference.results import Summary
 from pymc_indirect.inference.sample import repeating, sample
@@ -48,9 +49,9 @@ class ScaleScan:
 
     def plot(self) -> Any:
         """A panel for each parameter, with the stable range shaded. Returns the figure."""
-        from pymc_indirect.diagnostics.plots import scale_scan
-
-        return scale_scan({"raw": self.raw, "equation 7": self.equation_7, "corrected": self.corrected}, self.stable)
+        return plots.scale_scan(
+            {"raw": self.raw, "equation 7": self.equation_7, "corrected": self.corrected}, self.stable
+        )
 
 
 def scale_scan(

@@ -13,6 +13,7 @@ import pymc as pm
 from pymc_indirect._checks import collected_warnings, count, warn
 from pymc_indirect._engine.parallel import Workers
 from pymc_indirect._typing import Array, Model
+from pymc_indirect.diagnostics import plots
 from pymc_indirect.errors import InputError
 from pymc_indirect.inference.penalty_path import Tracer, grid_of
 from pymc_indirect.inference.problem import Problem
@@ -31,15 +32,13 @@ class StrengthSelection:
 
     def plot(self) -> Any:
         """The scores against the strength; with one a term, along each term from the best. Returns the figure."""
-        from pymc_indirect.diagnostics.plots import along_strengths
-
         if not isinstance(self.strength, dict):
-            return along_strengths(self.scores.to_frame(), {self.scores.name: self.strength})
+            return plots.along_strengths(self.scores.to_frame(), {self.scores.name: self.strength})
         tried, best, slices = self.scores.index.to_frame(), pd.Series(self.strength), {}
         for term in best.index:
             own = (tried.drop(columns=term) == best.drop(term)).all(axis=1).to_numpy()
             slices[term] = pd.Series(self.scores.to_numpy()[own], tried[term].to_numpy()[own])
-        return along_strengths(pd.DataFrame(slices), self.strength, str(self.scores.name))
+        return plots.along_strengths(pd.DataFrame(slices), self.strength, str(self.scores.name))
 
 
 def select_strength(

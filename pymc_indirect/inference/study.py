@@ -17,6 +17,7 @@ from pymc_indirect._engine.parallel import nested, progress
 from pymc_indirect._engine.space import element_labels
 from pymc_indirect._typing import Model
 from pymc_indirect.errors import IndirectError, InputError
+from pymc_indirect.inference.model_test import BootstrapTest
 from pymc_indirect.inference.results import ChiSquareTest, Fit
 from pymc_indirect.inference.sample import repeating
 
@@ -78,8 +79,6 @@ class Study:
                     records = [] if failure else list(self._records(label, estimator(data, seed)))
                 except (IndirectError, np.linalg.LinAlgError) as error:
                     records = [(label, "failure", str(error), blank)]
-            if any("was interrupted" in message for message in own):
-                raise KeyboardInterrupt  # a sampler kept its draws, but the user means to stop the study
             yield from [(label, "failure", failure, blank)] if failure else records
             yield from ((label, "warning", message, blank) for message in dict.fromkeys([*shared, *own]))
 
@@ -90,8 +89,8 @@ class Study:
         if isinstance(result, Mapping):
             for key, part in result.items():
                 yield from self._records(f"{label} {key}".strip(), part)
-        elif isinstance(result, ChiSquareTest):
-            if not result.invalid:
+        elif isinstance(result, ChiSquareTest | BootstrapTest):
+            if not np.isnan(result.pvalue):
                 yield label, "rate", "rejects", [result.pvalue < 1 - self.prob, *blank]
         elif isinstance(result, numbers.Real | np.bool_):
             yield label, "rate", "mean", [float(result), *blank]

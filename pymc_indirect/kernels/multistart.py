@@ -16,7 +16,7 @@ def local_optima(objective: Objective, candidates: Array, values: Array, starts:
     """
     found: list[Optimum] = []
     budget = starts
-    for done, x in enumerate(_spread_out(candidates, values)):
+    for done, x in enumerate(spread_out(candidates, values)):
         if done >= min(budget, 4 * starts):
             break
         tolerance = 0.2 if objective.jagged else 0.03
@@ -32,7 +32,7 @@ def local_optima(objective: Objective, candidates: Array, values: Array, starts:
     return found
 
 
-def _spread_out(candidates: Array, values: Array) -> list[Array]:
+def spread_out(candidates: Array, values: Array) -> list[Array]:
     """Order the usable candidates: the best, then each time the farthest from those taken, favouring good."""
     order = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]
     points = candidates[order]

@@ -36,3 +36,12 @@ class Unconstrained:
         out[..., self._both] = np.log(self._upper - self._lower) + 2 * log_expit(inner) - inner
         out[..., self._one] = z[..., self._one]
         return out
+
+    def slopes(self, z: Array) -> Array:
+        """dx/dz."""
+        out = np.exp(self.log_slopes(z))
+        out[..., self._one] *= self._sign
+        return out
+
+    def log_slope_gradient(self, z: Array) -> Array:
+        return np.where(self._both, -np.tanh(z / 2), 1.0 * self._one)

@@ -1,7 +1,23 @@
 """PyTensor Ops over users' simulators and statistics, for writing blocks."""
 
+from pymc_indirect._engine.draws import values_at
 from pymc_indirect.ops.binding import Binding
 from pymc_indirect.ops.black_box import as_parameter, black_box, call_user, current_value, trial_values
 from pymc_indirect.ops.long_run import long_run_covariance
+from pymc_indirect.ops.projection import Projection
+from pymc_indirect.ops.routine import is_tensor
+from pymc_indirect.ops.tilt import tilted_log_weights
 
-__all__ = ["Binding", "as_parameter", "black_box", "call_user", "current_value", "long_run_covariance", "trial_values"]
+__all__ = [
+    "Binding",
+    "Projection",
+    "as_parameter",
+    "black_box",
+    "call_user",
+    "current_value",
+    "is_tensor",
+    "long_run_covariance",
+    "tilted_log_weights",
+    "trial_values",
+    "values_at",
+]

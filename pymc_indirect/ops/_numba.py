@@ -32,19 +32,22 @@ _methods: list[Any] = []
 
 
 def _call(number: int, *values: Any) -> Any:
-    return np.asarray(_methods[number](*values), order="C")
+    result = _methods[number](*values)
+    return result if isinstance(result, tuple) else np.asarray(result, order="C")
 
 
-def through_python(method: Any, count: int, ndim: int) -> Any:
+def through_python(method: Any, count: int, ndim: int | tuple[int, ...]) -> Any:
+    """``method`` returns one array of ``ndim`` dimensions, or a tuple of contiguous ones."""
     _methods.append(method)
     arguments = ", ".join(f"a{i}" for i in range(count))
+    kinds = [numba.types.Array(numba.float64, int(rank), "C") for rank in np.atleast_1d(ndim)]
     return _compile(
         f"def function({arguments}):\n"
         f"    with objmode(out=kind):\n"
         f"        out = call({len(_methods) - 1}, {arguments})\n"
         f"    return out",
         call=_call,
-        kind=numba.types.Array(numba.float64, ndim, "C"),
+        kind=numba.types.Tuple(kinds) if isinstance(ndim, tuple) else kinds[0],
     )
 
 

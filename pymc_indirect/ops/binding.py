@@ -74,6 +74,7 @@ class Binding:
         tensors = [as_parameter(param, label) for param in params]
         self.simulator, self.replications, self.label = simulator, replications, label
         self.layout = Layout.of(observed)
+        self._check_columns()
         self._names = parameter_names(tensors)
         self._size = values.shape if simulator._wants_size(len(tensors), label) else None
         self._compiled: Evaluator | None = None
@@ -110,6 +111,17 @@ class Binding:
             raise InputError(
                 f"{label}: the simulator {_OWN_RANDOMNESS} Take all randomness, initial states included, from "
                 f"the {source} in its first argument."
+            )
+
+    def _check_columns(self) -> None:
+        simulated, observed = self.simulator._columns or [], self.layout.variables
+        if (
+            any(name in simulated and simulated.index(name) != j for j, name in enumerate(observed))
+            and self.layout.pandas
+        ):
+            raise InputError(
+                f"{self.label}: the simulator returns {quoted(simulated)}, but the observed columns are "
+                f"{quoted(observed)}. Put both in one order."
             )
 
     def __getstate__(self) -> dict[str, Any]:

@@ -128,14 +128,14 @@ def call_user(function: Callable[[], Any], label: str, names: Sequence[str], par
         ) from error
 
 
-class _Tally:
+class Tally:
     """A count that forked workers share with their parent."""
 
     def __init__(self) -> None:
         self.cell = np.frombuffer(mmap.mmap(-1, 8), dtype=np.int64)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Tally, ()
+        return Tally, ()
 
 
 class BlackBox(Op):
@@ -155,7 +155,7 @@ class BlackBox(Op):
         self.jacobian, self.native, self.label = jacobian, native, label
         self.argument_count = data_count + len(names)
         self.near: Callable[..., Callable[..., Any]] | None = None
-        self.failures = _Tally()
+        self.failures = Tally()
         self.last_error: UserFunctionError | None = None
 
     def __str__(self) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from pymc.logprob.abstract import MeasurableOp, _logprob
 from pytensor import tensor as pt
 from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
@@ -11,6 +12,7 @@ from pytensor.graph import Apply, node_rewriter
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch import numba_funcify
+from pytensor.raise_op import Assert
 
 from pymc_indirect._compat import Op
 from pymc_indirect._engine.evaluator import Transparent, evaluate
@@ -42,6 +44,7 @@ class BlockMarker(_PassThrough, Transparent):
 
     def __init__(self, block: Any, keys: Sequence[str]) -> None:
         self.block, self.keys = block, tuple(keys)
+        self.stable = "strength" not in keys  # a penalty is a user's expression, or a prior
 
     def __str__(self) -> str:
         return type(self.block).__name__
@@ -54,6 +57,28 @@ class BlockMarker(_PassThrough, Transparent):
         return super().pullback(inputs, outputs, cotangents)
 
 
+class Observation(_PassThrough, Transparent, MeasurableOp):
+    """A block as an observed variable. Inputs: a random draw, the marked log likelihood by row, and the data."""
+
+    __props__ = ()
+    stable = True
+    name = "projection"
+    _print_name = ("Projection", r"\operatorname{Projection}")
+
+
+@_logprob.register(Observation)
+def _observed_log_density(op: Observation, values: Sequence[Tensor], *inputs: Tensor, **kwargs: Any) -> Tensor:
+    check = Assert("A block's likelihood is that of its own data. Change them with pm.set_data or update().")
+    return inputs[1] if values[0] is inputs[2] else check(inputs[1], pt.all(pt.eq(values[0], inputs[2])))
+
+
+def marked(term: Tensor) -> Any:
+    """The node that labels a potential or an observed variable as a block; None if it is no block."""
+    if term.owner and isinstance(term.owner.op, Observation):
+        term = term.owner.inputs[1]
+    return term.owner if term.owner and isinstance(term.owner.op, BlockMarker) else None
+
+
 class FiniteGradient(_PassThrough, Transparent):
     """Zeroes a gradient that is not finite, as 0 x NaN is where a criterion has failed."""
 
@@ -63,7 +88,7 @@ class FiniteGradient(_PassThrough, Transparent):
         return [pt.switch(pt.isnan(cotangents[0]) | pt.isinf(cotangents[0]), 0.0, cotangents[0])]
 
 
-@node_rewriter([BlockMarker, FiniteGradient])
+@node_rewriter([BlockMarker, FiniteGradient, Observation])
 def _remove_marker(fgraph: Any, node: Any) -> list[Tensor]:
     return node.inputs[:1]
 

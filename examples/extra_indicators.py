@@ -1,0 +1,94 @@
+"""A policy rule estimated with and without proxies and surveys, 1981 to 2006 (Tryphonides, chapter 4).
+
+The arguments are CSV files of FRED-QD, the Survey of Professional Forecasters' medians, and Michigan's inflation
+expectations. Series are in percent a quarter, less a linear trend. The thesis' priors are kept, except that standard
+deviations are half-normal, since it does not state its units; it also uses a purchasing managers' index.
+"""
+
+import sys
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+import pymc_indirect as pmi
+from pymc_indirect.dsge import Indicator
+from pymc_indirect.likelihoods import StateSpace
+
+fred, spf, michigan = (pd.read_csv(path, index_col=0) for path in sys.argv[1:4])
+inflation = 100 * np.log(fred).diff()
+series = {
+    "x": 100 * np.log(fred["GDPC1"]),
+    "pi": inflation["CPIAUCSL"],
+    "i": fred["TB3MS"] / 4,
+    "pce": inflation["PCECTPI"],
+    "deflator": inflation["GDPCTPI"],
+    "ppi": inflation["PPIACO"],
+    "forecasters": spf[["CPI3", "CPI4", "CPI5", "CPI6"]].mean(axis=1) / 4,
+    "households": michigan["MICH"].groupby(pd.PeriodIndex(michigan.index, freq="Q").astype(str)).mean() / 4,
+    "sentiment": fred["UMCSENTx"] / 10,
+}
+data = pd.DataFrame(series).sort_index().loc["1981Q1":"2006Q1"]
+time = np.arange(len(data))
+data = data.apply(lambda y: y - np.polyval(np.polyfit(time[y.notna()], y.dropna(), 1), time))
+data.index = pd.PeriodIndex(data.index, freq="Q")
+
+YEAR = [1, 2, 3, 4]
+PROXIES = {"pce": ("pi", 0), "deflator": ("pi", 0), "ppi": ("pi", 0)}
+SURVEYS = {"forecasters": ("pi", YEAR), "households": ("pi", YEAR), "sentiment": ("x", YEAR)}
+RULE = ["rho_i", "phi_pi", "phi_pi_e", "phi_y", "phi_y_e"]
+dsge = pmi.models.hybrid_policy_rule()
+
+
+def estimate(extra, *, looks_ahead=True):
+    with pm.Model() as model:
+        params = {"sigma": pm.TruncatedNormal("sigma", 2, 0.75, lower=0), "beta": pm.Beta("beta", 98, 2)}
+        params |= {"vartheta": pm.TruncatedNormal("vartheta", 4, 1.25, lower=0), "xi": pm.Beta("xi", 4, 2)}
+        params |= {name: pm.Beta(name, 6, 2) for name in ("rho_i", "rho_y", "rho_pi")}
+        params |= {f"sigma_{k}": pm.HalfNormal(f"sigma_{k}", 2) for k in (1, 2, 3)}
+        for name, prior in {"phi_pi": (2.7, 0.35), "phi_y": (1, 0.15)}.items():
+            params |= {
+                name: pm.Normal(name, *prior),
+                f"{name}_e": pm.Normal(f"{name}_e", *prior) if looks_ahead else 0.0,
+            }
+        indicators = {
+            name: Indicator(
+                variable,
+                horizon=horizon,
+                loading=pm.Normal(f"loading_{name}", 1, 3**0.5),
+                error=pm.HalfNormal(f"error_{name}", 1),
+            )
+            for name, (variable, horizon) in extra.items()
+        }
+        # As in the thesis, a variable has a measurement error once it has another indicator.
+        errors = {
+            variable: pm.HalfNormal(f"error_{variable}", 1) for variable in sorted({v for v, _ in extra.values()})
+        }
+        solution = dsge.solve(**params)
+        block = StateSpace(
+            "us", solution, observed=data[["x", "pi", "i", *extra]], indicators=indicators, measurement_error=errors
+        )
+        idata = pmi.sample(500, random_seed=0, progressbar=False)
+        return model, block, idata, solution.irf(12, ["x", "pi", "i"], "e3", at=idata)
+
+
+tables, responses = {}, {}
+for label, extra in {"three series": {}, "proxies": PROXIES, "surveys": SURVEYS, "all": PROXIES | SURVEYS}.items():
+    model, block, idata, responses[label] = estimate(extra)
+    tables[label] = az.summary(idata, var_names=[*RULE, "xi", "sigma_3"], round_to=3)[["mean", "sd"]]
+    smoothed, forecast = block.smooth(idata, draws=50).sel(variable="pi"), block.forecast(idata, 4, draws=50)
+    print(
+        f"{label}: smoothed inflation has sd {smoothed['sd'].mean():.3f}; forecasts",
+        forecast["mean"].sel(variable="pi").values.round(2),
+    )
+    if not extra:
+        # Marginal likelihoods compare models of the same series, never sets of series.
+        backward = estimate({}, looks_ahead=False)
+        evidence = {"hybrid rule": (idata, model), "backward rule": (backward[2], backward[0])}
+        print(
+            pd.DataFrame({k: pmi.marginal_likelihood(d, model=m) for k, (d, m) in evidence.items()}).round(2),
+            flush=True,
+        )
+print(pd.concat(tables, axis=1).to_string())
+pmi.dsge.plot_irf(responses).savefig("extra_indicators.png")

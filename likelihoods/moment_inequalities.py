@@ -1,0 +1,97 @@
+"""Moment inequalities, which identify a set (Tryphonides, 2016, chapter 2)."""
+
+from typing import Any
+
+import numpy as np
+from pytensor import tensor as pt
+
+from pymc_indirect import InequalityBlock, checks
+from pymc_indirect.data import as_array
+from pymc_indirect.errors import InputError
+from pymc_indirect.ops import current_value, is_tensor
+
+from ._moments import as_tensor, first_finite, tensor_trials
+
+
+class MomentInequalities(InequalityBlock):
+    """The block that penalises violated inequalities only. Read its draws with ``pmi.identified_set``.
+
+    Parameters
+    ----------
+    name
+        The name of the potential.
+    inequalities, equalities
+        Moments whose means are at least zero, and zero: (n, q) tensors, or dicts or lists of tensors of length n.
+    instruments
+        An (n, k) array, DataFrame or ``pm.Data`` that is never negative. Each moment is multiplied by each column, so
+        include a constant to keep the moments themselves.
+    covariance
+        For critical values: ``"hac"``, ``"iid"``, ``"bootstrap"``, or an estimator from ``pmi.covariance``.
+    scale
+        mu in the log quasi-likelihood -mu Q / 2. A larger one sharpens the edges of the draws.
+    smoothing
+        Replaces max(-t, 0) by the smooth maximum s log(1 + exp(-t / s)), with s in standard errors. It affects the
+        draws only; sets use the exact criterion.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        inequalities: Any,
+        equalities: Any = None,
+        *,
+        instruments: Any = None,
+        covariance: Any = "hac",
+        scale: float = 1.0,
+        smoothing: float | None = None,
+    ) -> None:
+        super().__init__(name)
+        label = self.label
+        rows, names, count = self._table(inequalities, "inequality")
+        share = 0.0
+        if equalities is not None:
+            more, more_names, other = self._table(equalities, "equality")
+            if other != count:
+                raise InputError(f"{label}: the inequalities have {count} rows, but the equalities have {other}.")
+            rows, names = pt.concatenate([rows, more], axis=1), [*names, *more_names]
+            share = len(more_names) / len(names)
+        self._instrumented = instruments is not None
+        if self._instrumented:
+            rows, names = self._instrument(rows, names, instruments, count)
+        if len(set(names)) != len(names):
+            raise InputError(f"{label}: the moments need different names, and have {checks.quoted(names)}.")
+        if not checks.depends_on_parameters(rows):
+            raise InputError(f"{label} depends on no free parameter. Pass it at least one with a prior.")
+        options = {"covariance": covariance, "scale": scale, "smoothing": smoothing}
+        self.complete(rows, statistics=names, equalities=round(share * len(names)), **options)
+
+    def _table(self, moments: Any, kind: str) -> tuple[Any, list[str], int]:
+        keys, rows = as_tensor(moments, self.label)
+        rows = rows[:, None] if rows.ndim == 1 else rows
+        count, size = first_finite(tensor_trials(rows, self.model), self.label).shape
+        return rows, [str(key) for key in keys or (f"{kind}[{j}]" for j in range(size))], count
+
+    def _instrument(self, rows: Any, names: list[str], instruments: Any, count: int) -> tuple[Any, list[str]]:
+        what = f"{self.label}: instruments"
+        values = as_array(current_value(instruments, what) if is_tensor(instruments) else instruments, what)
+        if values.ndim not in (1, 2) or len(values) != count:
+            raise InputError(f"{what} have shape {values.shape}, but the moments have {count} rows.")
+        width = values.size // count
+        self._instrument_names = [str(c) for c in getattr(instruments, "columns", [f"z[{j}]" for j in range(width)])]
+        z = (
+            self.track("instruments", instruments)
+            if is_tensor(instruments)
+            else self.state("instruments", values, derived=False)
+        )
+        z = z.reshape((z.shape[0], width))
+        columns = [rows[:, i] * z[:, j] for i in range(len(names)) for j in range(width)]
+        return pt.stack(columns, axis=1), [f"{name} x {other}" for name in names for other in self._instrument_names]
+
+    def prepare(self) -> None:
+        count = len(first_finite(tensor_trials(self.tensor("rows"), self.model), self.label))
+        self.covariance_estimator.check(count, 1, self.label)
+        if self._instrumented and (negative := (self.get("instruments").reshape(count, -1) < 0).any(axis=0)).any():
+            raise InputError(
+                f"{self.label}: the instrument {checks.quoted(np.array(self._instrument_names)[negative])} is negative "
+                "in places, which would turn inequalities round. Use indicators of ranges, or shift it."
+            )

@@ -1,0 +1,129 @@
+"""The Gaussian likelihood of a linearised DSGE model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pytensor import tensor as pt
+
+from pymc_indirect import LikelihoodBlock, checks
+from pymc_indirect.data import as_array
+from pymc_indirect.dsge import Filter, Indicator, Solution
+from pymc_indirect.errors import InputError, SolutionError
+from pymc_indirect.ops import as_parameter, current_value, is_tensor, trial_values, values_at
+
+_SETTINGS = ("error", "loading", "intercept")
+
+
+class StateSpace(LikelihoodBlock):
+    """The exact likelihood of a first-order solution, by the Kalman filter from the stationary distribution.
+
+    Parameters
+    ----------
+    name
+        The name of the potential.
+    solution
+        ``dsge.Model.solve`` of the model's variables.
+    observed
+        A DataFrame whose columns name variables of the DSGE model, or ``indicators``. NaN marks a missing value.
+    measurement_error
+        Standard deviations by column; numbers or PyMC variables.
+    indicators
+        A ``dsge.Indicator`` for each column that is a proxy or a survey of expectations.
+    columns
+        The columns' names, if ``observed`` is an array or ``pm.Data``.
+    presample
+        How many first periods start the filter without entering the likelihood.
+    covariance
+        For the sandwich errors of ``pmi.fit``: how to estimate the scores' variance. None gives the inverse Hessian.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        solution: Solution,
+        *,
+        observed: Any,
+        measurement_error: Mapping[str, Any] | None = None,
+        indicators: Mapping[str, Indicator] | None = None,
+        columns: Sequence[str] | None = None,
+        presample: int = 0,
+        covariance: Any = "iid",
+    ) -> None:
+        super().__init__(name)
+        label = self.label
+        if not isinstance(solution, Solution):
+            raise InputError(
+                f"{label} takes a solution, such as model.solve(kappa=kappa), not {type(solution).__name__}."
+            )
+        self.dsge, self.presample = solution.model, checks.count(presample, f"{label}: presample", 0)
+        try:
+            frame = Filter.table(current_value(observed, "observed") if is_tensor(observed) else observed, columns)
+            self._index, self.columns = frame.index, list(frame.columns)
+            data = self.track("data", observed) if is_tensor(observed) else self.state("data", frame, derived=False)
+            run = solution.filter(
+                data, measurement_error=measurement_error, indicators=indicators, columns=self.columns
+            )
+        except InputError as error:
+            raise type(error)(f"{label}: {error}") from None
+        self._indicators = {key: Indicator(i.variable, horizon=i.horizon) for key, i in run.indicators.items()}
+        settings = [getattr(indicator, key) for indicator in run.indicators.values() for key in _SETTINGS]
+        numbers = [as_parameter(value, label).astype("float64") for value in [*solution.params, *settings]]
+        if not checks.depends_on_parameters(self.track("numbers", pt.stack(numbers))):
+            raise InputError(f"{label} depends on no free parameter. Solve the model at PyMC variables.")
+        self.complete(run.log_likelihood[self.presample :], covariance=covariance)
+
+    def _frame(self) -> pd.DataFrame:
+        data = self.get("data")
+        return Filter.table(pd.DataFrame(data, self._index if len(data) == len(self._index) else None), self.columns)
+
+    def prepare(self) -> None:
+        if len(self._frame()) <= self.presample:
+            raise InputError(f"{self.label}: presample={self.presample} leaves no period for the likelihood.")
+
+    def _filter(self, numbers: Any, frame: pd.DataFrame) -> Filter:
+        params, settings = np.split(numbers, [len(self.dsge.parameters)])
+        indicators = {
+            key: replace(indicator, **dict(zip(_SETTINGS, row, strict=True)))
+            for (key, indicator), row in zip(self._indicators.items(), settings.reshape(-1, 3), strict=True)
+        }
+        return self.dsge.solve(**dict(zip(self.dsge.parameters, params, strict=True))).filter(
+            frame, indicators=indicators
+        )
+
+    def explain_failure(self) -> str:
+        try:
+            with checks.collected_warnings():
+                self._filter(next(trial_values([self.tensor("numbers")], model=self.model))[0], self._frame())
+        except SolutionError as error:
+            raise type(error)(f"{self.label} fails at every prior draw tried. At the initial point: {error}") from None
+        return ""
+
+    def describe(self) -> str:
+        data = self.get("data")
+        return f"StateSpace, {len(data)} periods of {len(self.columns)} series, {np.isnan(data).sum()} values missing"
+
+    def update(self, *, observed: Any) -> Self:
+        """Change the data; their length may change too. Nothing is recompiled."""
+        with self.changing({"data": as_array(Filter.table(observed, self.columns), self.label, finite=False)}):
+            return self.refresh()
+
+    def smooth(self, at: Any, *, ahead: int = 0, draws: int = 200) -> xr.Dataset:
+        """Variables, shocks and series given all the data, as in ``dsge.Filter.smooth``.
+
+        ``at`` is a ``Fit``, a dict of values, or draws. With draws, the standard deviations include the uncertainty
+        about the parameters, from at most ``draws`` of them.
+        """
+        points, frame = values_at([self.tensor("numbers")], at, draws=draws, model=self.model)[0], self._frame()
+        each = xr.concat([self._filter(numbers, frame).smooth(ahead) for numbers in points], "draw")
+        pooled = each.mean("draw")
+        for prefix in ("", "series_"):
+            pooled[f"{prefix}sd"] = np.sqrt((each[f"{prefix}sd"] ** 2).mean("draw") + each[f"{prefix}mean"].var("draw"))
+        return pooled
+
+    def forecast(self, at: Any, periods: int, *, draws: int = 200) -> xr.Dataset:
+        """The part of :meth:`smooth` for ``periods`` beyond the data."""
+        return self.smooth(at, ahead=checks.count(periods, "periods"), draws=draws).isel(time=slice(-periods, None))

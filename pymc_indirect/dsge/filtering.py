@@ -1,0 +1,188 @@
+"""Observed series as functions of a solution's state, and the Kalman filter and smoother on them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pytensor import tensor as pt
+
+from pymc_indirect._checks import count, quoted
+from pymc_indirect.data import as_array
+from pymc_indirect.dsge.routines import Kalman, Responses
+from pymc_indirect.errors import InputError, StochasticSingularityError
+from pymc_indirect.kernels import kalman
+from pymc_indirect.ops.routine import is_tensor, stacked
+
+if TYPE_CHECKING:
+    from pymc_indirect.dsge.solution import Solution
+
+
+@dataclass(frozen=True, eq=False)
+class Indicator:
+    """A series that equals intercept + loading x E[variable at t + horizon] + error x N(0, 1).
+
+    With ``horizon`` 0 it is a proxy, and otherwise a survey of expectations. Several horizons are averaged, so a
+    year-ahead forecast in a quarterly model is ``horizon=[1, 2, 3, 4]``. The three numbers may be PyMC variables.
+    """
+
+    variable: str
+    _: KW_ONLY
+    error: Any = 0.0
+    loading: Any = 1.0
+    intercept: Any = 0.0
+    horizon: int | Sequence[int] = 0
+
+
+class Filter:
+    """What ``Solution.filter`` returns.
+
+    Attributes
+    ----------
+    log_likelihood
+        Of each period, given those before it.
+    errors
+        The data less their one-step predictions; NaN where they are missing.
+    indicators
+        How each column was measured.
+    """
+
+    def __init__(
+        self,
+        solution: "Solution",
+        observed: Any,
+        measurement_error: Mapping[str, Any],
+        indicators: Mapping[str, Indicator],
+        columns: Sequence[str] | None,
+    ) -> None:
+        self._solution, self._data, names = solution, observed, list(columns or ())
+        if not is_tensor(observed):
+            frame = self.table(observed, columns)
+            self._data, self._index, names = frame.to_numpy(), frame.index, list(frame.columns)
+        elif observed.ndim != 2 or not names:
+            raise InputError("observed is a tensor, so it must be a matrix and come with columns=.")
+        self.indicators = _measured(solution.model.variables, names, measurement_error, indicators)
+        listed = self.indicators.values()
+        self._sds, loadings, intercepts = (
+            stacked([getattr(i, key) for i in listed]) for key in ("error", "loading", "intercept")
+        )
+        rows = solution._select([indicator.variable for indicator in listed])[1]
+        parts = [loadings[:, None] * self._expectations(rows), solution._moved]
+        self._system = (pt if is_tensor(parts[0]) else np).concatenate(parts)
+        self._means = intercepts + loadings * solution._steady[rows]
+        self.log_likelihood, self.errors, singular, *_ = Kalman()(self._system, self._sds, self._data - self._means)
+        if not is_tensor(singular):
+            self._check(int(singular))
+            self.log_likelihood = pd.Series(self.log_likelihood, self._index, name="log likelihood")
+            self.errors = pd.DataFrame(self.errors, self._index, names)
+
+    @staticmethod
+    def table(observed: Any, columns: Sequence[str] | None = None) -> pd.DataFrame:
+        """The data as checked floats. ``columns`` picks a DataFrame's columns by name, or names an array's."""
+        frame = observed.to_frame() if isinstance(observed, pd.Series) else observed
+        labelled = isinstance(frame, pd.DataFrame) and not isinstance(frame.columns, pd.RangeIndex)
+        if columns is None and not labelled:
+            raise InputError("observed must be a DataFrame whose columns name model variables, or come with columns=.")
+        names = list(frame.columns if columns is None else columns)
+        if labelled and (absent := [name for name in names if name not in frame]):
+            raise InputError(f"observed has no column {quoted(absent)}.")
+        data = as_array(frame[names] if labelled else frame, "observed", finite=False)
+        if data.ndim != 2 or not len(set(names)) == len(names) == data.shape[1]:
+            raise InputError(f"observed must have periods down its rows, and one column for each of {quoted(names)}.")
+        for name, column in zip(names, data.T, strict=True):
+            if np.isinf(column).any() or np.isnan(column).all():
+                raise InputError(f'observed: column "{name}" is empty or holds infinity. Only gaps may be NaN.')
+        index = frame.index if isinstance(frame, pd.DataFrame) else None
+        if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+            months = index.year * 12 + index.month
+            steps = np.diff(months if months.is_unique else index.asi8)
+            if (steps <= 0).any() or (months.is_unique and len(set(steps)) > 1):
+                raise InputError(
+                    "observed: the dates are out of order or skip periods. Sort them, and add rows of NaN."
+                )
+        return pd.DataFrame(data, index, names)
+
+    def _expectations(self, rows: Any) -> Any:
+        """Each series' expected variable, as a function of (s[t-1], e[t])."""
+        solution = self._solution
+        horizons = [
+            [count(h, f'The horizon of "{name}"', 0) for h in np.atleast_1d(indicator.horizon).tolist() or [None]]
+            for name, indicator in self.indicators.items()
+        ]
+        own, steps = solution._policy[rows], 1 + max(map(max, horizons))
+        if steps == 1:
+            return own
+        shares = np.array([np.bincount(listed, minlength=steps) / len(listed) for listed in horizons])
+        ahead = Responses(steps)(own, own[:, : len(solution._states)], solution._transition, solution._moved)[0]
+        return (ahead * shares.T[:, :, None]).sum(axis=0)
+
+    def _check(self, singular: int) -> None:
+        if singular >= 0:
+            self._solution._variance()  # names a unit root, if that is the cause
+            names, shocks = list(self.indicators), len(self._solution.model.shocks)
+            raise StochasticSingularityError(
+                f'Stochastic singularity: the model predicts "{names[singular]}" exactly from the other series and the '
+                f"past. There are {len(names)} series ({quoted(names)}) for {shocks} shocks and "
+                f"{np.count_nonzero(self._sds)} measurement errors. Drop a series, or give it a measurement_error."
+            )
+
+    def smooth(self, ahead: int = 0) -> xr.Dataset:
+        """Means and standard deviations given all the data, and for ``ahead`` periods beyond them.
+
+        ``mean`` and ``sd`` cover the variables and the shocks. ``series_mean`` and ``series_sd`` cover the observed
+        columns, measurement error included, so they fill gaps and forecast. Needs numbers, not tensors.
+        """
+        if is_tensor(self.log_likelihood):
+            raise InputError("smooth needs a solution of numbers. For a model's parameters, use StateSpace.smooth.")
+        solution, model, width = self._solution, self._solution.model, len(self._sds)
+        data = np.vstack([self._data, np.full((count(ahead, "ahead", 0), width), np.nan)])
+        *_, variance, memo = Kalman()(self._system, self._sds, data - self._means)
+        means, covariances = kalman.smooth(*Kalman.split(self._system, self._sds), variance, memo)
+        shocks = np.eye(means.shape[1])[len(variance) :]
+        rows = np.vstack([solution._policy[: len(model.variables)], shocks, self._system[:width]])
+        mean = means @ rows.T + np.concatenate([solution._steady, np.zeros(len(shocks)), self._means])
+        spread = np.maximum(((rows @ covariances) * rows).sum(axis=2), 0.0)
+        missing = np.isnan(data)
+        return xr.Dataset(
+            {
+                "mean": (("time", "variable"), mean[:, :-width]),
+                "sd": (("time", "variable"), np.sqrt(spread[:, :-width])),
+                "series_mean": (("time", "series"), np.where(missing, mean[:, -width:], data)),
+                "series_sd": (("time", "series"), missing * np.sqrt(spread[:, -width:] + self._sds**2)),
+            },
+            {
+                "time": _extended(self._index, ahead).rename("time"),
+                "variable": [*model.variables, *model.shocks],
+                "series": list(self.indicators),
+            },
+        )
+
+
+def _measured(
+    variables: Sequence[str], names: list[str], errors: Mapping[str, Any], indicators: Mapping[str, Indicator]
+) -> dict[str, Indicator]:
+    if not isinstance(errors, Mapping) or not all(isinstance(value, Indicator) for value in indicators.values()):
+        raise InputError("measurement_error maps columns to standard deviations, and indicators to dsge.Indicator.")
+    if absent := [name for name in [*errors, *indicators] if name not in names]:
+        raise InputError(f"{quoted(absent)} is no column of observed, which has {quoted(names)}.")
+    if both := [name for name in errors if name in indicators]:
+        raise InputError(f"{quoted(both)} has an Indicator, so give its measurement error there.")
+    if unknown := [name for name in names if name not in variables and name not in indicators]:
+        raise InputError(
+            f"The column {quoted(unknown)} is no variable of the model, which has {quoted(variables, limit=50)}. "
+            f"Rename it, drop it, or describe it in indicators."
+        )
+    return {name: indicators.get(name) or replace(Indicator(name), error=errors.get(name, 0.0)) for name in names}
+
+
+def _extended(index: pd.Index, ahead: int) -> pd.Index:
+    """The index and ``ahead`` more labels; positions, if it has no regular step."""
+    if isinstance(index, pd.PeriodIndex):
+        return index.append(pd.period_range(index[-1], periods=ahead + 1)[1:])
+    if isinstance(index, pd.DatetimeIndex) and len(index) > 2 and (step := index.freq or pd.infer_freq(index)):
+        return pd.date_range(index[0], periods=len(index) + ahead, freq=step)
+    if index.dtype.kind == "i" and len(index):
+        return index.append(pd.Index(index[-1] + 1 + np.arange(ahead)))
+    return pd.RangeIndex(len(index) + ahead) if ahead or index.nlevels > 1 else index

@@ -1,0 +1,197 @@
+"""What follows from a first-order solution: responses, moments, simulations and filters."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_indirect._checks import count, quoted
+from pymc_indirect._engine.draws import values_at
+from pymc_indirect._typing import Array, Model, Seed
+from pymc_indirect.covariance import Estimator, resolve
+from pymc_indirect.data import as_array
+from pymc_indirect.dsge.filtering import Filter, Indicator
+from pymc_indirect.dsge.routines import Lyapunov, Responses
+from pymc_indirect.errors import InputError, UnitRootError
+from pymc_indirect.kernels import linear_systems
+from pymc_indirect.ops.routine import is_tensor
+from pymc_indirect.simulator import Simulator
+
+if TYPE_CHECKING:
+    from pymc_indirect.dsge import model
+
+Names = str | Sequence[str] | None
+
+
+class Solution:
+    """x[t] = steady state + G s[t-1] + R e[t], where s are the deviations of the lagged variables.
+
+    From numbers, results are labelled arrays. From PyMC variables they are tensors with the same axes.
+
+    Attributes
+    ----------
+    model
+        The ``dsge.Model``.
+    params
+        The parameters' values, in the order of ``model.parameters``.
+    """
+
+    def __init__(self, model: "model.Model", params: Sequence[Any], policy: Any, steady: Any) -> None:
+        self.model, self.params = model, tuple(params)
+        self._policy, self._steady, self._symbolic = policy, steady, is_tensor(policy)
+        self._states = model._system.solver.states
+        self._moved = policy[self._states]
+        self._transition = self._moved[:, : len(self._states)]
+
+    def __repr__(self) -> str:
+        return f"<{'Symbolic' if self._symbolic else 'Numeric'} solution of {repr(self.model)[1:]}"
+
+    def _select(self, names: Names, kind: str = "variable") -> tuple[list[str], Array]:
+        known = self.model.variables if kind == "variable" else self.model.shocks
+        names = known if names is None else [names] if isinstance(names, str) else list(names)
+        if unknown := [name for name in names if name not in known]:
+            raise InputError(f"The model has no {kind} {quoted(unknown)}; it has {quoted(known, limit=50)}.")
+        return list(names), np.array([known.index(name) for name in names], dtype=int)
+
+    def _unit_root(self) -> str:
+        roots, vectors = np.linalg.eig(self._transition)
+        weights = np.abs(vectors[:, np.abs(roots).argmax()])
+        names = dict.fromkeys(self.model._system.names[i] for i in self._states[weights > 1e-6 * weights.max()])
+        return f"The solution has a unit root, in {quoted(names)}."
+
+    def _variance(self) -> Any:
+        (variance,) = Lyapunov()(self._moved)
+        if not self._symbolic and np.isnan(variance).any():
+            raise UnitRootError(
+                f"{self._unit_root()} It has no stationary distribution. Write the model in differences or ratios."
+            )
+        return variance
+
+    @property
+    def steady_state(self) -> Any:
+        """By variable. To first order it is also the mean."""
+        return self._steady if self._symbolic else pd.Series(self._steady, self.model.variables, name="steady state")
+
+    def irf(
+        self, horizon: int, variables: Names = None, shocks: Names = None, *, at: Any = None, model: Model = None
+    ) -> Any:
+        """Responses to one standard deviation, over ``shock``, ``variable`` and ``horizon`` = 0, ..., horizon - 1.
+
+        They are deviations from the steady state, in each variable's own units. For a solution of PyMC variables,
+        ``at`` may be a ``Fit`` or draws from ``model``; the result is then labelled, with a ``draw`` axis for draws.
+        """
+        (variables, rows), (shocks, columns) = self._select(variables), self._select(shocks, "shock")
+        own, m = self._policy[rows], len(self._states)
+        stack = Responses(count(horizon, "horizon"))
+        values = stack(own[:, m + columns], own[:, :m], self._transition, self._moved[:, m + columns])[0]
+        values, coords = values.transpose(2, 1, 0), {"shock": shocks, "variable": variables, "horizon": range(horizon)}
+        if not self._symbolic:
+            return xr.DataArray(values, coords, list(coords), name="irf")
+        if at is None:
+            return values
+        draws = xr.DataArray(values_at([values], at, model=model, draws=1000)[0], coords, ["draw", *coords], name="irf")
+        return draws if draws.sizes["draw"] > 1 else draws.squeeze("draw")
+
+    def autocovariances(self, lags: int = 0, variables: Names = None) -> Any:
+        """Cov(variable at t, lagged at t - lag), over ``lag`` = 0, ..., lags, ``variable`` and ``lagged``."""
+        (variables, rows), m = self._select(variables), len(self._states)
+        own, variance = self._policy[rows], self._variance()
+        loading, impact = own[:, :m], own[:, m:]
+        spread = variance @ loading.T
+        with_states = self._transition @ spread + self._moved[:, m:] @ impact.T
+        stack = Responses(count(lags, "lags", 0) + 1)
+        values = stack(loading @ spread + impact @ impact.T, loading, self._transition, with_states)[0]
+        coords = {"lag": range(lags + 1), "variable": variables, "lagged": variables}
+        return values if self._symbolic else xr.DataArray(values, coords, list(coords), name="autocovariance")
+
+    def match_autocovariances(self, observed: pd.DataFrame, lags: int, covariance: Any = "hac") -> dict[str, Any]:
+        """The arguments of ``MinimumDistance`` that match every distinct autocovariance up to ``lags``.
+
+        The columns of ``observed`` name the variables. All lags use the rows after the first ``lags``, about the
+        columns' means; ``covariance`` estimates the long-run variance of those products.
+        """
+        if not isinstance(observed, pd.DataFrame):
+            raise InputError("match_autocovariances: observed must be a DataFrame whose columns name model variables.")
+        names, data = list(observed.columns), as_array(observed, "match_autocovariances: observed")
+        implied, size = self.autocovariances(lags, names), len(names)
+        cells = [c for c in itertools.product(range(lags + 1), range(size), range(size)) if c[0] or c[1] <= c[2]]
+        if len(data) - lags <= len(cells):
+            raise InputError(f"match_autocovariances: {len(cells)} covariances need more than {len(data)} rows.")
+        if not isinstance(estimator := resolve(covariance, "match_autocovariances"), Estimator):
+            raise InputError("match_autocovariances: covariance must be a name or an estimator from pmi.covariance.")
+        data = data - data.mean(axis=0)
+        products = np.column_stack([data[lags:, i] * data[lags - k : len(data) - k, j] for k, i, j in cells])
+        labels = [f"cov({names[i]}, {names[j]}{f'(-{k})' * bool(k)})" for k, i, j in cells]
+        positions = np.ravel_multi_index(tuple(np.array(cells).T), (lags + 1, size, size))
+        return {
+            "implied": (implied if self._symbolic else implied.values).ravel()[positions],
+            "observed": pd.Series(products.mean(axis=0), labels),
+            "covariance": estimator.estimate(products) / len(products),
+            "nobs": len(products),
+        }
+
+    def match_irf(self, draws: xr.DataArray, nobs: int, *, observed: xr.DataArray | None = None) -> dict[str, Any]:
+        """The arguments of ``MinimumDistance`` that match estimated impulse responses.
+
+        ``draws`` is labelled like :meth:`irf`, with a ``draw`` axis from a bootstrap or a posterior, and gives the
+        covariance. ``observed`` defaults to its mean. Responses that do not vary, as under a zero restriction, are left
+        out. Responses from a VAR are nearly collinear, so use ``weights="diagonal"``.
+        """
+        dims = ["shock", "variable", "horizon"]
+        if not isinstance(draws, xr.DataArray) or set(draws.dims) != {"draw", *dims} or set(dims) - set(draws.coords):
+            raise InputError(f"match_irf: draws must be a DataArray over draw and the labelled axes {quoted(dims)}.")
+        shocks, variables, horizons = (draws[dim].values.tolist() for dim in dims)
+        centre = draws.mean("draw") if observed is None else observed.sel({dim: draws[dim] for dim in dims})
+        flat = as_array(draws.transpose("draw", *dims).values, "match_irf: draws").reshape(draws.sizes["draw"], -1)
+        keep = np.flatnonzero(np.ptp(flat, axis=0) > 1e-12 * np.abs(flat).max())
+        labels = np.array([f"{v} to {s} at {h}" for s, v, h in itertools.product(shocks, variables, horizons)])
+        implied = self.irf(max(count(h, "match_irf: each horizon", 0) for h in horizons) + 1, variables, shocks)
+        return {
+            "implied": (implied if self._symbolic else implied.values)[:, :, horizons].ravel()[keep],
+            "observed": pd.Series(centre.transpose(*dims).values.ravel()[keep], labels[keep]),
+            "covariance": np.atleast_2d(np.cov(flat[:, keep].T)),
+            "nobs": nobs,
+        }
+
+    def simulator(self, periods: int, variables: Names = None) -> Simulator:
+        """For ``IndirectInference(name, simulator, *solution.params, ...)``. It starts from the stationary law."""
+        variables, rows = self._select(variables)
+        shocks = len(self._states) + count(periods, "periods") * len(self.model.shocks)
+        simulator = Simulator(partial(_simulate, self.model, rows), shocks=shocks, vectorized=True)
+        simulator._columns = variables
+        return simulator
+
+    def simulate(self, periods: int, variables: Names = None, *, random_seed: Seed = None) -> pd.DataFrame:
+        """One data set from a numeric solution."""
+        if self._symbolic:
+            raise InputError("simulate needs a solution of numbers. Inside a model, use simulator.")
+        self._variance()
+        simulator = self.simulator(periods, variables)
+        return pd.DataFrame(simulator.simulate(*self.params, random_seed=random_seed), columns=simulator._columns)
+
+    def filter(
+        self,
+        observed: Any,
+        *,
+        measurement_error: Mapping[str, Any] | None = None,
+        indicators: Mapping[str, Indicator] | None = None,
+        columns: Sequence[str] | None = None,
+    ) -> Filter:
+        """The Kalman filter on some data, from the stationary distribution. The arguments are ``StateSpace``'s."""
+        return Filter(self, observed, measurement_error or {}, indicators or {}, columns)
+
+
+def _simulate(model: "model.Model", rows: Array, noise: Array, *params: float) -> Any:
+    policy, steady = model._solve(np.array(params, dtype=np.float64))
+    states = model._system.solver.states
+    variance = Lyapunov()(policy[states])[0]
+    if np.isnan(variance).any():
+        return np.full((len(noise), (noise.shape[1] - len(states)) // len(model.shocks), len(rows)), np.nan)
+    # The variance is often singular. Its root must still be smooth in the parameters, which an eigenvector is not.
+    root = np.linalg.cholesky(variance + np.diag(1e-8 * variance.diagonal() + 1e-14 * variance.max() + 1e-300))
+    shocks = np.ascontiguousarray(noise[:, len(states) :]).reshape(len(noise), -1, len(model.shocks))
+    return steady[rows] + linear_systems.paths(policy[np.r_[rows, states]], noise[:, : len(states)] @ root.T, shocks)
