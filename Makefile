@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs notebooks
 
 demo: $(VENV)/.demo
 	$(BIN)/pymc-indirect-demo
@@ -14,6 +14,13 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy pymc_indirect likelihoods demo
+
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
+
+# SMALL=1 shortens their samplers and studies.
+notebooks: $(VENV)/.notebooks
+	PATH="$(abspath $(BIN)):$$PATH" SMALL=$(SMALL) $(BIN)/jupyter-execute --timeout=900 examples/*.ipynb
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,4 +1,7 @@
-"""DSGE models beside Dynare and statsmodels. Needs Octave and Dynare, and Smets and Wouters' data as its argument."""
+"""DSGE models beside Dynare and statsmodels. Needs Dynare, Octave and its optim package.
+
+The argument is a CSV of Smets and Wouters' data; without it only the New Keynesian model runs.
+"""
 
 import os
 import re
@@ -13,6 +16,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 from common import best_time, show, start
+from scipy.io import savemat
 from statsmodels.datasets import macrodata
 from statsmodels.tsa.filters.hp_filter import hpfilter
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
@@ -42,7 +46,7 @@ def dynare(model: pmi.dsge.Model, commands: str, data: pd.DataFrame | None = Non
     with tempfile.TemporaryDirectory() as folder:
         (Path(folder) / "peer.mod").write_text("\n".join(text))
         if data is not None:
-            data.to_csv(Path(folder) / "data.csv", index=False)
+            savemat(Path(folder) / "series.mat", {name: data[[name]].to_numpy() for name in data})
         command = ["octave", "--no-gui", "--quiet", "--eval", f"addpath {DYNARE}; dynare peer"]
         run = subprocess.run(command, cwd=folder, capture_output=True, text=True)
         if not (Path(folder) / "numbers.txt").exists():
@@ -113,9 +117,9 @@ def new_keynesian() -> None:
         dsge,
         f"varobs r y pi; matched_moments; {' '.join(products)} end;\n"
         f"estimated_params; {' '.join(f'{k}, {starts[k]}, {low}, {high};' for k, (low, high) in bounds.items())} end;\n"
-        "clock_ = tic;\nmethod_of_moments(mom_method = GMM, datafile = 'data.csv', order = 1, prefilter = 1, "
+        "clock_ = tic;\nmethod_of_moments(mom_method = GMM, datafile = 'series.mat', order = 1, prefilter = 1, "
         "weighting_matrix = ['diagonal'], mode_compute = 13, nograph, optim = ('TolFun', 1e-12, 'TolX', 1e-9));\n"
-        "numbers = [toc(clock_); cell2mat(struct2cell(oo_.gmm_mode.parameters)); oo_.mom.data_moments; "
+        "numbers = [toc(clock_); M_.params(estim_params_.param_vals(:, 1)); oo_.mom.data_moments; "
         "diag(oo_.mom.Sw).^2];",
         data,
     )
@@ -148,5 +152,6 @@ def new_keynesian() -> None:
 
 if __name__ == "__main__":
     start()
-    smets_wouters(pd.read_csv(sys.argv[1], index_col=0))
+    if sys.argv[1:]:
+        smets_wouters(pd.read_csv(sys.argv[1], index_col=0))
     new_keynesian()

@@ -73,6 +73,7 @@ class IndirectInference(QuadraticBlock):
         label = self.label
         self.form = checks.choice(form, f"{label}: form", ["wald", "score", "func", "cfs"])
         self.replications = checks.count(replications, f"{label}: replications")
+        self.simulation_share = 1 / (1 + self.replications)
         tensors = [self.track(f"param {i}", as_parameter(param, label)) for i, param in enumerate(params)]
         self._parameter_names = [tensor.name or f"params[{i}]" for i, tensor in enumerate(tensors)]
         data = current_value(observed, f"{label}: observed") if is_tensor(observed) else observed

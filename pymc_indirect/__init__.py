@@ -4,6 +4,8 @@ from importlib.metadata import version
 
 from pymc_indirect import auxiliary, checks, covariance, data, dsge, errors, models, ops, penalties, sets
 from pymc_indirect.block import Block, blocks, refresh
+from pymc_indirect.diagnostics.comparison import Comparison, compare
+from pymc_indirect.diagnostics.report import Diagnosis, diagnose
 from pymc_indirect.inequality import InequalityBlock
 from pymc_indirect.inference.bootstrap import bootstrap
 from pymc_indirect.inference.fit import fit
@@ -30,6 +32,8 @@ __version__ = version("pymc-indirect")
 __all__ = [
     "Block",
     "ChiSquareTest",
+    "Comparison",
+    "Diagnosis",
     "Fit",
     "InequalityBlock",
     "LikelihoodBlock",
@@ -48,9 +52,11 @@ __all__ = [
     "blocks",
     "bootstrap",
     "checks",
+    "compare",
     "covariance",
     "cross_validate_strength",
     "data",
+    "diagnose",
     "dsge",
     "errors",
     "fit",

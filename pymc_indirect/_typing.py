@@ -12,3 +12,4 @@ Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 Tensor: TypeAlias = Any
 Model: TypeAlias = Any
 InferenceData: TypeAlias = Any
+Figure: TypeAlias = Any

@@ -13,7 +13,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 
 from pymc_indirect._engine.evaluator import Evaluator
-from pymc_indirect._engine.graphs import cached, rebuild
+from pymc_indirect._engine.graphs import Snapshot, cached, rebuild
 from pymc_indirect._typing import Array, Model, Tensor
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops.black_box import black_box_nodes
@@ -110,13 +110,7 @@ class Block:
 
     def snapshot(self) -> Callable[[], None]:
         """A function that puts the block's states and data back to what they are now."""
-        saved = [(t, t.get_value(borrow=True)) for t in self._tensors.values() if isinstance(t, SharedVariable)]
-
-        def restore() -> None:
-            for variable, value in saved:
-                variable.set_value(value, borrow=True)
-
-        return restore
+        return Snapshot(self._tensors.values())
 
     @contextmanager
     def changing(self, values: Mapping[str, Any]) -> Iterator[None]:

@@ -22,6 +22,8 @@ def as_array(data: Any, what: str, *, finite: bool = True) -> Array:
     """
     if isinstance(data, pd.Series | pd.DataFrame):
         frame = data.to_frame() if isinstance(data, pd.Series) else data
+        if all(dtype == np.float64 for dtype in frame.dtypes) and not (finite and not np.isfinite(frame.values).all()):
+            return np.array(data, order="C")
         unnamed = isinstance(data, pd.Series) and data.name is None
         places = ["" if unnamed else f'column "{name}", ' for name in frame.columns]
         values = np.empty(frame.shape)

@@ -10,10 +10,10 @@ import pandas as pd
 from pytensor import tensor as pt
 
 from pymc_indirect._checks import positive
-from pymc_indirect._engine import findings, first_step
 from pymc_indirect._engine.evaluator import has_loops
 from pymc_indirect._engine.graphs import cached
 from pymc_indirect._engine.weights import EFFICIENT, WEIGHTINGS, parse_weights
+from pymc_indirect._estimation import findings, first_step
 from pymc_indirect._typing import Array, Model, Tensor
 from pymc_indirect.block import Block, blocks
 from pymc_indirect.covariance import Estimator, Shrinkage
@@ -38,6 +38,8 @@ class QuadraticBlock(Block, ABC):
     covariance_estimator: Estimator | None = None
     """Set by a block that has :meth:`contributions_at`. Such blocks get a joint Sigma when they share their rows."""
 
+    simulation_share = 0.0
+    """How much of Sigma is the block's own simulation noise."""
     _shrinkage: Callable[[Array], Array] | None = None
 
     def unshrunken(self, covariance: Any, observations: int) -> Any:

@@ -11,8 +11,8 @@ from toys import check_gradient
 
 import pymc_indirect as pmi
 from pymc_indirect import errors
-from pymc_indirect._engine.density import Density
 from pymc_indirect._engine.space import Space
+from pymc_indirect._estimation.density import Density
 from pymc_indirect.dsge import Indicator, Model
 from pymc_indirect.likelihoods import StateSpace
 
@@ -170,7 +170,9 @@ def test_pymc_compiles_the_same_density_and_gradient():
     value, gradient = Density(space, space.rvs, model.potentials, jacobian=True).unconstrained(
         np.array([*point.values()])
     )
-    compiled = model.compile_fn([model.logp(), model.dlogp()], inputs=model.value_vars)(point)
+    function = model.compile_fn([model.logp(), model.dlogp()], inputs=model.value_vars)
+    assert sum(str(node.op) == "KalmanAdjoint" for node in function.f.maker.fgraph.apply_nodes) == 1
+    compiled = function(point)
     np.testing.assert_allclose(np.r_[tuple(compiled)], -np.r_[value, gradient], rtol=1e-9)
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pymc as pm
 
 import pymc_indirect as pmi
-from pymc_indirect._engine.density import Density
 from pymc_indirect._engine.space import Space
+from pymc_indirect._estimation.density import Density
 from pymc_indirect.likelihoods import GMM, IndirectInference
 
 N = 300

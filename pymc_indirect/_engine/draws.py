@@ -1,5 +1,6 @@
 """Between flat points and ArviZ groups."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -71,6 +72,17 @@ def posterior_of(idata: InferenceData, caller: str) -> xr.Dataset:
     if not is_inference_data(idata) or "posterior" not in (groups := to_groups(idata)):
         raise InputError(f"{caller} takes what pm.sample returns, with a posterior group.")
     return groups["posterior"]
+
+
+def flat_draws(posterior: xr.Dataset) -> pd.DataFrame:
+    """A row a draw, and a column for each element of each variable."""
+    columns: dict[str, Array] = {}
+    for name, variable in posterior.data_vars.items():
+        draws = variable.transpose("chain", "draw", ...)
+        places = itertools.product(*(draws[dim].values.tolist() for dim in draws.dims[2:]))
+        labels = [f"{name}[{', '.join(map(str, at))}]" if at else str(name) for at in places]
+        columns |= dict(zip(labels, draws.values.reshape(-1, len(labels)).T.astype(np.float64), strict=True))
+    return pd.DataFrame(columns)
 
 
 def labelled(values: Any, model: Model, caller: str) -> pd.Series:

@@ -1,6 +1,6 @@
 """Small tools for walking and editing PyTensor graphs."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import pymc as pm
@@ -66,6 +66,19 @@ def is_fixed(variable: Tensor) -> bool:
 def depends_on_parameters(variable: Tensor) -> bool:
     """Whether a tensor depends on a random variable."""
     return not is_fixed(variable)
+
+
+class Snapshot:
+    """Calling it puts the shared arrays among ``variables`` back to what they are now."""
+
+    def __init__(self, variables: Iterable[Tensor]) -> None:
+        self._saved = [
+            (v, v.get_value(borrow=True)) for v in variables if isinstance(v, SharedVariable) and hasattr(v, "ndim")
+        ]
+
+    def __call__(self) -> None:
+        for variable, value in self._saved:
+            variable.set_value(value, borrow=True)
 
 
 class _Cache(dict[Any, Any]):

@@ -38,14 +38,24 @@ _inherited: dict[str, Callable[[Any], Any]] = {}
 # Threads of one Dask worker each need their own copy, since a study changes its model.
 _unpickled = threading.local()
 _nested = ContextVar("nested", default=False)
-_controller: list[ThreadpoolController] = []
 
 
-def one_blas_thread() -> Any:
+@cache
+def _blas_libraries() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
     """Threaded BLAS rounds differently, and is slower on small matrices than one thread."""
-    if not _controller:
-        _controller.append(ThreadpoolController())
-    return _controller[0].limit(limits=1, user_api="blas")
+    threaded = [(library, n) for library in _blas_libraries() if (n := library.get_num_threads()) != 1]
+    for library, _ in threaded:
+        library.set_num_threads(1)
+    try:
+        yield
+    finally:
+        for library, threads in threaded:
+            library.set_num_threads(threads)
 
 
 def can_fork() -> bool:

@@ -1,1 +1,1 @@
-"""Tables and plots."""
+"""Reports, tables and plots of finished results."""

@@ -88,7 +88,7 @@ class Filter:
         names = list(frame.columns if columns is None else columns)
         if labelled and (absent := [name for name in names if name not in frame]):
             raise InputError(f"observed has no column {quoted(absent)}.")
-        data = as_array(frame[names] if labelled else frame, "observed", finite=False)
+        data = as_array(frame[names] if labelled and names != list(frame) else frame, "observed", finite=False)
         if data.ndim != 2 or not len(set(names)) == len(names) == data.shape[1]:
             raise InputError(f"observed must have periods down its rows, and one column for each of {quoted(names)}.")
         for name, column in zip(names, data.T, strict=True):
@@ -120,7 +120,7 @@ class Filter:
 
     def _check(self, singular: int) -> None:
         if singular >= 0:
-            self._solution._variance()  # names a unit root, if that is the cause
+            self._solution._require_stationarity()
             names, shocks = list(self.indicators), len(self._solution.model.shocks)
             raise StochasticSingularityError(
                 f'Stochastic singularity: the model predicts "{names[singular]}" exactly from the other series and the '

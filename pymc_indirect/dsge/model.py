@@ -85,7 +85,7 @@ class Model:
         if any(map(is_tensor, values)):
             return Solution(self, values, *self._solve(stacked(values)))
         try:
-            with np.errstate(all="ignore"):
+            with self._solve.quietly([]):
                 policy, steady, largest = solve(self._system, np.array(values, dtype=np.float64))
         except SolutionError as error:
             raise type(error)(f"{error}\nParameters: {describe_point(self.parameters, values)}") from None
@@ -163,6 +163,7 @@ class Solve(Routine):
 
     def __init__(self, system: System) -> None:
         self.system, solver = system, system.solver
+        self.large = solver.size > 12
         self._shapes = [(solver.size, len(solver.states) + len(system.shocks)), (len(system.variables),)]
 
     def shapes(self, *shapes: Shape) -> list[Shape]:

@@ -9,20 +9,46 @@ from pymc_indirect.kernels import kalman, linear_systems
 from pymc_indirect.ops.routine import Routine, Shape
 
 
-class Lyapunov(Routine):
-    """The states' stationary variance, from their rows (H, R) of the policy."""
+def state_variance(moved: Array) -> Array:
+    """The states' stationary variance, from their rows (H, R) of the policy; NaN under a unit root."""
+    transition, impact = moved[:, : len(moved)], moved[:, len(moved) :]
+    return linear_systems.lyapunov(transition, impact @ impact.T)
+
+
+class Autocovariances(Routine):
+    """From the policy, Cov(x[t], x[t - k]) for the variables in ``rows`` and k up to ``lags``.
+
+    With U the variance of (s[t-1], e[t]), they are X U X' and then G H^(k-1) S U X', where X and S are the policy's rows
+    for those variables and for the states.
+    """
+
+    def __init__(self, rows: Array, states: Array, lags: int) -> None:
+        self.rows, self.states, self.count = rows, states, lags + 1
 
     def shapes(self, *shapes: Shape) -> list[Shape]:
-        return [(shapes[0][0], shapes[0][0])]
+        return [(self.count, len(self.rows), len(self.rows)), (None, None, None), (None, None)]
 
     def forward(self, *inputs: Array) -> Sequence[Array]:
-        transition, impact = np.hsplit(inputs[0], [len(inputs[0])])
-        return [linear_systems.lyapunov(transition, impact @ impact.T)]
+        own, moved, m = inputs[0][self.rows], inputs[0][self.states], len(self.states)
+        variance = np.eye(own.shape[1])
+        variance[:m, :m] = state_variance(moved)
+        spread = variance @ own.T
+        parts = own @ spread, own[:, :m].copy(), moved[:, :m].copy(), moved @ spread
+        return *linear_systems.responses(*parts, self.count), variance
 
     def backward(self, inputs: Sequence[Array], outputs: Sequence[Array], pulls: Sequence[Array]) -> Sequence[Array]:
-        transition, impact = np.hsplit(inputs[0], [len(inputs[0])])
-        of_transition, of_noise = linear_systems.lyapunov_adjoint(transition, outputs[0], pulls[0])
-        return [np.hstack([of_transition, 2 * of_noise @ impact])]
+        own, moved, m, variance = inputs[0][self.rows], inputs[0][self.states], len(self.states), outputs[2]
+        of_first, of_loading, of_transition, of_start = linear_systems.responses_adjoint(
+            own[:, :m].copy(), moved[:, :m].copy(), outputs[1], pulls[0]
+        )
+        of_spread = own.T @ of_first + moved.T @ of_start
+        of_own, of_moved = (of_first @ own + of_spread.T) @ variance, of_start @ own @ variance
+        through, of_noise = linear_systems.lyapunov_adjoint(moved[:, :m], variance[:m, :m], (of_spread @ own)[:m, :m])
+        of_own[:, :m] += of_loading
+        of_moved += np.hstack([of_transition + through, 2 * of_noise @ moved[:, m:]])
+        gradient = np.zeros_like(inputs[0])
+        np.add.at(gradient, np.r_[self.rows, self.states], np.vstack([of_own, of_moved]))
+        return [gradient]
 
 
 class Responses(Routine):
@@ -56,7 +82,8 @@ class Kalman(Routine):
     @staticmethod
     def split(system: Array, sds: Array) -> tuple[Array, Array, Array]:
         """The loading on the states, that on the shocks, and the covariance of shocks and errors together."""
-        loading, impact = map(np.ascontiguousarray, np.hsplit(system, [len(system) - len(sds)]))
+        states = len(system) - len(sds)
+        loading, impact = system[:, :states].copy(), system[:, states:].copy()
         noise = impact @ impact.T
         noise[np.diag_indices(len(sds))] += sds**2
         return loading, impact, noise

@@ -15,7 +15,7 @@ from pymc_indirect._typing import Array, Model, Seed
 from pymc_indirect.covariance import Estimator, resolve
 from pymc_indirect.data import as_array
 from pymc_indirect.dsge.filtering import Filter, Indicator
-from pymc_indirect.dsge.routines import Lyapunov, Responses
+from pymc_indirect.dsge.routines import Autocovariances, Responses, state_variance
 from pymc_indirect.errors import InputError, UnitRootError
 from pymc_indirect.kernels import linear_systems
 from pymc_indirect.ops.routine import is_tensor
@@ -63,13 +63,11 @@ class Solution:
         names = dict.fromkeys(self.model._system.names[i] for i in self._states[weights > 1e-6 * weights.max()])
         return f"The solution has a unit root, in {quoted(names)}."
 
-    def _variance(self) -> Any:
-        (variance,) = Lyapunov()(self._moved)
-        if not self._symbolic and np.isnan(variance).any():
+    def _require_stationarity(self) -> None:
+        if np.isnan(state_variance(self._moved)).any():
             raise UnitRootError(
                 f"{self._unit_root()} It has no stationary distribution. Write the model in differences or ratios."
             )
-        return variance
 
     @property
     def steady_state(self) -> Any:
@@ -98,13 +96,10 @@ class Solution:
 
     def autocovariances(self, lags: int = 0, variables: Names = None) -> Any:
         """Cov(variable at t, lagged at t - lag), over ``lag`` = 0, ..., lags, ``variable`` and ``lagged``."""
-        (variables, rows), m = self._select(variables), len(self._states)
-        own, variance = self._policy[rows], self._variance()
-        loading, impact = own[:, :m], own[:, m:]
-        spread = variance @ loading.T
-        with_states = self._transition @ spread + self._moved[:, m:] @ impact.T
-        stack = Responses(count(lags, "lags", 0) + 1)
-        values = stack(loading @ spread + impact @ impact.T, loading, self._transition, with_states)[0]
+        variables, rows = self._select(variables)
+        values = Autocovariances(rows, self._states, count(lags, "lags", 0))(self._policy)[0]
+        if not self._symbolic and np.isnan(values).any():
+            self._require_stationarity()
         coords = {"lag": range(lags + 1), "variable": variables, "lagged": variables}
         return values if self._symbolic else xr.DataArray(values, coords, list(coords), name="autocovariance")
 
@@ -169,7 +164,7 @@ class Solution:
         """One data set from a numeric solution."""
         if self._symbolic:
             raise InputError("simulate needs a solution of numbers. Inside a model, use simulator.")
-        self._variance()
+        self._require_stationarity()
         simulator = self.simulator(periods, variables)
         return pd.DataFrame(simulator.simulate(*self.params, random_seed=random_seed), columns=simulator._columns)
 
@@ -188,7 +183,7 @@ class Solution:
 def _simulate(model: "model.Model", rows: Array, noise: Array, *params: float) -> Any:
     policy, steady = model._solve(np.array(params, dtype=np.float64))
     states = model._system.solver.states
-    variance = Lyapunov()(policy[states])[0]
+    variance = state_variance(policy[states])
     if np.isnan(variance).any():
         return np.full((len(noise), (noise.shape[1] - len(states)) // len(model.shocks), len(rows)), np.nan)
     # The variance is often singular. Its root must still be smooth in the parameters, which an eigenvector is not.

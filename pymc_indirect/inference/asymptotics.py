@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_indirect._checks import quoted
-from pymc_indirect._engine.criterion import Criterion, rest_of_model, values_at
+from pymc_indirect._estimation.criterion import Criterion, rest_of_model, values_at
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import IdentificationWarning, IndirectWarning
 from pymc_indirect.inference import reporting
@@ -19,12 +19,14 @@ from pymc_indirect.kernels.least_squares import Objective, Optimum, rest_model
 RANK_TOLERANCE = 1e-6
 
 
-def describe(problem: Problem, criterion: Criterion, optima: list[Optimum], *, priors: bool) -> tuple[Fit, Notes]:
+def describe(
+    problem: Problem, criterion: Criterion, optima: list[Optimum], *, priors: bool, local: Linearization | None = None
+) -> tuple[Fit, Notes]:
     space, best = problem.space, optima[0]
-    local = problem.linearize(criterion, best.x, near=best)
+    local = local or problem.linearize(criterion, best.x, near=best)
     prior = problem.bend(rest_of_model(space, priors=priors, likelihood=False, penalties=False), criterion, best.x)
     unidentified = linalg.column_space(np.vstack([local.slope, local.likelihood]), RANK_TOLERANCE)[1]
-    covariance, inverse = _sandwich(local, np.vstack([local.likelihood, prior]), local.penalty)
+    covariance, inverse = sandwich_parts(local, np.vstack([local.likelihood, prior]), local.penalty)
 
     natural = reporting.Natural(space, best.x)
     labels, values, delta, labelled = space.labels, natural.values, natural.slope, natural.covariance
@@ -32,7 +34,7 @@ def describe(problem: Problem, criterion: Criterion, optima: list[Optimum], *, p
     if active := [penalty for penalty in problem.penalties if penalty.get("strength").any()]:
         stacked = np.vstack([local.slope, local.likelihood, prior, linalg.root(local.penalty)])
         unidentified = linalg.column_space(stacked, RANK_TOLERANCE)[1]
-        data_covariance, data_inverse = _sandwich(local, local.likelihood, 0 * local.penalty)
+        data_covariance, data_inverse = sandwich_parts(local, local.likelihood, 0 * local.penalty)
         pull = _data_gradient(problem, local)  # at the optimum, minus the penalty's; and it exists at a kink
         own, alone = (np.diag(delta @ matrix @ delta.T) for matrix in (covariance, data_covariance))
         share = np.where(natural.touched(unknown), 1.0, 1 - np.sqrt(np.abs(own) / np.maximum(alone, 1e-300)))
@@ -90,7 +92,7 @@ def describe(problem: Problem, criterion: Criterion, optima: list[Optimum], *, p
     return result, notes
 
 
-def _sandwich(local: Linearization, bend: Array, penalty: Array) -> tuple[Array, Array]:
+def sandwich_parts(local: Linearization, bend: Array, penalty: Array) -> tuple[Array, Array]:
     """H^-1 M H^-1 and H^-1, through a pseudo-inverse of H's root: forming H would square a poor scaling of W."""
     positive = linalg.root(penalty) if penalty.any() else penalty[:0]
     bend = np.vstack([bend, positive])

@@ -3,8 +3,8 @@
 import numpy as np
 
 from pymc_indirect._checks import count, integer_seed, warn
-from pymc_indirect._engine import findings
-from pymc_indirect._engine.criterion import Criterion
+from pymc_indirect._estimation import findings
+from pymc_indirect._estimation.criterion import Criterion
 from pymc_indirect._typing import Model, Seed
 from pymc_indirect.errors import InputError
 from pymc_indirect.inference.asymptotics import describe

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_indirect._checks import quoted
-from pymc_indirect._engine.criterion import values_at
-from pymc_indirect._engine.density import Density
+from pymc_indirect._estimation.criterion import values_at
+from pymc_indirect._estimation.density import Density
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import IdentificationWarning, IndirectWarning
 from pymc_indirect.inference import reporting
@@ -15,10 +15,12 @@ from pymc_indirect.kernels import differences, linalg
 from pymc_indirect.likelihood import LikelihoodBlock
 
 
-def maximize(problem: Problem, starts: int, rng: np.random.Generator, *, priors: bool) -> tuple[Fit, reporting.Notes]:
+def maximize(
+    problem: Problem, starts: int, rng: np.random.Generator, *, priors: bool, known: Array | None = None
+) -> tuple[Fit, reporting.Notes]:
     space, model = problem.space, problem.model
     density = Density(space, [*space.rvs * priors, *model.observed_RVs], model.potentials)
-    modes = density.modes(starts, rng, 1e-6, "pmi.fit")
+    modes = density.modes(starts, rng, 1e-6, "pmi.fit", known)
     x, units = space.unconstrained.backward(modes[0].x), density.steps(modes[0])
     hessian = density.hessian(x, 3e-3 * units)
     robust = [block for block in problem.likelihoods if block.covariance_estimator is not None]

@@ -6,10 +6,10 @@ import pandas as pd
 from scipy import special, stats
 
 from pymc_indirect._checks import probability, quoted, warn
-from pymc_indirect._engine.criterion import rest_of_model
 from pymc_indirect._engine.draws import points_of, posterior_of
 from pymc_indirect._engine.graphs import model_of
 from pymc_indirect._engine.space import Space
+from pymc_indirect._estimation.criterion import rest_of_model
 from pymc_indirect._typing import Array, InferenceData, Model
 from pymc_indirect.block import blocks
 from pymc_indirect.errors import ConvergenceWarning, InputError

@@ -13,15 +13,16 @@ import pymc as pm
 from pymc_indirect._checks import choice, count, probability, quoted, warn
 from pymc_indirect._engine import draws
 from pymc_indirect._engine.chunks import Checkpoint, code_digest
-from pymc_indirect._engine.criterion import values_at
-from pymc_indirect._engine.findings import own_space
 from pymc_indirect._engine.storage import PathLike
-from pymc_indirect._typing import Array, Model, Seed
+from pymc_indirect._estimation.criterion import values_at
+from pymc_indirect._estimation.findings import own_space
+from pymc_indirect._plots import results as plots
+from pymc_indirect._typing import Array, Figure, Model, Seed
 from pymc_indirect.block import refresh
 from pymc_indirect.errors import InputError
 from pymc_indirect.inference.fit import fit
 from pymc_indirect.inference.reference_table import ReferenceTable
-from pymc_indirect.inference.results import Summary
+from pymc_indirect.inference.results import Summarized, Summary
 from pymc_indirect.inference.sample import sample
 from pymc_indirect.inference.study import NUMBERS, Estimator, Study
 from pymc_indirect.likelihood import likelihood_blocks
@@ -29,7 +30,7 @@ from pymc_indirect.quadratic import QuadraticBlock, quadratic_blocks
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class MonteCarlo:
+class MonteCarlo(Summarized):
     """The results of a study. With one estimator, tables have no ``estimator`` level."""
 
     results: pd.DataFrame
@@ -55,13 +56,13 @@ class MonteCarlo:
             f"{rows['replication'].nunique()} replications had a {key[0]} like: {rows['message'].iloc[0]}"
             for key, rows in notes
         ]
-        return Summary.build("Monte Carlo study", facts, self.table, texts)
+        return Summary.build("Monte Carlo study", facts, {"": self.table}, texts)
 
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+    def plot(self) -> Figure:
+        """Each interval's coverage against ``prob``."""
+        if not len(table := self.table.dropna(subset="coverage")):
+            raise InputError("The study has no coverage to plot: its estimators gave no intervals for the true values.")
+        return plots.coverage(table, self.prob)
 
 
 def _without_numbers(message: str) -> str:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_indirect._checks import count, quoted, warn
+from pymc_indirect._plots import results as plots
 from pymc_indirect._typing import Array, Model
-from pymc_indirect.diagnostics import plots
 from pymc_indirect.errors import ConvergenceWarning, InputError
 from pymc_indirect.inference.fit import search
 from pymc_indirect.inference.problem import Problem

@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_indirect._engine import findings
-from pymc_indirect._engine.density import Density
+from pymc_indirect._estimation import findings
+from pymc_indirect._estimation.density import Density
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import InputError
 from pymc_indirect.inference.problem import Problem

@@ -5,8 +5,8 @@ import xarray as xr
 
 from pymc_indirect._checks import count, integer_seed
 from pymc_indirect._compat import from_groups, to_groups
-from pymc_indirect._engine.criterion import Term, values_at
 from pymc_indirect._engine.draws import dataset, points_of, posterior_of
+from pymc_indirect._estimation.criterion import Term, values_at
 from pymc_indirect._typing import Array, InferenceData, Model, Seed
 from pymc_indirect.inference.level_sets import infeasible
 from pymc_indirect.inference.problem import Problem

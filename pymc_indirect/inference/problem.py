@@ -8,10 +8,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pymc_indirect._checks import warn
-from pymc_indirect._engine.criterion import Criterion, Term, rest_of_model, values_at
-from pymc_indirect._engine.findings import Findings
 from pymc_indirect._engine.graphs import model_of
 from pymc_indirect._engine.space import Space
+from pymc_indirect._estimation.criterion import Criterion, Term, rest_of_model, values_at
+from pymc_indirect._estimation.findings import Findings
 from pymc_indirect._typing import Array, Model
 from pymc_indirect.covariance import IID
 from pymc_indirect.errors import InputError

@@ -14,8 +14,8 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
 
 from pymc_indirect._checks import warn
 from pymc_indirect._compat import to_groups
-from pymc_indirect._engine.density import Density
 from pymc_indirect._engine.draws import data_groups, dataset, variables_at
+from pymc_indirect._estimation.density import Density
 from pymc_indirect._typing import Array, Model
 from pymc_indirect.errors import ConvergenceWarning
 from pymc_indirect.inference.problem import Problem

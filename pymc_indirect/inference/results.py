@@ -42,18 +42,26 @@ class Summary(str):
     _html: str
 
     @classmethod
-    def build(cls, title: str, facts: Mapping[str, str], table: pd.DataFrame, notes: Sequence[str]) -> "Summary":
-        width = max(map(len, facts), default=0) + 2
+    def build(
+        cls,
+        title: str,
+        facts: Mapping[str, str],
+        tables: Mapping[str, pd.DataFrame],
+        notes: Sequence[str],
+        kind: str = "Note",
+    ) -> "Summary":
+        width, number = max(map(len, facts), default=0) + 2, "{:.5g}".format
         lines = [fill(f"{key:<{width}}{value}", 100, subsequent_indent=" " * width) for key, value in facts.items()]
-        body = table.to_string(float_format="{:.5g}".format)
-        remarks = [fill(f"Note: {note}", 100, subsequent_indent="  ") for note in notes]
-        summary = cls("\n\n".join(filter(None, ["\n".join([title, *lines]), body, "\n".join(remarks)])))
+        bodies = [f"{name}\n{table.to_string(float_format=number)}".lstrip("\n") for name, table in tables.items()]
+        remarks = [fill(f"{kind}: {note}", 100, subsequent_indent="  ") for note in notes]
+        summary = cls("\n\n".join(filter(None, ["\n".join([title, *lines]), *bodies, "\n".join(remarks)])))
         cell = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
         summary._html = (
             f"<div><p><strong>{html.escape(title)}</strong></p><table>"
             + "".join(cell.format(html.escape(key), html.escape(value)) for key, value in facts.items())
-            + f"</table>{table.to_html(float_format='{:.5g}'.format, border=0)}"
-            + "".join(f"<p><em>Note:</em> {html.escape(note)}</p>" for note in notes)
+            + "</table>"
+            + "".join(f"<p>{html.escape(k)}</p>{t.to_html(float_format=number, border=0)}" for k, t in tables.items())
+            + "".join(f"<p><em>{kind}:</em> {html.escape(note)}</p>" for note in notes)
             + "</div>"
         )
         return summary
@@ -65,8 +73,21 @@ class Summary(str):
         return self._html
 
 
+class Summarized:
+    """A result that shows its ``summary()``."""
+
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit:
+class Fit(Summarized):
     """A classical estimate with sandwich standard errors. It holds no model, and pickles."""
 
     params: pd.Series
@@ -138,10 +159,6 @@ class Fit:
         if self.penalty is not None:
             table.loc[self.penalty.identified, "std_error"] = np.nan
             table = pd.concat([table, self._data_errors, self.penalty.share.round(3).rename("penalty's share")], axis=1)
-        return Summary.build("Classical estimate", {**self.details, "J test": str(self.j_test)}, table, self.notes)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+        return Summary.build(
+            "Classical estimate", {**self.details, "J test": str(self.j_test)}, {"": table}, self.notes
+        )

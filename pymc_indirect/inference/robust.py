@@ -13,9 +13,9 @@ import xarray as xr
 from scipy import optimize, special
 
 from pymc_indirect._checks import choice, probability, quoted
-from pymc_indirect._engine import findings
+from pymc_indirect._estimation import findings
+from pymc_indirect._plots import results as plots
 from pymc_indirect._typing import Array, Model
-from pymc_indirect.diagnostics import plots
 from pymc_indirect.errors import InputError
 from pymc_indirect.inference.asymptotics import describe
 from pymc_indirect.inference.fit import search

@@ -11,8 +11,8 @@ from pymc_indirect._checks import collected_warnings, integer_seed, positive, wa
 from pymc_indirect._compat import to_groups
 from pymc_indirect._engine.draws import points_of
 from pymc_indirect._engine.parallel import progress
+from pymc_indirect._plots import results as plots
 from pymc_indirect._typing import Model, Seed
-from pymc_indirect.diagnostics import plots
 from pymc_indirect.errors import InputError
 from pymc_indirect.inference.problem import Problem
 from pymc_indirect.inference.results import Summary

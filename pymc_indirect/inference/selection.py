@@ -12,8 +12,8 @@ import pymc as pm
 
 from pymc_indirect._checks import collected_warnings, count, warn
 from pymc_indirect._engine.parallel import Workers
+from pymc_indirect._plots import results as plots
 from pymc_indirect._typing import Array, Model
-from pymc_indirect.diagnostics import plots
 from pymc_indirect.errors import InputError
 from pymc_indirect.inference.penalty_path import Tracer, grid_of
 from pymc_indirect.inference.problem import Problem

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 
 from pymc_indirect._checks import collected_warnings, integer_seed, warn
 from pymc_indirect._compat import is_inference_data, to_groups
 from pymc_indirect._engine import chunks
+from pymc_indirect._engine.draws import flat_draws
+from pymc_indirect._engine.graphs import Snapshot
 from pymc_indirect._engine.parallel import nested, progress
-from pymc_indirect._engine.space import element_labels
 from pymc_indirect._typing import Model
 from pymc_indirect.errors import IndirectError, InputError
 from pymc_indirect.inference.model_test import BootstrapTest
@@ -41,14 +41,12 @@ class Study:
     ) -> None:
         self.model, self.prepare, self.estimators, self.prob, self.seed = model, prepare, estimators, prob, seed
         roots = [] if model is None else [*model.named_vars.values(), *model.dim_lengths.values()]
-        shared = [v for v in ancestors(roots) if isinstance(v, SharedVariable) and hasattr(v, "ndim")]
-        self._state = [(variable, variable.get_value(borrow=True)) for variable in shared]
+        self._restore = Snapshot(ancestors(roots))
         self._coords = {} if model is None else dict(model.coords)
         self.replications = self.size = 0
 
     def restore(self) -> None:
-        for variable, value in self._state:
-            variable.set_value(value, borrow=True)
+        self._restore()
         if self.model is not None:
             self.model.coords.update(self._coords)
 
@@ -111,14 +109,9 @@ class Study:
             )
 
     def _summarize(self, posterior: Any) -> pd.DataFrame:
-        rows: dict[str, Any] = {}
-        for name, variable in posterior.data_vars.items():
-            draws = variable.transpose("chain", "draw", ...).values
-            flat = draws.reshape(draws.shape[0] * draws.shape[1], -1)
-            ends = np.quantile(flat, [(1 - self.prob) / 2, (1 + self.prob) / 2], axis=0)
-            table = np.column_stack([flat.mean(axis=0), flat.std(axis=0), *ends])
-            rows |= dict(zip(element_labels(self.model, name, draws.shape[2:]), table, strict=True))
-        return pd.DataFrame.from_dict(rows, orient="index", columns=NUMBERS)
+        draws = flat_draws(posterior)
+        ends = draws.quantile([(1 - self.prob) / 2, (1 + self.prob) / 2]).to_numpy()
+        return pd.DataFrame(np.column_stack([draws.mean(), draws.std(ddof=0), *ends]), draws.columns, NUMBERS)
 
     def run(
         self,

@@ -12,11 +12,11 @@ from pymc.backends.arviz import coords_and_dims_for_inferencedata
 from pymc_indirect._checks import quoted, warn
 from pymc_indirect._engine import chunks
 from pymc_indirect._engine.constrained_prior import ConstrainedPrior
-from pymc_indirect._engine.criterion import other_potentials
 from pymc_indirect._engine.evaluator import evaluate
 from pymc_indirect._engine.graphs import free_ancestors, is_fixed
 from pymc_indirect._engine.parallel import progress
 from pymc_indirect._engine.space import Space, element_labels
+from pymc_indirect._estimation.criterion import other_potentials
 from pymc_indirect._typing import Array, Model
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops.binding import Binding

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pymc_indirect._typing import Array
+from pymc_indirect.kernels.jit import short_loops
 from pymc_indirect.kernels.linear_systems import UNIT_ROOT, sylvester
 
 
@@ -25,67 +26,122 @@ def _is_stable(real: float, imaginary: float, beta: float) -> bool:
     return real * real + imaginary * imaginary < (beta * (1 + UNIT_ROOT)) ** 2
 
 
+@short_loops
+def _balanced(jacobian: Array, columns: Array, size: int) -> tuple[Array, Array]:
+    """The Jacobian with rows and variables scaled to a largest entry of one, and the variables' scales.
+
+    Equations and variables may be in any units, while the tests for singularity need a scale. ``columns`` gives the
+    variable behind each column that is no shock.
+    """
+    scaled, units = jacobian.copy(), np.full(size, 1e-300)
+    for row in scaled:
+        row /= max(np.abs(row[: len(columns)]).max(), 1e-300)
+        for j, variable in enumerate(columns):
+            units[variable] = max(units[variable], abs(row[j]))
+    for row in scaled:
+        for j, variable in enumerate(columns):
+            row[j] /= units[variable]
+    return scaled, units
+
+
+@short_loops
+def _eliminate(matrix: Array, columns: Array) -> bool:
+    """Gaussian elimination of ``columns`` in place, with their pivots moved to the first rows. False if one has none."""
+    for k, column in enumerate(columns):
+        best = k + np.abs(matrix[k:, column]).argmax()
+        if not abs(matrix[best, column]) > 1e-11:
+            return False
+        pivot = matrix[best] / matrix[best, column]
+        matrix[best] = matrix[k]
+        matrix[k] = pivot
+        for i in range(k + 1, len(matrix)):
+            factor = matrix[i, column]
+            if factor != 0.0:
+                for j in range(len(pivot)):
+                    matrix[i, j] -= factor * pivot[j]
+    return True
+
+
+@short_loops
+def _pencil(jacobian: Array, forward: Array, states: Array, static: Array) -> tuple[Array, Array, bool]:
+    """The equations as after (s[t], f[t+1]) = before (s[t-1], f[t]), without the static variables."""
+    size, f, m = len(jacobian), len(forward), len(states)
+    before, after, reduced = np.zeros((m + f, m + f)), np.zeros((m + f, m + f)), jacobian.copy()
+    if not _eliminate(reduced, f + static):
+        return before, after, False
+    reduced, row = reduced[len(static) :], size - len(static)
+    after[:row, m : m + f], before[:row, :m] = reduced[:, :f], -reduced[:, f + size : f + size + m]
+    for j, variable in enumerate(states):
+        after[: len(reduced), j] = reduced[:, f + variable]
+    for j, variable in enumerate(forward):
+        place = np.searchsorted(states, variable)
+        if place < m and states[place] == variable:
+            before[row, m + j] = after[row, place] = 1.0  # a variable in both lists equals itself
+            row += 1
+        else:
+            before[: len(reduced), m + j] = -reduced[:, f + variable]
+    return before, after, True
+
+
+@short_loops
+def _divide(system: Array) -> bool:
+    """For ``system`` = (M, N) with M square, turn N into M^-1 N. False if M is singular."""
+    size = len(system)
+    if not _eliminate(system, np.arange(size)):
+        return False
+    for k in range(size - 1, 0, -1):
+        for i in range(k):
+            factor = system[i, k]
+            if factor != 0.0:
+                for j in range(size, system.shape[1]):
+                    system[i, j] -= factor * system[k, j]
+    return True
+
+
+@short_loops
+def _policy(jacobian: Array, vectors: Array, states: Array, units: Array) -> tuple[Array, int]:
+    """From the Schur vectors of the stable roots; and 1 if the rank condition fails, 2 if the system is singular."""
+    size, m = len(jacobian), len(states)
+    f, stable = len(vectors) - m, vectors[:, :m].T.copy()
+    if not _divide(stable):  # its last columns now hold F', where E f[t+1] = F s[t]
+        return jacobian, 1
+    system = jacobian[:, f:].copy()
+    for i in range(size):
+        for k in range(f):
+            if jacobian[i, k] != 0.0:
+                for j in range(m):
+                    system[i, states[j]] += jacobian[i, k] * stable[j, m + k]
+    if not _divide(system):
+        return jacobian, 2
+    policy = -system[:, size:] / units.reshape(size, 1)
+    policy[:, :m] *= units[states]
+    return policy, 0
+
+
 class Solver:
     """For a Jacobian whose columns are (A, B, C, D)."""
 
     def __init__(self, size: int, forward: Array, states: Array) -> None:
         self.size, self.forward, self.states = size, forward, states
         f, m = len(forward), len(states)
-        self.leads, self.current = slice(0, f), slice(f, f + size)
-        self.lags, self.given = slice(f + size, f + size + m), slice(f + size, None)
+        self.leads, self.current, self.lags = slice(0, f), slice(f, f + size), slice(f + size, f + size + m)
         self._static = np.setdiff1d(np.arange(size), np.union1d(forward, states))
-        both, in_states, in_forward = np.intersect1d(states, forward, return_indices=True)
-        self._only_forward = np.flatnonzero(~np.isin(forward, both))
-        # The pencil runs (s[t-1], f[t]) to (s[t], f[t+1]). Its last rows equate a variable that is in both.
-        self._pencil = np.zeros((2, m + f, m + f))
-        rows = size - len(self._static) + np.arange(len(both))
-        self._pencil[0, rows, m + in_forward] = self._pencil[1, rows, in_states] = 1.0
+        self._columns = np.concatenate([forward, np.arange(size), states])
 
     def solve(self, jacobian: Array) -> tuple[Array, float]:
-        """The policy, and the modulus of the largest root that it keeps. Raises :class:`Unsolved`."""
-        # Equations and variables may be in any units, while the tests for singularity need a scale.
-        scaled = jacobian / np.maximum(np.abs(jacobian[:, : self.lags.stop]).max(axis=1), 1e-300)[:, None]
-        sizes = np.abs(scaled).max(axis=0)
-        units = np.maximum(sizes[self.current], 1e-300)
-        units[self.forward] = np.maximum(units[self.forward], sizes[self.leads])
-        units[self.states] = np.maximum(units[self.states], sizes[self.lags])
-        scaled[:, : self.lags.stop] /= np.concatenate([units[self.forward], units, units[self.states]])
-        expected, largest = self._expectations(scaled[:, : self.lags.stop])
-        today = scaled[:, self.current].copy()
-        today[:, self.states] += scaled[:, self.leads] @ expected
-        *_, policy, info = lapack.dgesv(today, -scaled[:, self.given])
-        if info or not np.isfinite(policy).all():
-            raise Unsolved("singular")
-        policy[:, : len(self.states)] *= units[self.states]
-        return np.ascontiguousarray(policy / units[:, None]), largest
-
-    def _expectations(self, jacobian: Array) -> tuple[Array, float]:
-        """F with E f[t+1] = F s[t], from the ordered QZ decomposition."""
-        m, static = len(self.states), len(self._static)
-        if static:
-            factor, scalars, *_ = lapack.dgeqrf(jacobian[:, self.current][:, self._static])
-            if np.abs(factor.diagonal()).min() < 1e-11:
-                raise Unsolved("singular")
-            jacobian = lapack.dormqr("L", "T", factor, scalars, jacobian, 64 * jacobian.shape[1])[0][static:]
-        (before, after), rows, today = self._pencil.copy(), len(jacobian), jacobian[:, self.current]
-        after[:rows, :m], after[:rows, m:] = today[:, self.states], jacobian[:, self.leads]
-        before[:rows, :m] = -jacobian[:, self.lags]
-        before[:rows, m + self._only_forward] = -today[:, self.forward[self._only_forward]]
-        _, _, stable, real, imaginary, beta, _, vectors, _, info = lapack.dgges(
-            _is_stable, before, after, jobvsl=0, sort_t=1
-        )
+        """The policy, by the ordered QZ decomposition, and the largest root that it keeps. Raises :class:`Unsolved`."""
+        (scaled, units), m = _balanced(jacobian, self._columns, self.size), len(self.states)
+        before, after, regular = _pencil(scaled, self.forward, self.states, self._static)
+        _, _, stable, real, imaginary, beta, _, vectors, _, info = lapack.dgges(_is_stable, before, after, jobvsl=0, sort_t=1)
         alpha, beta = np.hypot(real, imaginary), np.abs(beta)
-        if info or (alpha + beta).min() < 1e-11:
+        if not regular or info or (alpha + beta).min() < 1e-11:
             raise Unsolved("singular")
         if stable != m:
             raise Unsolved("indeterminate" if stable > m else "explosive", len(beta) - stable)
-        largest = float((alpha[:m] / beta[:m]).max())
-        if not len(self.forward):
-            return np.empty((0, m)), largest
-        factor, _, expected, info = lapack.dgesv(vectors[:m, :m].T, vectors[m:, :m].T)
-        if info or np.abs(factor.diagonal()).min() < 1e-10:
-            raise Unsolved("rank", len(beta) - stable)
-        return expected.T, largest
+        policy, failure = _policy(scaled, vectors, self.states, units)
+        if failure:
+            raise Unsolved("rank" if failure == 1 else "singular")
+        return policy, float((alpha[:m] / beta[:m]).max())
 
     def adjoint(self, jacobian: Array, policy: Array, pull: Array) -> Array:
         """The gradient in the Jacobian, from ``pull``, the gradient in the policy.

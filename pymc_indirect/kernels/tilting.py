@@ -160,7 +160,7 @@ def _gather(table: Array, first: int, out: Array) -> None:
 
 @short_loops
 def project(moments: Array, log_weights: Array, ridge: float, coarse: int, rows: Array) -> tuple[Array, Array, Array]:
-    """For consecutive observations, ``rows``: mu, a, and what :func:`multiplier_pull` needs. a is NaN without a projection.
+    """For the consecutive ``rows``: mu, a (NaN without a projection), and what :func:`multiplier_pull` needs.
 
     ``moments`` is (q, K, n), and ``log_weights`` (K, n or 1) and normalised. The first ``coarse`` nodes are a rough
     rule of their own. Solving on them first leaves few passes over all the nodes.

@@ -1,7 +1,8 @@
 """A numerical routine with a hand-written adjoint, as an Op."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from pytensor.link.numba.dispatch import numba_funcify
 
 from pymc_indirect._compat import ShapelessOp
 from pymc_indirect._engine.evaluator import Unbatched
+from pymc_indirect._engine.parallel import one_blas_thread
 from pymc_indirect._typing import Array, Tensor
 from pymc_indirect.ops import _numba
 from pymc_indirect.ops.black_box import BlackBox, Tally, as_parameter
@@ -38,6 +40,9 @@ class Routine(ABC):
     differentiable = 1
     """How many of the leading outputs have a gradient. The others serve :meth:`backward`, or reports."""
 
+    large = False
+    """Whether its matrices are large enough for BLAS to start threads, even on small inputs."""
+
     @abstractmethod
     def shapes(self, *shapes: Shape) -> list[Shape]:
         """The outputs' static shapes, from the inputs'."""
@@ -50,17 +55,24 @@ class Routine(ABC):
     def backward(self, inputs: Sequence[Array], outputs: Sequence[Array], pulls: Sequence[Array]) -> Sequence[Array]:
         """Gradients in the inputs, from ``pulls``, the gradients in the differentiable outputs."""
 
+    @contextmanager
+    def quietly(self, arrays: Sequence[Array]) -> Iterator[None]:
+        """No floating-point warnings; and one BLAS thread, since NumPy's and SciPy's pools stall each other."""
+        threads = self.large or any(array.size > 200 for array in arrays)
+        with np.errstate(all="ignore"), one_blas_thread() if threads else nullcontext():
+            yield
+
     def __call__(self, *inputs: Any) -> list[Any]:
         if any(map(is_tensor, inputs)):
             return Forward(self)(*(as_parameter(value, type(self).__name__) for value in inputs), return_list=True)
-        with np.errstate(all="ignore"):
-            return list(self.forward(*_contiguous(inputs)))
+        with self.quietly(arrays := _contiguous(inputs)):
+            return list(self.forward(*arrays))
 
 
 def _contiguous(values: Sequence[Any]) -> list[Array]:
     """One array type, so that numba compiles each kernel once."""
     arrays = [np.asarray(value) for value in values]
-    return [np.require(a, np.float64, ["C", "W"]) if a.dtype.kind == "f" else a for a in arrays]
+    return [a if a.dtype.kind != "f" or (a.dtype == float and a.flags.carray) else np.array(a, float, order="C") for a in arrays]
 
 
 class _ArrayOp(ShapelessOp, Unbatched):
@@ -87,8 +99,7 @@ class Forward(_ArrayOp):
         return Apply(self, list(inputs), [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
     def values(self, *inputs: Any) -> tuple[Array, ...]:
-        with np.errstate(all="ignore"):
-            outputs = tuple(_contiguous(self.routine.forward(*_contiguous(inputs))))
+        outputs = tuple(_contiguous(self.routine(*inputs)))
         # NaN in the first input is a failure that an earlier routine has counted.
         if np.isnan(outputs[0].flat[0]) and not any(np.isnan(first).all() for first in inputs[:1]):
             self.failures.cell[0] += 1
@@ -112,6 +123,9 @@ class Forward(_ArrayOp):
 class Backward(_ArrayOp):
     """Inputs: a routine's inputs, its outputs, and the gradients in those. It has no gradient of its own."""
 
+    # PyMC differentiates once for each variable, and only equal Ops are merged.
+    __props__ = ("routine", "count")
+
     def __init__(self, routine: Routine, count: int) -> None:
         self.routine, self.count = routine, count
 
@@ -126,7 +140,7 @@ class Backward(_ArrayOp):
         inputs, outputs = arrays[: self.count], arrays[self.count : split]
         if np.isnan(outputs[0].flat[0]):
             return tuple(np.zeros(value.shape) for value in inputs)
-        with np.errstate(all="ignore"):
+        with self.routine.quietly(inputs):
             return tuple(
                 np.array(g, np.float64, order="C") for g in self.routine.backward(inputs, outputs, arrays[split:])
             )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_indirect.diagnostics import figures
+from pymc_indirect._plots import figures
 from pymc_indirect.errors import InputError
 
 
@@ -57,4 +57,14 @@ def along_strengths(table: pd.DataFrame, chosen: Mapping[Any, float] | None, yla
             axes.xaxis.get_major_locator().set_params(numticks=6)
         axes.set_xlabel("strength")
     panels[0].set_ylabel(ylabel)
+    return figure
+
+
+def coverage(table: pd.DataFrame, prob: float) -> Any:
+    figure, grid = figures.subplots(size=(6, 0.3 * len(table) + 0.9))
+    axes = grid[0, 0]
+    axes.errorbar(100 * table["coverage"], range(len(table)), xerr=196 * table["coverage_mcse"], fmt="o", capsize=3)
+    axes.axvline(100 * prob, color="0.4", linestyle="--")
+    figures.label_rows(axes, [": ".join(key) if isinstance(key, tuple) else key for key in table.index])
+    axes.set_xlabel("coverage in percent, with its 95% Monte Carlo interval")
     return figure

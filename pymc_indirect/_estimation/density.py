@@ -7,10 +7,10 @@ import numpy as np
 from pytensor import tensor as pt
 from pytensor.gradient import NullTypeGradError, grad
 
-from pymc_indirect._engine import findings
 from pymc_indirect._engine.evaluator import Evaluator
 from pymc_indirect._engine.graphs import cached
 from pymc_indirect._engine.space import Space
+from pymc_indirect._estimation import findings
 from pymc_indirect._typing import Array, Tensor
 from pymc_indirect.errors import InputError
 from pymc_indirect.kernels import differences, multistart
@@ -76,11 +76,16 @@ class Density:
             return value, gradient
         return value - self._map.log_slopes(z).sum(), gradient - self._map.log_slope_gradient(z)
 
-    def modes(self, starts: int, rng: np.random.Generator, tolerance: float, caller: str) -> list[Descent]:
-        """Distinct local minima on unconstrained coordinates, best first. The best is found to ``tolerance``."""
+    def modes(
+        self, starts: int, rng: np.random.Generator, tolerance: float, caller: str, known: Array | None = None
+    ) -> list[Descent]:
+        """Distinct local minima on unconstrained coordinates, best first. The best is found to ``tolerance``.
+
+        Descents start from ``known`` points, or else from prior draws.
+        """
         space, found = self.space, list[Descent]()
         for count in (0, 1000):
-            points = findings.candidates(space, rng, count)
+            points = findings.candidates(space, rng, count) if known is None else known
             if np.isfinite(values := self.values(points)).any():
                 break
         else:

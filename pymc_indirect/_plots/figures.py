@@ -33,3 +33,9 @@ def legend(figure: Any) -> None:
     entries = {label: h for axes in figure.axes for h, label in zip(*axes.get_legend_handles_labels(), strict=True)}
     if entries:
         figure.legend(entries.values(), map(literal, entries), loc="outside lower center", ncols=4, frameon=False)
+
+
+def label_rows(axes: Any, names: Sequence[Any]) -> None:
+    """Names down the vertical axis, with the first on top."""
+    axes.set_yticks(range(len(names)), [literal(name) for name in names])
+    axes.set_ylim(len(names) - 0.5, -0.5)

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pymc_indirect._engine.criterion import values_at
 from pymc_indirect._engine.graphs import cached, free_ancestors
 from pymc_indirect._engine.space import Space
+from pymc_indirect._estimation.criterion import values_at
 from pymc_indirect._typing import Array
 
 if TYPE_CHECKING:

@@ -9,13 +9,13 @@ from scipy.special import chdtri
 from scipy.stats import rankdata
 
 from pymc_indirect._checks import quoted, warn
-from pymc_indirect._engine import steps
-from pymc_indirect._engine.criterion import Criterion, Term, covariance_at, rest_of_model
 from pymc_indirect._engine.evaluator import unwrapped
-from pymc_indirect._engine.findings import Findings, candidates, company, estimates, own_space, positions
 from pymc_indirect._engine.graphs import is_fixed
 from pymc_indirect._engine.space import Space
 from pymc_indirect._engine.weights import from_covariance
+from pymc_indirect._estimation import steps
+from pymc_indirect._estimation.criterion import Criterion, Term, covariance_at, rest_of_model
+from pymc_indirect._estimation.findings import Findings, candidates, company, estimates, own_space, positions
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import ConvergenceWarning, IdentificationWarning, InputError
 from pymc_indirect.kernels import linalg, multistart

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_indirect._checks import quoted
-from pymc_indirect._engine.criterion import Criterion
 from pymc_indirect._engine.evaluator import unwrapped
 from pymc_indirect._engine.graphs import cached, is_fixed
+from pymc_indirect._estimation.criterion import Criterion
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import InputError
 from pymc_indirect.kernels import differences

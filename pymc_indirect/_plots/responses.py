@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_indirect._checks import probability
-from pymc_indirect.diagnostics.figures import legend, subplots
+from pymc_indirect._plots.figures import legend, subplots
 from pymc_indirect.errors import InputError
 
 

@@ -1,0 +1,1 @@
+"""Blocks as numerical objectives, and the first step that completes a quadratic block."""

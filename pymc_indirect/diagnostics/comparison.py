@@ -1,0 +1,101 @@
+"""Several results side by side, as text, HTML and LaTeX."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_indirect._checks import count
+from pymc_indirect._compat import is_inference_data
+from pymc_indirect._engine.draws import flat_draws, posterior_of
+from pymc_indirect.errors import InputError
+from pymc_indirect.inference.results import Fit
+
+_LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # After a line break these would be read as its options.
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """Estimates with their errors in parentheses below. It prints as text, and as HTML in a notebook."""
+
+    estimates: pd.DataFrame
+    std_errors: pd.DataFrame
+    _cells: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return str(self._cells.to_string())
+
+    def _repr_html_(self) -> str:
+        return str(self._cells.to_html(border=0))
+
+    def to_latex(self) -> str:
+        """A ``tabular`` that needs the booktabs package."""
+
+        def line(name: Any, cells: Any) -> str:
+            return " & ".join([_escaped(name), *cells]) + r" \\"
+
+        lines = [
+            rf"\begin{{tabular}}{{l{'c' * self._cells.shape[1]}}}",
+            r"\toprule",
+            line("", map(_escaped, self._cells)),
+        ]
+        for i, (name, row) in enumerate(self._cells.iterrows()):
+            lines += [r"\midrule"] * (i in (0, 2 * len(self.estimates)))
+            lines.append(line(name, map(_mathematics, row)))
+        return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
+
+
+def _escaped(name: Any) -> str:
+    return "".join(_LATEX.get(character, character) for character in " ".join(str(name).split()))
+
+
+def _mathematics(cell: str) -> str:
+    if not re.search(r"\d|inf", cell):
+        return cell
+    return "$" + re.sub(r"e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", cell).replace("inf", r"\infty") + "$"
+
+
+def compare(results: Mapping[str, Any], *, digits: int = 3) -> Comparison:
+    """A column for each ``Fit``, or for each set of draws with their means and standard deviations.
+
+    ``digits`` is the number of decimals. A row whose errors would lose their digits gets more.
+    """
+    if not isinstance(results, Mapping) or not results:
+        raise InputError('pmi.compare takes a dict of results by name, such as {"GMM": fit, "II": draws}.')
+    digits, centres, spreads, tests = count(digits, "pmi.compare: digits", 0), {}, {}, {}
+    for label, result in results.items():
+        if isinstance(result, Fit):
+            centres[label], spreads[label] = result.params, result.std_errors.copy()
+            spreads[label][result.penalty.identified if result.penalty else []] = np.nan
+            if not (test := result.j_test).invalid:
+                tests[label] = {"J statistic": f"{test.stat:.2f}", "df": str(test.df), "p-value": f"{test.pvalue:.3f}"}
+        elif is_inference_data(result):
+            draws = flat_draws(posterior_of(result, "pmi.compare"))
+            centres[label], spreads[label] = draws.mean(), draws.std()
+        else:
+            raise InputError(f'pmi.compare: "{label}" must be a Fit or draws, not {type(result).__name__}.')
+    estimates, errors = pd.concat(centres, axis=1, sort=False), pd.concat(spreads, axis=1, sort=False)
+    rows = []
+    for name, values in estimates.iterrows():
+        least = errors.loc[name][errors.loc[name].between(0, np.inf, inclusive="neither")].min()
+        decimals = digits if np.isnan(least) else max(digits, 1 - int(np.floor(np.log10(least))))
+        form = f"z.{decimals}f" if decimals < 8 else f".{max(digits, 2)}e"
+        rows.append(["" if np.isnan(value) else format(value, form) for value in values])
+        pairs = zip(values, errors.loc[name], strict=True)
+        rows.append(["" if np.isnan(v) else "(none)" if np.isnan(e) else f"({e:{form}})" for v, e in pairs])
+    cells = pd.DataFrame(rows, [label for name in estimates.index for label in (name, "")], estimates.columns)
+    return Comparison(estimates, errors, pd.concat([cells, pd.DataFrame(tests, columns=cells.columns).fillna("")]))
