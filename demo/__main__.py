@@ -32,11 +32,7 @@ def plot(result: pmi.Fit, idata: Any, path: Path) -> None:
         low, high = np.quantile(draws, [0.015, 0.999])  # a thin, long tail would flatten the rest
         grid = np.linspace(low, high, 200)
         axes.hist(draws, bins=grid[::5], density=True, alpha=0.6, label="quasi-posterior")
-        axes.plot(
-            grid,
-            stats.norm.pdf(grid, result.params[name], result.std_errors[name]),
-            label="classical estimate",
-        )
+        axes.plot(grid, stats.norm.pdf(grid, result.params[name], result.std_errors[name]), label="classical estimate")
         axes.set(xlabel=name, yticks=[])
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     figure.suptitle("Stochastic volatility of daily S&P 500 returns, 1999-2018")

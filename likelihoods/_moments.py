@@ -75,8 +75,10 @@ def tensor_trials(rows: Any, model: Any) -> Iterator[NDArray[Any]]:
         yield np.asarray(table, dtype=np.float64)
 
 
-def first_finite(tables: Iterable[NDArray[Any]], label: str, data: Any = None) -> NDArray[Any]:
-    """The first table of moments that is finite throughout, after checks on its shape."""
+def first_finite(
+    tables: Iterable[NDArray[Any]], label: str, data: Any = None, gaps: Callable[[], str] = str
+) -> NDArray[Any]:
+    """The first table of moments that is finite throughout, after checks on its shape. ``gaps`` names the data's."""
     always = np.array(True)
     for table in tables:
         check_shape(table, data, label)
@@ -88,12 +90,12 @@ def first_finite(tables: Iterable[NDArray[Any]], label: str, data: Any = None) -
     if not 0 < len(rows) < len(table):
         raise InputError(
             f"{label}: the moments are NaN or infinite at the initial point and at every prior draw tried. "
-            "Check the data for gaps, and narrow the priors to where the moments exist."
+            f"Check the data for gaps, and narrow the priors to where the moments exist.{gaps()}"
         )
     raise InputError(
         f"{label}: the moments are NaN or infinite in {len(rows)} of {len(table)} rows, whatever the "
         f"parameters: rows {rows[:5].tolist()}, columns {columns[:5].tolist()}. Lags, leads and missing data "
-        "leave such rows; drop them."
+        f"leave such rows; drop them.{gaps()}"
     )
 
 

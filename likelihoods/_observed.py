@@ -48,6 +48,18 @@ class Observed:
             return dict(zip(self._keys, parts, strict=True))
         return tuple(parts) if self._container else parts[0]
 
+    def flaws(self, arrays: Sequence[Any], *, gaps: bool) -> str:
+        """The first columns with text or dates, or with ``gaps``. They matter only once a moment function fails."""
+        found = []
+        for part, place in self._parts(self.join(arrays)):
+            for column in [part[name] for name in part] if isinstance(part, pd.DataFrame) else [part]:
+                try:
+                    if not gaps or column.dtype.kind == "f":
+                        as_array(column, place, finite=gaps)
+                except InputError as error:
+                    found.append(f"\nA possible cause: {error}")
+        return "".join(found[:3])
+
 
 def _shape(part: Any) -> Any:
     return id(part) if hasattr(part, "owner") else np.shape(part)

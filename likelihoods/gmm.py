@@ -10,7 +10,7 @@ from pytensor import tensor as pt
 
 from pymc_indirect import QuadraticBlock, checks
 from pymc_indirect.covariance import HAC, Bootstrap, Estimator, resolve
-from pymc_indirect.errors import InputError, SingularCovarianceError
+from pymc_indirect.errors import InputError, SingularCovarianceError, UserFunctionError
 from pymc_indirect.ops import as_parameter, black_box, call_user, is_tensor, long_run_covariance, trial_values
 
 from ._moments import MomentFunction, Reduction, as_tensor, columns_of, first_finite, long_run, moment_names, spread
@@ -113,7 +113,11 @@ class GMM(QuadraticBlock):
         names = [tensor.name or f"params[{i}]" for i, tensor in enumerate(tensors)]
         self._function = MomentFunction(function, form, len(data), names, label)
         self._inputs = [*(f"data {i}" for i in range(len(data))), *(f"param {i}" for i in range(len(tensors)))]
-        first = self._function.guarded(self._function.raw, next(trial_values([*data, *tensors])))
+        inputs = next(trial_values([*data, *tensors]))
+        try:
+            first = self._function.guarded(self._function.raw, inputs)
+        except UserFunctionError as error:
+            raise UserFunctionError(f"{error}{form.flaws(inputs[: len(data)], gaps=False)}") from error.__cause__
         if not any(is_tensor(part) for part in columns_of(first)[1]):
             return None
         self._function, self._inputs = None, ["rows"]
@@ -152,8 +156,12 @@ class GMM(QuadraticBlock):
                     )
                 yield table
 
-        has_data = self._function and self._function.data_count
-        return first_finite(tables(), self.label, self.get("data 0") if has_data else None)
+        if not self._function or not self._function.data_count:
+            return first_finite(tables(), self.label)
+        form, keys = self._function.form, self._inputs[: self._function.data_count]
+        return first_finite(
+            tables(), self.label, self.get(keys[0]), lambda: form.flaws([self.get(key) for key in keys], gaps=True)
+        )
 
     def prepare(self) -> None:
         count, size = self._first_finite().shape

@@ -138,12 +138,7 @@ class IndirectInference(QuadraticBlock):
         return int(self.get("seed"))
 
     def update(
-        self,
-        *,
-        observed: Any = None,
-        random_seed: Any = None,
-        weights: Any = None,
-        scale: float | None = None,
+        self, *, observed: Any = None, random_seed: Any = None, weights: Any = None, scale: float | None = None
     ) -> Self:
         """Change the data (keeping their shape), the shocks, the weights or the scale. Nothing is recompiled."""
         changes: dict[str, Any] = {}
@@ -191,8 +186,7 @@ class IndirectInference(QuadraticBlock):
             return self._simulated(values, rough)
         if isinstance(self._source, Estimator):
             return _sigma(
-                self.binding,
-                self._anchored.resample(self.get("data"), self._source, self._draws, self.random_seed),
+                self.binding, self._anchored.resample(self.get("data"), self._source, self._draws, self.random_seed)
             )
         return (1 + 1 / self.replications) * self._source
 

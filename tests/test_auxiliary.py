@@ -66,12 +66,7 @@ def test_lags_never_cross_units_or_gaps():
 
 def test_stack_and_transform_keep_names():
     result = aux.Stack(aux.Moments(1), growth=aux.Transform(np.diff, aux.Moments(2)), f=lambda y: {"top": y.max()})(X)
-    expected = {
-        "mean": X.mean(),
-        "growth: mean": np.diff(X).mean(),
-        "growth: var": np.diff(X).var(),
-        "f: top": X.max(),
-    }
+    expected = {"mean": X.mean(), "growth: mean": np.diff(X).mean(), "growth: var": np.diff(X).var(), "f: top": X.max()}
     assert result.to_dict() == pytest.approx(expected)
     assert aux.Transform(lambda d: d.assign(d=d.a * d.b), aux.Moments(1, columns="d"))(TABLE).index == ["mean[d]"]
 

@@ -43,10 +43,7 @@ CASES = [
     (sim(lambda e, mu, sigma: e[1:]), r"shape \(299,\), but the observed data have shape \(300,\)"),
     (sim(lambda e, mu, sigma: e.T, vectorized=True), "leading axis"),
     (sim(lambda e, mu, sigma: None), "not NoneType"),
-    (
-        sim(lambda e, mu, sigma: mu + sigma * OWN.standard_normal(N)),
-        "simulator .* draws its own random numbers",
-    ),
+    (sim(lambda e, mu, sigma: mu + sigma * OWN.standard_normal(N)), "simulator .* draws its own random numbers"),
     (sim(location_scale, shocks=lambda rng: OWN.standard_normal(N)), "shocks function .* own random numbers"),
     (sim(lambda e, mu, sigma: mu + sigma * np.sin(np.arange(N))), "uses its shocks"),
     (sim(lambda e, mu, sigma: e * np.nan), "NaN or infinity at the initial point and at every prior draw"),
@@ -54,10 +51,7 @@ CASES = [
     (sim(rarely_fails) | {"replications": 2}, r"\d+ of 1000 simulated data sets failed"),
     ({"auxiliary": np.mean}, 'fewer statistics than parameters: 1 .* for 2 \\("mu" and "sigma"\\)'),
     ({"auxiliary": aux.Moments() + aux.Autocovariances(1)}, r'"var" and "acov\[0\]" .* redundant'),
-    (
-        {"auxiliary": lambda y: {"a": y.mean(), "b": y.std(), "c": y.mean() - y.std()}},
-        '"a", "b" and "c" are collinear',
-    ),
+    ({"auxiliary": lambda y: {"a": y.mean(), "b": y.std(), "c": y.mean() - y.std()}}, '"a", "b" and "c" are collinear'),
     ({"auxiliary": lambda y: {"a": y.mean(), "b": y.std(), "n": 0.1}}, 'no variation in "n"'),
     ({"auxiliary": lambda y: y[y > 1]}, "same number"),
     ({"auxiliary": lambda y: {"a": y.std(), "log": np.log(y).mean()}}, 'NaN or infinity for "log"'),
@@ -97,8 +91,7 @@ def test_a_parameter_without_effect_is_named():
 def test_data_that_the_model_cannot_reach_are_noticed():
     with pytest.warns(ConvergenceWarning, match="still misses by"):
         normal_model(
-            pmi.Simulator(lambda e, mu, sigma: np.tanh(mu) + sigma / (1 + sigma) * e, shocks=N),
-            observed=100 * Y,
+            pmi.Simulator(lambda e, mu, sigma: np.tanh(mu) + sigma / (1 + sigma) * e, shocks=N), observed=100 * Y
         )
 
 

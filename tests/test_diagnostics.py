@@ -69,7 +69,7 @@ def test_statistics_are_in_the_standard_groups(healthy, tmp_path):
     assert pmi.diagnose(loaded, model=model).warnings == ()
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::PendingDeprecationWarning")
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::PendingDeprecationWarning", "ignore::FutureWarning")
 def test_arviz_plots(healthy):
     idata = healthy[2]
     if hasattr(az, "plot_ppc"):
@@ -123,7 +123,9 @@ def test_weak_and_failed_identification_name_the_parameters():
     assert warned(report, 'do not identify "a" and "b"') and warned(report, 'little about "c" beyond')
     with pm.Model():
         MinimumDistance("md", [pm.math.tanh(pm.Normal("x", 0, 30))], observed=[0.93], covariance=[0.01], nobs=50)
-        assert warned(pmi.diagnose(pmi.fit()), 'one end of the interval for "x"')
+        with pytest.warns(errors.IdentificationWarning, match="Another optimum"):
+            result = pmi.fit()
+        assert warned(pmi.diagnose(result), 'one end of the interval for "x"')
 
 
 def test_draws_that_disagree_are_reported():

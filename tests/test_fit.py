@@ -88,8 +88,7 @@ def test_diffuse_priors_and_any_units(unit):
 
 def test_the_global_optimum_is_found_among_local_ones():
     simulator = pmi.Simulator(
-        lambda e, mu, sigma: np.column_stack([3 * np.sin(mu) + e[:, 0], mu / 20 + sigma * e[:, 1]]),
-        shocks=(N, 2),
+        lambda e, mu, sigma: np.column_stack([3 * np.sin(mu) + e[:, 0], mu / 20 + sigma * e[:, 1]]), shocks=(N, 2)
     )
     observed = simulator.simulate(13.0, 0.1, random_seed=0)
     model, _ = normal_model(simulator, observed=observed, auxiliary=aux.Moments())
@@ -103,12 +102,7 @@ def test_a_jagged_criterion_gets_the_probit_estimate_and_errors():
     with pm.Model():
         simulator = pmi.Simulator(lambda e, beta: x @ beta + e > 0, shocks=n)
         IndirectInference(
-            "y",
-            simulator,
-            pm.Normal("beta", 0, 5, shape=2),
-            auxiliary=lambda y: y @ x / n,
-            observed=y,
-            random_seed=1,
+            "y", simulator, pm.Normal("beta", 0, 5, shape=2), auxiliary=lambda y: y @ x / n, observed=y, random_seed=1
         )
         result = pmi.fit()
     probit = sm.Probit(y, x).fit(disp=False)
@@ -121,12 +115,7 @@ def test_bounds_hold_and_are_reported():
     with pm.Model():
         params = pm.Uniform("mu", 1.2, 5), pm.HalfNormal("sigma", 10)
         IndirectInference(
-            "y",
-            pmi.Simulator(location_scale, shocks=N),
-            *params,
-            auxiliary=mean_and_sd,
-            observed=Y,
-            random_seed=1,
+            "y", pmi.Simulator(location_scale, shocks=N), *params, auxiliary=mean_and_sd, observed=Y, random_seed=1
         )
         with pytest.warns(IndirectWarning, match='"mu" is at a bound'):
             result = pmi.fit()

@@ -131,11 +131,7 @@ def test_every_choice_of_weights(weights):
     simulator = pmi.Simulator(location_scale, shocks=N, vectorized=True)
     model, block = normal_model(simulator, auxiliary=pmi.auxiliary.Moments(4), weights=weights)
     w, sigma = block.weights.to_numpy(), block.covariance.to_numpy()
-    expected = {
-        "diagonal": np.diag(1 / np.diag(sigma)),
-        "identity": np.eye(4),
-        "given": np.diag([1.0, 5.0, 0.1, 0.01]),
-    }
+    expected = {"diagonal": np.diag(1 / np.diag(sigma)), "identity": np.eye(4), "given": np.diag([1.0, 5.0, 0.1, 0.01])}
     np.testing.assert_allclose(w, expected.get(block.weighting, np.linalg.inv(sigma)), rtol=1e-8, atol=1e-12)
     result = pmi.fit(model=model, starts=2)
     np.testing.assert_allclose(result.params, exact_estimate(block), atol=0.1)
@@ -256,13 +252,7 @@ def test_blocks_on_the_same_data_are_not_silently_independent():
     with model:
         simulator = pmi.Simulator(location_scale, shocks=N)
         IndirectInference(
-            "again",
-            simulator,
-            model.mu,
-            model.sigma,
-            auxiliary=pmi.auxiliary.Quantiles(),
-            observed=Y,
-            random_seed=1,
+            "again", simulator, model.mu, model.sigma, auxiliary=pmi.auxiliary.Quantiles(), observed=Y, random_seed=1
         )
         with pytest.warns(IndirectWarning, match="use the same data"):
             pmi.fit()

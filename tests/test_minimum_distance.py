@@ -63,7 +63,7 @@ def test_a_covariance_that_depends_on_the_parameter_is_updated():
     [
         ({"observed": np.ones(4)}, r"implied has shape \(3,\), but observed has shape \(4,\)"),
         ({"observed": [1, np.nan, 2]}, "row 1 is missing"),
-        ({"covariance": np.ones((3, 3))}, '"p" and "q" are perfectly correlated'),
+        ({"covariance": np.ones((3, 3))}, '"p" and "q" are collinear'),
         ({"covariance": -np.eye(3)}, "not positive definite"),
         ({"covariance": "hac"}, "must be a matrix"),
         ({"nobs": 0}, "at least 1"),

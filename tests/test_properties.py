@@ -123,5 +123,5 @@ def test_unusable_columns_are_named(kind, data, cause):
     if (kind, cause) == ("state space", "missing"):  # the filter skips gaps
         assert estimate(kind, data)[0] == pytest.approx(data["y"].mean())
         return
-    with pytest.raises(errors.InputError, match=f'column "y".*{cause}'):
+    with pytest.raises((errors.InputError, errors.UserFunctionError), match=f'column "y".*{cause}'):
         estimate(kind, data)

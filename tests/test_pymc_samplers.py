@@ -8,13 +8,7 @@ from toys import N, exact_estimate, location_scale, mean_and_sd, normal_model
 
 import pymc_indirect as pmi
 
-OPTIONS = {
-    "chains": 2,
-    "cores": 2,
-    "random_seed": 1,
-    "progressbar": False,
-    "compute_convergence_checks": False,
-}
+OPTIONS = {"chains": 2, "cores": 2, "random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
 
 
 @pytest.fixture(scope="module")

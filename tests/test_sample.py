@@ -23,20 +23,8 @@ SCALE = (pm.Uniform, 0, 3), midpoints(0.7, 1.3, 25)
 # name: simulator, observed, then for a and b: prior and grid
 TARGETS = {
     "bounded": (lambda e, a, b: a + b * e, E, (pm.Uniform, 0, 1), midpoints(0, 0.3, 60), *SCALE),
-    "two modes": (
-        lambda e, a, b: a * a + b * e,
-        2 + E,
-        (pm.Uniform, -3, 5),
-        midpoints(-1.6, 1.6, 320),
-        *SCALE,
-    ),
-    "four modes": (
-        lambda e, a, b: np.sin(a) + b * e,
-        0.5 + E,
-        (pm.Uniform, 0, 12),
-        midpoints(0, 12, 400),
-        *SCALE,
-    ),
+    "two modes": (lambda e, a, b: a * a + b * e, 2 + E, (pm.Uniform, -3, 5), midpoints(-1.6, 1.6, 320), *SCALE),
+    "four modes": (lambda e, a, b: np.sin(a) + b * e, 0.5 + E, (pm.Uniform, 0, 12), midpoints(0, 12, 400), *SCALE),
     "skewed": (lambda e, a, b: a**3 + b * e, 0.1 + E, (pm.Uniform, -2, 2), midpoints(-0.8, 0.9, 100), *SCALE),
     "failures": (
         lambda e, a, b: a + b * e if a < 0.95 else np.nan,
@@ -47,21 +35,9 @@ TARGETS = {
     ),
     "diffuse": (
         *(lambda e, a, b: a + b * e, 3 + E / 50),
-        *(
-            (pm.Normal, 0, 1e4),
-            midpoints(2.992, 3.008, 40),
-            (pm.HalfNormal, 1e3),
-            midpoints(0.014, 0.026, 40),
-        ),
+        *((pm.Normal, 0, 1e4), midpoints(2.992, 3.008, 40), (pm.HalfNormal, 1e3), midpoints(0.014, 0.026, 40)),
     ),
-    "flat": (
-        lambda e, a, b: a + b * e,
-        30 + E,
-        (pm.Flat,),
-        midpoints(29.6, 30.4, 40),
-        (pm.HalfFlat,),
-        SCALE[1],
-    ),
+    "flat": (lambda e, a, b: a + b * e, 30 + E, (pm.Flat,), midpoints(29.6, 30.4, 40), (pm.HalfFlat,), SCALE[1]),
     "discrete": (
         *(lambda e, a, b: np.digitize(a + b * e, [-0.5, 0.5]), np.digitize(E, [-0.5, 0.5])),
         *((pm.Uniform, -3, 3), midpoints(-0.4, 0.4, 70), (pm.Uniform, 0, 3), midpoints(0.6, 1.8, 70)),
@@ -96,13 +72,7 @@ def test_a_curved_ridge():
         params = pm.Uniform("a", 0, 4), pm.Uniform("b", 0, 4)
         simulator = pmi.Simulator(lambda e, a, b: a * b + e, shocks=N, vectorized=True)
         IndirectInference(
-            "y",
-            simulator,
-            *params,
-            auxiliary=aux.Moments(1),
-            observed=1 + E,
-            random_seed=1,
-            allow_underidentified=True,
+            "y", simulator, *params, auxiliary=aux.Moments(1), observed=1 + E, random_seed=1, allow_underidentified=True
         )
         idata = pmi.sample(chains=2, **QUIET)
     assert_matches(idata, *grid_posterior(model, lambda a, b: 0.0, a=midpoints(0, 4, 150), b=midpoints(0, 4, 150)))
@@ -129,13 +99,7 @@ def test_effective_size_is_honest_when_draws_repeat():
     with pm.Model() as model:
         simulator = pmi.Simulator(chaotic, shocks=100, vectorized=True)
         IndirectInference(
-            "y",
-            simulator,
-            pm.Normal("mu"),
-            auxiliary=aux.Moments(1),
-            observed=E[:100],
-            replications=1,
-            random_seed=1,
+            "y", simulator, pm.Normal("mu"), auxiliary=aux.Moments(1), observed=E[:100], replications=1, random_seed=1
         )
     draws = pmi.sample(400, chains=40, cores=1, model=model, **QUIET).posterior["mu"].values
     assert np.mean(np.diff(draws) == 0) > 0.15
@@ -153,9 +117,7 @@ def test_results_do_not_depend_on_the_workers(monkeypatch, forks):
     batches = []
     monkeypatch.setattr(emulation.SpreadEvaluations, "cost", 0.02)
     monkeypatch.setattr(
-        emulation.Workers,
-        "map",
-        lambda w, t, plain=emulation.Workers.map: batches.append(w.started) or plain(w, t),
+        emulation.Workers, "map", lambda w, t, plain=emulation.Workers.map: batches.append(w.started) or plain(w, t)
     )
     parallel = pmi.sample(100, chains=2, cores=2, model=model, **QUIET)
     assert any(batches)
@@ -165,10 +127,7 @@ def test_results_do_not_depend_on_the_workers(monkeypatch, forks):
 def test_cheap_differentiable_criteria_go_to_nuts(caplog):
     model = build("bounded", symbolic=True)
     idata = pmi.sample(4000, chains=2, model=model, **QUIET)
-    assert (idata.posterior.attrs["sampling_method"], idata.posterior.attrs["nuts_sampler"]) == (
-        "nuts",
-        "nutpie",
-    )
+    assert (idata.posterior.attrs["sampling_method"], idata.posterior.attrs["nuts_sampler"]) == ("nuts", "nutpie")
     assert "Sampling method: nuts" in caplog.text
     assert_matches(idata, *reference("bounded", model))
     assert type(idata) is type(pmi.sample(20, method="emulator", model=model, **QUIET))

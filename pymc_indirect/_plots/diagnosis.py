@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_indirect._plots import figures
-from pymc_indirect._typing import Array, Figure
+from pymc_indirect._typing import Figure
 
 
 def statistics(table: pd.DataFrame) -> Figure:

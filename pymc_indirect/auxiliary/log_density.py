@@ -1,6 +1,7 @@
 """A user's own auxiliary model, with derivatives from PyTensor."""
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import pytensor
@@ -39,10 +40,8 @@ class LogDensity(Estimated):
         self.logp, self.start, self.constraints = logp, dict(start), constraints
 
     def objective(self, layout: Layout, example: Array) -> Objective:
-        data, vector = (
-            pt.tensor(dtype="float64", shape=layout.shape),
-            pt.tensor(dtype="float64", shape=(len(self.start),)),
-        )
+        data = pt.tensor(dtype="float64", shape=layout.shape)
+        vector = pt.tensor(dtype="float64", shape=(len(self.start),))
         scalars = {name: pt.dscalar(name) for name in self.start}
         inputs = list(scalars.values())
 
@@ -73,12 +72,14 @@ class LogDensity(Estimated):
         if limits:
             outputs = [pt.stack(list(limits.values())), pt.stack([pt.stack(gradient(v)) for v in limits.values()])]
             margins = Evaluator([vector], of_vector(outputs), rewrite=False)
-        return Objective(
-            list(self.start),
-            lambda sets, params, _: tuple(derivatives(sets, params)),  # type: ignore[arg-type, return-value]
-            lambda one: np.array(
-                [[start(one) if callable(start) else start for start in self.start.values()]], np.float64
-            ),
-            list(limits),
-            lambda _, x: tuple(margins(x)) if margins else (np.empty(0), np.empty((0, len(x)))),  # type: ignore[arg-type, return-value]
-        )
+
+        def starts(one: Array) -> Array:
+            return np.array([[start(one) if callable(start) else start for start in self.start.values()]], np.float64)
+
+        def constraints(_: Array, x: Array) -> Any:
+            return tuple(margins(x)) if margins else (np.empty(0), np.empty((0, len(x))))
+
+        def at(sets: Array, params: Array, _: bool) -> Any:
+            return tuple(derivatives(sets, params))
+
+        return Objective(list(self.start), at, starts, list(limits), constraints)

@@ -19,12 +19,7 @@ def term_names(layout: Layout, terms: list[tuple[int, int]]) -> list[str]:
 
 
 def regression(
-    layout: Layout,
-    responses: list[int],
-    regressors: list[tuple[int, int]],
-    intercept: bool,
-    variance: bool,
-    owner: str,
+    layout: Layout, responses: list[int], regressors: list[tuple[int, int]], intercept: bool, variance: bool, owner: str
 ) -> Statistics:
     """Regress columns on (column, lag) pairs."""
     labels = layout.variables
@@ -60,19 +55,9 @@ class OLS(Auxiliary):
     """Coefficients and residual variance of ``response`` on ``regressors`` (by default, all other columns)."""
 
     def __init__(
-        self,
-        response: Columns = 0,
-        regressors: Columns = None,
-        *,
-        intercept: bool = True,
-        variance: bool = True,
+        self, response: Columns = 0, regressors: Columns = None, *, intercept: bool = True, variance: bool = True
     ) -> None:
-        self.response, self.regressors, self.intercept, self.variance = (
-            response,
-            regressors,
-            intercept,
-            variance,
-        )
+        self.response, self.regressors, self.intercept, self.variance = (response, regressors, intercept, variance)
 
     def bind(self, layout: Layout, example: Array) -> Statistics:
         responses = positions(layout, self.response, "OLS")
@@ -86,12 +71,7 @@ class VAR(Auxiliary):
     """A vector autoregression on lags 1 to ``lags`` (or a list of lags), with its residual covariance."""
 
     def __init__(
-        self,
-        lags: int | Sequence[int] = 1,
-        *,
-        intercept: bool = True,
-        variance: bool = True,
-        columns: Columns = None,
+        self, lags: int | Sequence[int] = 1, *, intercept: bool = True, variance: bool = True, columns: Columns = None
     ) -> None:
         self.lags = lag_list(lags, 1, type(self).__name__)
         if 0 in self.lags:

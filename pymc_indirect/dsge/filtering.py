@@ -89,6 +89,7 @@ class Filter:
         if labelled and (absent := [name for name in names if name not in frame]):
             raise InputError(f"observed has no column {quoted(absent)}.")
         data = as_array(frame[names] if labelled and names != list(frame) else frame, "observed", finite=False)
+        data = data[:, None] if data.ndim == 1 else data
         if data.ndim != 2 or not len(set(names)) == len(names) == data.shape[1]:
             raise InputError(f"observed must have periods down its rows, and one column for each of {quoted(names)}.")
         for name, column in zip(names, data.T, strict=True):

@@ -13,13 +13,7 @@ from pymc_indirect.dsge import steady_state
 from pymc_indirect.dsge.parser import NAME
 from pymc_indirect.dsge.solution import Solution
 from pymc_indirect.dsge.system import System, check_size
-from pymc_indirect.errors import (
-    EquationError,
-    ExplosiveError,
-    IndeterminacyError,
-    InputError,
-    SolutionError,
-)
+from pymc_indirect.errors import EquationError, ExplosiveError, IndeterminacyError, InputError, SolutionError
 from pymc_indirect.kernels.expectations import Unsolved
 from pymc_indirect.kernels.linear_systems import UNIT_ROOT
 from pymc_indirect.ops.black_box import as_parameter

@@ -18,8 +18,8 @@ def state_variance(moved: Array) -> Array:
 class Autocovariances(Routine):
     """From the policy, Cov(x[t], x[t - k]) for the variables in ``rows`` and k up to ``lags``.
 
-    With U the variance of (s[t-1], e[t]), they are X U X' and then G H^(k-1) S U X', where X and S are the policy's rows
-    for those variables and for the states.
+    With U the variance of (s[t-1], e[t]), they are X U X' and then G H^(k-1) S U X', where X and S are the policy's
+    rows for those variables and for the states.
     """
 
     def __init__(self, rows: Array, states: Array, lags: int) -> None:

@@ -126,7 +126,7 @@ class System:
         size, forward = len(columns), np.unique(targets[periods == 1])
         states = np.unique(targets[periods == -1]) if (periods == -1).any() else np.zeros(1, dtype=int)
         self.solver = solver = Solver(size, forward, states)
-        at = np.select(
+        cells = np.select(
             [periods == 1, periods == 0, periods == -1],
             [
                 np.searchsorted(forward, targets),
@@ -136,8 +136,8 @@ class System:
             solver.lags.stop + targets,
         )
         self._blank = np.zeros((size, solver.lags.stop + len(self.shocks)))
-        self._blank[rows[nodes < 0], at[nodes < 0]] = np.where(nodes[nodes < 0] == -1, -1.0, 1.0)
-        self._cells, self._nodes = (rows * self._blank.shape[1] + at)[nodes >= 0], nodes[nodes >= 0]
+        self._blank[rows[nodes < 0], cells[nodes < 0]] = np.where(nodes[nodes < 0] == -1, -1.0, 1.0)
+        self._cells, self._nodes = (rows * self._blank.shape[1] + cells)[nodes >= 0], nodes[nodes >= 0]
 
     def run(self, params: Array, steady: Array) -> Array:
         return tape.run(self._tape, self._constants, np.concatenate([params, steady]))

@@ -41,10 +41,7 @@ class SpreadEvaluations:
         else:
             start = time.perf_counter()
             values = self.workers.function(points)
-            self._seconds, self._serial = (
-                self._seconds + time.perf_counter() - start,
-                self._serial + len(points),
-            )
+            self._seconds, self._serial = (self._seconds + time.perf_counter() - start, self._serial + len(points))
         self.count += len(points)
         self.report(completed=self.count, total=max(self.expected, self.count))
         return values

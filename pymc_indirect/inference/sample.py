@@ -85,11 +85,7 @@ def sample(
 
     job = _Job(problem, draws, chains, cores, seed, progressbar)
     groups = job.run(method)
-    job.attrs |= {
-        "random_seed": seed,
-        "sampling_time": time.perf_counter() - started,
-        "sandwich": "not needed",
-    }
+    job.attrs |= {"random_seed": seed, "sampling_time": time.perf_counter() - started, "sandwich": "not needed"}
     groups["posterior"] = groups["posterior"].assign_attrs(job.attrs)
     _check_convergence(problem, groups["posterior"], draws)
     for concern in predictive.concerns(problem, groups["posterior"]):
@@ -132,8 +128,7 @@ class _Job:
                 requested if requested != "auto" else "metropolis" if problem.jagged or problem.inequalities else "nuts"
             )
             return self._pymc(
-                method,
-                f"{space.size} parameters are too many to emulate" if requested == "auto" else "requested",
+                method, f"{space.size} parameters are too many to emulate" if requested == "auto" else "requested"
             )
 
         posterior = self.posterior
@@ -156,8 +151,7 @@ class _Job:
                         f"{'the emulator' if method == 'emulator' else method} failed: {failure}",
                     )
                     warn(
-                        f"pmi.sample: {reason}. Falling back to DEMetropolisZ, which is far slower.",
-                        ConvergenceWarning,
+                        f"pmi.sample: {reason}. Falling back to DEMetropolisZ, which is far slower.", ConvergenceWarning
                     )
         if method in _OWN:
             return self._emulated(posterior, result, method, reason)
@@ -284,10 +278,7 @@ def _check_convergence(problem: Problem, posterior: xr.Dataset, draws: int) -> N
     if posterior.sizes["draw"] < draws:
         if _repeating.get():
             raise KeyboardInterrupt  # the user means to stop the whole study
-        warn(
-            f"pmi.sample was interrupted, and kept {posterior.sizes['draw']} draws a chain.",
-            ConvergenceWarning,
-        )
+        warn(f"pmi.sample was interrupted, and kept {posterior.sizes['draw']} draws a chain.", ConvergenceWarning)
     if posterior.sizes["draw"] < 100:
         return
     free = posterior[[rv.name for rv in problem.space.rvs]]
@@ -297,9 +288,6 @@ def _check_convergence(problem: Problem, posterior: xr.Dataset, draws: int) -> N
         ess = az.ess(free)
     limit = 1.01 + 6 / posterior.sizes["draw"]  # short chains differ by chance
     if rhat is not None and (names := [name for name in free if (rhat[name] > limit).any()]):
-        warn(
-            f"pmi.sample: the chains disagree about {quoted(names)} (R-hat above 1.01). {advice}",
-            ConvergenceWarning,
-        )
+        warn(f"pmi.sample: the chains disagree about {quoted(names)} (R-hat above 1.01). {advice}", ConvergenceWarning)
     elif names := [name for name in free if (ess[name] < min(100, draws / 10) * posterior.sizes["chain"]).any()]:
         warn(f"pmi.sample: the effective sample size of {quoted(names)} is small. {advice}", ConvergenceWarning)

@@ -18,13 +18,7 @@ from pymc_indirect.kernels import linalg, multistart
 from pymc_indirect.kernels.rescaling import Geometry, reflect, rescale
 
 # Groups that were computed from the raw draws, and would not match the corrected ones.
-_DERIVED_GROUPS = (
-    "log_likelihood",
-    "log_prior",
-    "posterior_predictive",
-    "predictions",
-    "unconstrained_posterior",
-)
+_DERIVED_GROUPS = ("log_likelihood", "log_prior", "posterior_predictive", "predictions", "unconstrained_posterior")
 
 
 def reason_to_correct(problem: Problem) -> str | None:

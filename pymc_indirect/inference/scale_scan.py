@@ -39,7 +39,7 @@ class ScaleScan:
     def summary(self) -> Summary:
         stable = "at no two neighbouring scales" if self.stable is None else "from {:g} to {:g}".format(*self.stable)
         table = pd.concat({"raw": self.raw, "corrected": self.corrected, "equation 7": self.equation_7})
-        return Summary.build("Variances across scales", {"Stable": stable}, table, self.notes)
+        return Summary.build("Variances across scales", {"Stable": stable}, {"": table}, self.notes)
 
     def __repr__(self) -> str:
         return str(self.summary())

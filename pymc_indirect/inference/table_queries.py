@@ -83,10 +83,7 @@ def warn_of_trouble(contents: Contents, regression: TableRegression, statistics:
                 for row, d in zip(v, contents.discrete, strict=True)
             ]
             flat += regression.unlearned(v, w)
-    for votes, what in [
-        (twofold, "separate values of"),
-        (flat * (twofold == 0), "values across the whole prior of"),
-    ]:
+    for votes, what in [(twofold, "separate values of"), (flat * (twofold == 0), "values across the whole prior of")]:
         if (involved := votes > len(probes) / 4).any():
             warn(
                 f"The binding function is not one-to-one: {what} {quoted(contents.labels[involved])} give the "

@@ -99,10 +99,7 @@ class Chain:
         return Mixture.blend([(1.0, mode.laplace(power)) for mode in self.modes])
 
     def learn(self, points: Array, residuals: Array) -> None:
-        self._points, self._residuals = (
-            np.vstack([self._points, points]),
-            np.vstack([self._residuals, residuals]),
-        )
+        self._points, self._residuals = (np.vstack([self._points, points]), np.vstack([self._residuals, residuals]))
         self._proposed = np.concatenate([self._proposed, np.ones(len(points), dtype=bool)])
 
     def train(self, *, from_prior: bool = True) -> None:

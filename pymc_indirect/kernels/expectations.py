@@ -46,7 +46,7 @@ def _balanced(jacobian: Array, columns: Array, size: int) -> tuple[Array, Array]
 
 @short_loops
 def _eliminate(matrix: Array, columns: Array) -> bool:
-    """Gaussian elimination of ``columns`` in place, with their pivots moved to the first rows. False if one has none."""
+    """Gaussian elimination of ``columns`` in place, with their pivots moved to the first rows. False if singular."""
     for k, column in enumerate(columns):
         best = k + np.abs(matrix[k:, column]).argmax()
         if not abs(matrix[best, column]) > 1e-11:
@@ -132,7 +132,9 @@ class Solver:
         """The policy, by the ordered QZ decomposition, and the largest root that it keeps. Raises :class:`Unsolved`."""
         (scaled, units), m = _balanced(jacobian, self._columns, self.size), len(self.states)
         before, after, regular = _pencil(scaled, self.forward, self.states, self._static)
-        _, _, stable, real, imaginary, beta, _, vectors, _, info = lapack.dgges(_is_stable, before, after, jobvsl=0, sort_t=1)
+        _, _, stable, real, imaginary, beta, _, vectors, _, info = lapack.dgges(
+            _is_stable, before, after, jobvsl=0, sort_t=1
+        )
         alpha, beta = np.hypot(real, imaginary), np.abs(beta)
         if not regular or info or (alpha + beta).min() < 1e-11:
             raise Unsolved("singular")

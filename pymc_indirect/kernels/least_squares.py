@@ -96,12 +96,7 @@ def levenberg_marquardt(
             # Never touch a bound, where simulators degenerate; close in faster each time it is in the way.
             low, high = (1 - margin) * (objective.box.lower - x), (1 - margin) * (objective.box.upper - x)
             solver = _Subproblem(
-                system,
-                target,
-                gradient,
-                np.maximum(low, -reach),
-                np.minimum(high, reach),
-                objective.box.scale,
+                system, target, gradient, np.maximum(low, -reach), np.minimum(high, reach), objective.box.scale
             )
             full = solver.step(1e-20)
             if _length(slope, bend, full) < tolerance and (np.abs(full) < reach).all():

@@ -19,14 +19,7 @@ from pymc_indirect.covariance import Estimator
 from pymc_indirect.data import Layout, as_array
 from pymc_indirect.errors import AuxiliaryError, InputError
 from pymc_indirect.ops import _numba, native, resampling, user_jacobian
-from pymc_indirect.ops.black_box import (
-    as_parameter,
-    black_box,
-    call_user,
-    parameter_names,
-    trial_values,
-    unpacked,
-)
+from pymc_indirect.ops.black_box import as_parameter, black_box, call_user, parameter_names, trial_values, unpacked
 from pymc_indirect.simulator import Simulator
 
 _DATA_STREAM = 2**31  # beyond those of the criterion and the covariance

@@ -120,6 +120,8 @@ class Projection:
         if not isinstance(listed, list | tuple):
             listed = self._unstacked(as_parameter(listed, self._label))
         rows = [as_parameter(row, self._label).astype("float64") for row in listed]
+        if self._shape[1:] == (1,):  # a table of one column may be used like a series
+            rows = [row[..., 0] if row.ndim == 3 and row.broadcastable[2] else row for row in rows]
         if not rows or any(row.ndim != 2 for row in rows):
             raise InputError(f"{self._label}: each moment must have one value for each draw and observation: {_LAYOUT}")
         self.names = (

@@ -8,9 +8,7 @@ import numpy as np
 from pymc_indirect._typing import Array
 from pymc_indirect.covariance import Bootstrap, Cluster, Estimator
 from pymc_indirect.errors import InputError
-from pymc_indirect.ops.black_box import (
-    call_user,
-)
+from pymc_indirect.ops.black_box import call_user
 
 if TYPE_CHECKING:
     from pymc_indirect.ops.binding import Binding

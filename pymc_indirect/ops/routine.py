@@ -72,7 +72,10 @@ class Routine(ABC):
 def _contiguous(values: Sequence[Any]) -> list[Array]:
     """One array type, so that numba compiles each kernel once."""
     arrays = [np.asarray(value) for value in values]
-    return [a if a.dtype.kind != "f" or (a.dtype == float and a.flags.carray) else np.array(a, float, order="C") for a in arrays]
+    return [
+        a if a.dtype.kind != "f" or (a.dtype == float and a.flags.carray) else np.array(a, float, order="C")
+        for a in arrays
+    ]
 
 
 class _ArrayOp(ShapelessOp, Unbatched):
