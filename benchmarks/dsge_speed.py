@@ -99,7 +99,7 @@ def new_keynesian() -> None:
     data = pd.DataFrame(levels).dropna().apply(lambda column: hpfilter(column, 1600)[0])
     bounds = {"kappa": (0.001, 3)} | {
         f"{kind}_{shock}": ends
-        for kind, ends in [("rho", (-0.99, 0.999)), ("sigma", (0.001, 3))]
+        for kind, ends in [("rho", (0.001, 0.999)), ("sigma", (0.001, 3))]
         for shock in dsge.shocks
     }
     starts = {name: 0.2 if name[0] in "sk" else 0.5 for name in bounds}

@@ -14,7 +14,6 @@ from pymc_indirect.kernels.emulated_chain import Chain, EmulatorFailure, Mode
 from pymc_indirect.kernels.tempering import effective_share, independence_chain
 
 _WARMUP = 30
-_ATTEMPTS = 3
 
 
 class SpreadEvaluations:
@@ -77,6 +76,7 @@ def run(
     rngs: Sequence[np.random.Generator],
     evaluations: SpreadEvaluations,
     kind: type[Chain],
+    attempts: int,
 ) -> Emulated:
     """Raises :class:`EmulatorFailure` if the weights stay poor. After Ctrl-C it returns the draws so far."""
     target, total = posterior.target, draws + _WARMUP
@@ -87,7 +87,7 @@ def run(
         return target.log_density(run.points[: run.done], np.vstack(run.residuals)) - run.log_proposal[: run.done]
 
     try:
-        for attempt in range(_ATTEMPTS):
+        for attempt in range(attempts):
             evaluations.expected = evaluations.count + sum(total - run.done for run in runs)
             evaluations.report(description="Correcting proposals")
             while waiting := [run for run in runs if run.done < total]:
@@ -96,7 +96,7 @@ def run(
             poor = {i: flaw for i, run in enumerate(runs) if (flaw := _flaw(log_weights(run)))}
             if not poor:
                 break
-            if attempt == _ATTEMPTS - 1:
+            if attempt == attempts - 1:
                 raise EmulatorFailure(next(iter(poor.values())))
             evaluations.report(description="Training emulators")
             for i in poor:

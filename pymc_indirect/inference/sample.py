@@ -16,6 +16,7 @@ from pytensor.gradient import NullTypeGradError
 from pymc_indirect._checks import choice, count, inform, integer_seed, quoted, warn
 from pymc_indirect._compat import from_groups
 from pymc_indirect._engine.draws import data_groups, dataset, variables_at
+from pymc_indirect._engine.evaluator import has_loops
 from pymc_indirect._engine.parallel import Workers, progress
 from pymc_indirect._typing import Array, InferenceData, Model, Seed
 from pymc_indirect.errors import ConvergenceWarning, InputError
@@ -146,10 +147,8 @@ class _Job:
                 try:
                     result = self._emulate(posterior, search, rngs, evaluations, _OWN[method])
                 except EmulatorFailure as failure:
-                    method, reason = (
-                        "metropolis",
-                        f"{'the emulator' if method == 'emulator' else method} failed: {failure}",
-                    )
+                    reason = f"{'the emulator' if method == 'emulator' else method} failed: {failure}"
+                    method = "metropolis"
                     warn(
                         f"pmi.sample: {reason}. Falling back to DEMetropolisZ, which is far slower.", ConvergenceWarning
                     )
@@ -158,9 +157,8 @@ class _Job:
         heavy = self._heavy_modes()
         if len(heavy) > 1:
             warn(
-                f"pmi.sample: the quasi-posterior has {len(heavy)} separate modes, between which {method} "
-                "rarely moves, "
-                "so their shares of the draws may be wrong. Narrow the priors to one mode, or sample each in turn.",
+                f"pmi.sample: the quasi-posterior has {len(heavy)} separate modes, between which {method} rarely "
+                "moves, so their shares may be wrong. Narrow the priors to one mode, or sample each in turn.",
                 ConvergenceWarning,
             )
         for mode in heavy:
@@ -176,16 +174,21 @@ class _Job:
         evaluations: emulation.SpreadEvaluations,
         kind: type[Chain],
     ) -> emulation.Emulated:
+        # Without a simulator or a loop, fitting emulators again and again soon costs more than the fallback does.
+        terms = [block.tensor("discrepancy") for block in self.problem.blocks]
+        patient = kind is ExactChain or bool(black_box_nodes(terms)) or has_loops(terms)
         try:
-            return emulation.run(posterior, self.modes, self.draws, rngs, evaluations, kind)
+            return emulation.run(posterior, self.modes, self.draws, rngs, evaluations, kind, 2 + patient)
         except EmulatorFailure:
+            if not patient:
+                raise
             # The usual cause is a mode that the first search missed.
             known = len(separate(self.modes))
             self.modes = separate([*self.modes, *posterior.modes(search, effort=4)], 1.0)
             if len(separate(self.modes)) == known:
                 raise
         self.modes.sort(key=lambda mode: -mode.log_mass)
-        return emulation.run(posterior, self.modes, self.draws, search.spawn(len(rngs)), evaluations, kind)
+        return emulation.run(posterior, self.modes, self.draws, search.spawn(len(rngs)), evaluations, kind, 3)
 
     def _heavy_modes(self) -> list[Mode]:
         return [mode for mode in separate(self.modes, 5.0) if mode.log_mass > self.modes[0].log_mass - 6]

@@ -10,14 +10,28 @@ from pymc_indirect.kernels.least_squares import Objective, Optimum, slope_at
 _OFFSETS = np.linspace(-1, 1, 41)
 
 
+def near_kink(objective: Objective, x: Array) -> bool:
+    """Whether the rest's curvature along some axis depends on the step that measures it."""
+    assert objective.rest is not None
+    steps = np.minimum(0.02 * objective.box.scale, 0.5 * np.minimum(*objective.box.room(x)))
+    level = objective.rest(x[None])[0]
+    with np.errstate(invalid="ignore"):
+        wide, narrow = (
+            objective.rest(x + np.diag(h)) + objective.rest(x - np.diag(h)) - 2 * level for h in (steps, steps / 4)
+        )
+        return not (np.abs(16 * narrow - wide) <= 0.3 * np.abs(wide) + 1e-12 * (1 + abs(level))).all()
+
+
 def coordinate_descent(objective: Objective, start: Optimum, tolerance: float) -> Optimum:
     """Linearise the statistics, and minimise that model plus the exact rest one coordinate at a time."""
-    best = start
+    best, unsettled = start, 0
     for _ in range(30):
         slope = slope_at(objective, best.x, best.standardized, best.slope)
         system, residual = objective.root @ slope, objective.root @ best.standardized
         proposal, settled = _solve(objective, best.x, system, residual, tolerance)
-        best = replace(best, slope=slope)
+        best, unsettled = replace(best, slope=slope), unsettled + (not settled)
+        if unsettled > 3:  # a narrow diagonal valley, where steps along the axes crawl
+            break
         if np.linalg.norm(slope @ (proposal - best.x)) < max(tolerance, 1e-6):
             return replace(best, converged=settled)
         for share in 0.5 ** np.arange(12):

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.stats import rankdata
 
 from pymc_indirect._typing import Array
-from pymc_indirect.kernels.coordinate_descent import coordinate_descent
+from pymc_indirect.kernels.coordinate_descent import coordinate_descent, near_kink
 from pymc_indirect.kernels.least_squares import Objective, Optimum, levenberg_marquardt, nelder_mead
 
 
@@ -52,6 +52,8 @@ def polish(objective: Objective, x: Array, tolerance: float = 1e-7) -> Optimum:
     optimum = levenberg_marquardt(
         objective, x, tolerance=tolerance, iterations=200 if objective.rest is None else 40, near=True
     )
+    if not optimum.converged and objective.rest is not None and not near_kink(objective, optimum.x):
+        optimum = levenberg_marquardt(objective, optimum.x, tolerance=tolerance, iterations=300, near=True)
     if not optimum.converged and objective.rest is not None:
         optimum = coordinate_descent(objective, optimum, tolerance)
     return optimum if optimum.converged else nelder_mead(objective, optimum, tolerance=max(tolerance, 1e-3))
