@@ -49,7 +49,7 @@ class ExponentialTilting(LikelihoodBlock):
     reach
         How many standard deviations quadrature spans.
     ridge
-        tau in log(1 + E exp(mu'm)) + tau |mu|^2. A projection then always exists, but misses the moments by order tau.
+        tau in log(1 + E exp(mu'm)) + tau mu'mu. A projection then always exists, but misses the moments by order tau.
     covariance
         For the sandwich errors of ``pmi.fit``: how to estimate the scores' variance.
     """

@@ -58,7 +58,7 @@ def relative(x: Any, center: Any, strength: Any = 1.0, *, reference: float = 1.0
 
 
 def l1(x: Any, center: Any = 0.0, strength: Any = 1.0) -> Tensor:
-    """The sum of strength |x - center|, which holds estimates exactly at ``center`` unless the data object."""
+    """The sum of strength abs(x - center), which holds estimates exactly at ``center`` unless the data object."""
     return _total(pt.abs(_tensor(x) - _tensor(center)), strength, "l1")
 
 

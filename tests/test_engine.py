@@ -1,5 +1,7 @@
 """The uncompiled fast paths, against PyTensor's and PyMC's own."""
 
+import os
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -7,10 +9,13 @@ import pytensor.tensor as pt
 import pytest
 from scipy import optimize, special, stats
 
+import pymc_indirect as pmi
 from pymc_indirect._compat import pareto_k
 from pymc_indirect._engine.evaluator import Evaluator
 from pymc_indirect._engine.graphs import pushforward
+from pymc_indirect._engine.parallel import Workers
 from pymc_indirect._engine.space import Space
+from pymc_indirect._engine.spread import SpreadEvaluations
 from pymc_indirect.kernels import differences, least_squares, tempering
 from pymc_indirect.kernels.mixture import Mixture
 from pymc_indirect.kernels.rbf import RadialBasis
@@ -144,3 +149,12 @@ def test_the_pushforward_keeps_inputs_that_enter_alike():
     change = pushforward(pt.exp((inputs[0] + inputs[1]) * np.arange(3.0)), inputs, tangents)
     value = Evaluator([*inputs, *tangents], [change], rewrite=False)(*map(np.array, [0.5, -0.5, 1.0, 10.0]))[0]
     np.testing.assert_allclose(value, [0, 11, 22])
+
+
+def test_workers_that_disagree_with_the_parent_are_refused():
+    parent = os.getpid()
+    with Workers(lambda points: points + (os.getpid() != parent), 2) as workers:
+        workers.start()
+        workers.call_cost = -1
+        with pytest.raises(pmi.errors.InputError, match="other results in parallel"):
+            SpreadEvaluations(workers, 10, lambda **_: None)(np.zeros((8, 1)))

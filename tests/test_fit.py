@@ -1,5 +1,8 @@
+import os
 import pickle
+import time
 
+import joblib
 import numpy as np
 import pymc as pm
 import pytest
@@ -9,6 +12,7 @@ from toys import N, Y, exact_estimate, location_scale, mean_and_sd, normal_model
 
 import pymc_indirect as pmi
 from pymc_indirect import auxiliary as aux
+from pymc_indirect._engine.parallel import can_fork
 from pymc_indirect.errors import IdentificationWarning, IndirectWarning
 from pymc_indirect.likelihoods import IndirectInference
 
@@ -161,3 +165,18 @@ def test_summary_as_text_and_html():
         assert part in text
     assert "a&lt;b" in page
     assert "<y>" not in page
+
+
+@pytest.mark.skipif(joblib.cpu_count() < 2, reason="needs two cores")
+def test_a_slow_search_is_shared_among_workers_without_changing_the_result(tmp_path):
+    def simulate(shocks, mu, sigma):
+        (tmp_path / str(os.getpid())).touch()
+        time.sleep(0.012 * slow)
+        return mu + sigma * shocks
+
+    results = []
+    for slow in (False, True):
+        model, _ = normal_model(pmi.Simulator(simulate, shocks=N, vectorized=True))
+        results.append(pmi.fit(model=model).params)
+        assert (len(list(tmp_path.iterdir())) > 1) == (slow and can_fork())
+    assert results[0].equals(results[1])

@@ -12,6 +12,9 @@ from pymc_indirect import penalties
 from pymc_indirect._engine.evaluator import Evaluator, evaluate
 from pymc_indirect._engine.space import Space
 from pymc_indirect.errors import IdentificationWarning, InputError
+from pymc_indirect.kernels.coordinate_descent import near_kink
+from pymc_indirect.kernels.differences import Box
+from pymc_indirect.kernels.least_squares import Objective
 from pymc_indirect.likelihoods import GMM, IndirectInference, MinimumDistance
 
 N = 400
@@ -274,3 +277,9 @@ def test_the_business_cycle_model_obeys_its_equations():
     np.testing.assert_allclose(z[1:] - 0.9 * z[:-1], 0.02 * shocks.T[3:], atol=1e-12)
     np.testing.assert_allclose(z.std(axis=1), 0.02 / np.sqrt(0.19), rtol=0.02)
     assert np.log(y[0]).std() == pytest.approx(np.log(y[-1]).std(), rel=0.02)
+
+
+def test_kinks_are_told_from_curvature():
+    box, x = Box(np.full(2, -5.0), np.full(2, 5.0), np.ones(2)), np.array([0.001, 1.0])
+    rests = [lambda p: np.abs(p).sum(axis=1), lambda p: np.exp(p).sum(axis=1), lambda p: np.abs(p - 3).sum(axis=1)]
+    assert [near_kink(Objective(np.asarray, np.eye(2), box, rest), x) for rest in rests] == [True, False, False]

@@ -13,7 +13,7 @@ from pymc_indirect._compat import from_groups, to_groups
 from pymc_indirect.errors import ConvergenceWarning, UserFunctionError
 from pymc_indirect.inference import emulation
 from pymc_indirect.kernels.emulated_chain import Chain
-from pymc_indirect.likelihoods import IndirectInference
+from pymc_indirect.likelihoods import IndirectInference, MinimumDistance
 
 E = np.random.default_rng(5).standard_normal(N)
 X = np.random.default_rng(6).standard_normal(N)
@@ -206,3 +206,17 @@ def test_results_survive_netcdf(tmp_path):
         {name: group.load() for name, group in to_groups(az.from_netcdf(tmp_path / "draws.nc")).items()}
     )
     np.testing.assert_array_equal(pmi.sandwich(loaded, model=model).posterior["mu"], idata.posterior["mu"])
+
+
+def test_a_sharp_misfit_at_a_bound_is_emulated():
+    """The mode sits at a bound, and the residual there is 70 standard errors long."""
+
+    def implied(p):
+        return np.array([p[0] + 0.3 * p[1] ** 2, p[1] + np.sin(p[2]), p[2] * np.exp(p[3]), p[3] + p[0], 1 + p @ p / 20])
+
+    with pm.Model():
+        p = pm.Uniform("p", 0, 3, shape=4)
+        observed, box = [-0.2, 1.5, 1.0, 0.5, -1.0], pmi.ops.black_box(implied, [p], shape=(5,), label="implied")
+        MinimumDistance("md", box, observed=observed, covariance=np.full(5, 0.1), nobs=100, scale=100)
+        attrs = pmi.sample(400, random_seed=0, progressbar=False).posterior.attrs
+    assert attrs["sampling_method"] == "emulator" and attrs["effective_share"] > 0.9

@@ -14,6 +14,7 @@ from pymc_indirect import errors
 from pymc_indirect._engine.space import Space
 from pymc_indirect._estimation.density import Density
 from pymc_indirect.dsge import Indicator, Model
+from pymc_indirect.kernels.quasi_newton import bfgs
 from pymc_indirect.likelihoods import StateSpace
 
 NK = pmi.models.new_keynesian()
@@ -203,3 +204,12 @@ def test_bad_input(observed, options, message):
     with pm.Model() as model, pytest.raises(errors.InputError, match=message):
         StateSpace("data", NK.solve(**NK.calibration | {"kappa": pm.Uniform("kappa")}), observed=observed, **options)
     assert not model.potentials
+
+
+def test_a_descent_stops_at_a_wall_and_does_not_claim_convergence():
+    def function(x):
+        return (np.inf, 0 * x) if x.sum() < 1 else (np.sqrt(1 + x @ x), x / np.sqrt(1 + x @ x))
+
+    descent = bfgs(function, np.array([4.0, 1.0]), np.ones(2), 1e-3)
+    assert not descent.converged and descent.x.sum() == pytest.approx(1, abs=1e-3)
+    assert 0 < np.linalg.eigvalsh(descent.inverse).min() < 1e3

@@ -1,6 +1,7 @@
 """Quadratic blocks and the rest of a model, as a numerical objective over a :class:`Space`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -12,7 +13,9 @@ from scipy.linalg import solve_triangular
 
 from pymc_indirect._engine.evaluator import Evaluator, has_loops, plain
 from pymc_indirect._engine.graphs import cached, pushforward
+from pymc_indirect._engine.parallel import Workers
 from pymc_indirect._engine.space import PointFunction, Space
+from pymc_indirect._engine.spread import SpreadEvaluations
 from pymc_indirect._typing import Array, Model, Tensor
 from pymc_indirect.kernels import differences, linalg, multistart
 from pymc_indirect.kernels.differences import Batched
@@ -108,6 +111,19 @@ class Criterion:
         self.counts += len(points), np.isnan(values[:, 0]).sum()
         return values
 
+    @contextmanager
+    def spread(self) -> Iterator[None]:
+        """For a global search: forked workers share the evaluations, if they turn out to be slow."""
+        with Workers(self.function, None) as workers:
+            before = self.evaluate
+            if workers.forks and workers.count > 1 and any(term.block.costly for term in self.terms):
+                workers.start_cost = 2.0  # a search is full of single evaluations, which gain nothing
+                self.evaluate = SpreadEvaluations(workers, 100 * self.space.size, lambda **_: None)
+            try:
+                yield
+            finally:
+                self.evaluate = before
+
     def objective(self, jagged: bool = False) -> Objective:
         return Objective(self.standardized, self.root, self.space.box, self.rest, self.exact_jacobian(), jagged)
 
@@ -156,7 +172,8 @@ class Criterion:
         """The distinct local optima reached from the best of some evaluated candidates, best first."""
         objective = self.objective(jagged)
         values = objective.values(candidates, standardized)
-        return [optimum.x for optimum in multistart.local_optima(objective, candidates, values, starts)]
+        with self.spread():
+            return [optimum.x for optimum in multistart.local_optima(objective, candidates, values, starts)]
 
     def frozen(self, sigmas: Sequence[Array]) -> "Criterion":
         """With continuously updated weights held at the inverse of ``sigmas``."""

@@ -1,5 +1,6 @@
 """The first step of a quadratic block: a consistent estimate, and from it Sigma, W and difference steps."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -8,7 +9,7 @@ import numpy as np
 from scipy.special import chdtri
 from scipy.stats import rankdata
 
-from pymc_indirect._checks import quoted, warn
+from pymc_indirect._checks import inform, quoted, warn
 from pymc_indirect._engine.evaluator import unwrapped
 from pymc_indirect._engine.graphs import is_fixed
 from pymc_indirect._engine.space import Space
@@ -36,6 +37,7 @@ def run(block: "QuadraticBlock", others: Sequence["QuadraticBlock"]) -> None:
         return
     search = _Search(block, space)
     search.explore()
+    _announce_if_slow(block, search)
     search.check_counts(alone=not company(block))
     optimum = search.solve()
     identified, counts = search.identifies(optimum), search.criterion.counts
@@ -56,6 +58,13 @@ def run(block: "QuadraticBlock", others: Sequence["QuadraticBlock"]) -> None:
     block.set("covariance", sigma)
     estimate = optimum.x[positions(search.space, space)]
     Findings(search.jagged, identified, unimodal, False, company(block), int(counts[0]), misfit, estimate).store(block)
+
+
+def _announce_if_slow(block: "QuadraticBlock", search: "_Search") -> None:
+    began, evaluations = time.perf_counter(), 120 * search.space.size
+    search.criterion.function(search.points[:1])
+    if (seconds := time.perf_counter() - began) * evaluations > 15:
+        inform(f"{block.label}: the first step takes some {evaluations} evaluations, at {1e3 * seconds:.0f} ms each.")
 
 
 def _continue(block: "QuadraticBlock", space: Space) -> bool:

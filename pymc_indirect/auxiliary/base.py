@@ -22,7 +22,7 @@ from pymc_indirect.kernels.jit import strict_jit
 
 @dataclass(frozen=True)
 class Statistics:
-    """An auxiliary bound to one layout. Each function maps (data sets, *shape) to (data sets, statistics)."""
+    """An auxiliary bound to one layout. Each function maps a stack of data sets to a row of statistics for each."""
 
     names: list[str]
     batch: Callable[[Array], Array]

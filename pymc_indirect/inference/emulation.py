@@ -1,49 +1,21 @@
 """Run the emulator sampler: train the chains, evaluate their proposals on all cores, and judge the weights."""
 
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from pymc_indirect._checks import warn
 from pymc_indirect._compat import pareto_k
 from pymc_indirect._engine.parallel import Workers
+from pymc_indirect._engine.spread import SpreadEvaluations
 from pymc_indirect._typing import Array
+from pymc_indirect.errors import ConvergenceWarning
 from pymc_indirect.inference.posterior import Posterior
 from pymc_indirect.kernels.emulated_chain import Chain, EmulatorFailure, Mode
 from pymc_indirect.kernels.tempering import effective_share, independence_chain
 
 _WARMUP = 30
-
-
-class SpreadEvaluations:
-    """Evaluates batches of points, and starts the workers once the measured cost justifies them."""
-
-    def __init__(self, workers: Workers, expected: int, report: Callable[..., None]) -> None:
-        self.workers, self.expected, self.report = workers, expected, report
-        self.count, self._seconds, self._serial = 0, 0.0, 0
-
-    @property
-    def cost(self) -> float:
-        """Seconds for one evaluation on one core."""
-        return self._seconds / max(self._serial, 1)
-
-    def chunk(self) -> int:
-        """How many points make a quarter of a second's work."""
-        return self.workers.count * int(np.clip(0.25 / max(self.cost, 1e-6), 1, 150 if self.cost > 1e-4 else 2000))
-
-    def __call__(self, points: Array) -> Array:
-        if self._serial >= 8 and self.cost * (self.expected - self.count) > self.workers.start_cost:
-            self.workers.start()
-        if self.workers.started and len(points) > 1 and self.cost * len(points) > self.workers.call_cost:
-            values = np.vstack(list(self.workers.map(np.array_split(points, min(self.workers.count, len(points))))))
-        else:
-            start = time.perf_counter()
-            values = self.workers.function(points)
-            self._seconds, self._serial = (self._seconds + time.perf_counter() - start, self._serial + len(points))
-        self.count += len(points)
-        self.report(completed=self.count, total=max(self.expected, self.count))
-        return values
 
 
 @dataclass
@@ -97,7 +69,15 @@ def run(
             if not poor:
                 break
             if attempt == attempts - 1:
-                raise EmulatorFailure(next(iter(poor.values())))
+                worst = min(poor, key=lambda i: effective_share(log_weights(runs[i])))
+                if effective_share(log_weights(runs[worst])) < 0.3:
+                    raise EmulatorFailure(poor[worst])
+                warn(
+                    f"pmi.sample: the proposals fit the bulk of the draws, but {poor[worst]}, so a thin tail may be "
+                    'short of draws. Draw more, or compare with method="metropolis".',
+                    ConvergenceWarning,
+                )
+                break
             evaluations.report(description="Training emulators")
             for i in poor:
                 # The heaviest weights lie where the emulator most underrates the target.
@@ -174,5 +154,5 @@ def _flaw(log_weights: Array) -> str | None:
         return f"its importance weights keep {share:.1%} of the draws"
     # Among nearly equal weights, the shape of the tail describes harmless ripples.
     if share < 0.7 and (k := _tail(log_weights)) > 0.7:
-        return f"its importance weights have a heavy tail (Pareto k = {k:.2f})"
+        return f"the importance weights have a heavy tail (Pareto k = {k:.2f})"
     return None

@@ -70,7 +70,8 @@ def search(problem: Problem, criterion: Criterion, starts: int, rng: np.random.G
             "pmi.fit: the criterion is infinite at every starting point. Check the model's "
             "potentials and observed variables, or narrow the priors to where they are finite."
         )
-    optima = multistart.local_optima(objective, points, values, starts)
-    close = [o for o in optima[:3] if o.value <= optima[0].value + 0.05 * abs(optima[0].value) + 1e-3]
-    polished = sorted((multistart.polish(objective, o.x) for o in close), key=lambda o: o.value)
+    with criterion.spread():
+        optima = multistart.local_optima(objective, points, values, starts)
+        close = [o for o in optima[:3] if o.value <= optima[0].value + 0.05 * abs(optima[0].value) + 1e-3]
+        polished = sorted((multistart.polish(objective, o.x) for o in close), key=lambda o: o.value)
     return [*polished, *optima[len(close) :]]

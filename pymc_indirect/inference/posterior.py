@@ -1,6 +1,7 @@
 """The quasi-posterior on unconstrained coordinates: its density, and its modes."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from pymc_indirect._estimation.density import Density
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import InputError
 from pymc_indirect.inference.problem import Problem
-from pymc_indirect.kernels import linalg, multistart
+from pymc_indirect.kernels import differences, linalg, multistart
 from pymc_indirect.kernels.differences import Box
 from pymc_indirect.kernels.emulated_chain import Mode, Target
 from pymc_indirect.kernels.least_squares import Objective
@@ -26,8 +27,10 @@ class Posterior:
         self._map = self.space.unconstrained
         low, middle, high = np.quantile(self._map.forward(self.space.sample), [0.1, 0.5, 0.9], axis=0)
         self._scale = np.maximum((high - low) / 2.56, 1e-12)
+        self._box = Box(np.full(len(middle), -np.inf), np.full(len(middle), np.inf), self._scale)
         prior = Mixture.single(middle, np.diag(self._scale**2))
-        self.target = Target(self.residuals, self.rest, problem.direct, prior)
+        bounds = np.isfinite([self.space.box.lower, self.space.box.upper]).sum(axis=0)
+        self.target = Target(self.residuals, self.rest, problem.direct, prior, bounds)
 
     def points(self, z: Array) -> Array:
         return self._map.backward(z)
@@ -56,9 +59,8 @@ class Posterior:
         space, size = self.space, self.space.size
         starts = findings.estimates(self.problem.blocks, space)
         z = self._map.forward(np.vstack([starts, findings.candidates(space, rng, effort * (30 + 10 * size))]))
-        box = Box(np.full(size, -np.inf), np.full(size, np.inf), self._scale)
         objective = Objective(
-            self.standardized, self.criterion.root, box, lambda z: -self.rest(z), None, self.problem.jagged
+            self.standardized, self.criterion.root, self._box, lambda z: -self.rest(z), None, self.problem.jagged
         )
         values = objective.values(z, self.standardized(z))
         if not np.isfinite(values).any():
@@ -85,10 +87,16 @@ class Posterior:
     def _likelihood_modes(self, rng: np.random.Generator, effort: int) -> list[Mode]:
         density, size, modes = self.density, self.space.size, []
         descents = density.modes(4 * effort, rng, 1e-3, "pmi.sample")
+
+        def gradients(points: Any) -> Array:
+            """NaN beyond a wall, so that differences there are one-sided."""
+            return np.array([g if np.isfinite(v) else np.nan * g for v, g in map(density.unconstrained, points)])
+
         for descent in (d for d in descents if d.value < descents[0].value + 20):
-            steps = np.diag(0.003 * np.sqrt(np.diag(descent.inverse)))
-            changes = [density.unconstrained(descent.x + s)[1] - density.unconstrained(descent.x - s)[1] for s in steps]
-            hessian = np.array(changes) / (2 * np.diag(steps))[:, None]
+            steps = 0.003 * np.minimum(np.sqrt(np.abs(np.diag(descent.inverse))), self._scale)
+            hessian = np.nan_to_num(
+                differences.central(gradients, descent.x, gradients([descent.x])[0], steps, self._box)
+            )
             root = linalg.root((hessian + hessian.T) / 2)
             curvature = root.T @ root + np.diag(0.1 / self._scale**2)
             modes.append(Mode(descent.x, -descent.value, np.zeros((size, size)), curvature))

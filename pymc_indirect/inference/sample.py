@@ -18,6 +18,7 @@ from pymc_indirect._compat import from_groups
 from pymc_indirect._engine.draws import data_groups, dataset, variables_at
 from pymc_indirect._engine.evaluator import has_loops
 from pymc_indirect._engine.parallel import Workers, progress
+from pymc_indirect._engine.spread import SpreadEvaluations
 from pymc_indirect._typing import Array, InferenceData, Model, Seed
 from pymc_indirect.errors import ConvergenceWarning, InputError
 from pymc_indirect.inference import emulation, predictive, pymc_samplers
@@ -140,7 +141,7 @@ class _Job:
             Workers(posterior.criterion.function, self.cores) as workers,
             progress("Finding modes", expected, self.progressbar and emulates) as report,
         ):
-            posterior.criterion.evaluate = evaluations = emulation.SpreadEvaluations(workers, expected, report)
+            posterior.criterion.evaluate = evaluations = SpreadEvaluations(workers, expected, report)
             self.modes = posterior.modes(search, known=_repeating.get() and problem.continued)
             method, reason = self._choose() if requested == "auto" else (requested, "requested")
             if method in _OWN:
@@ -171,7 +172,7 @@ class _Job:
         posterior: Posterior,
         search: np.random.Generator,
         rngs: list[np.random.Generator],
-        evaluations: emulation.SpreadEvaluations,
+        evaluations: SpreadEvaluations,
         kind: type[Chain],
     ) -> emulation.Emulated:
         # Without a simulator or a loop, fitting emulators again and again soon costs more than the fallback does.

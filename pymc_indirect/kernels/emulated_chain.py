@@ -27,6 +27,8 @@ class Target:
     active: Array
     """Marks the coordinates that the residuals depend on."""
     prior: Mixture
+    bounds: Array
+    """How many bounds each parameter has. Its coordinate is a log for one, and a logit for two."""
 
     def log_density(self, points: Array, residuals: Array) -> Array:
         total = self.rest(points) - 0.5 * (residuals**2).sum(axis=1)
@@ -150,7 +152,9 @@ class Chain:
         if np.isnan(self._residuals[:, 0]).all():
             raise EmulatorFailure("every simulation near the mode failed")
         points, regions = self._points[:, self.target.active], self._marginal(self._regions)
-        self._emulator = Emulator(points, self._residuals, self._proposed, self._cells, regions, power)
+        self._emulator = Emulator(
+            points, self._residuals, self._proposed, self._cells, regions, power, self.target.bounds[self.target.active]
+        )
 
     def _marginal(self, mixture: Mixture) -> Mixture:
         active = self.target.active
@@ -161,7 +165,7 @@ class Chain:
         """Refit the emulator, draw from the density it implies, and fit the regions to those draws."""
         self._refit(power)
         reference = Mixture.blend([(0.7, self._fitted), (0.2, self._laplace(power)), (0.1, self.target.prior)])
-        particles = temper(self._emulated, reference, detail * self._particles, self.rng)
+        particles = temper(self._emulated, reference, detail * self._particles, self.rng, detail**2)
         if particles is None:
             raise EmulatorFailure("its density is zero wherever it looked")
         nearest = self._cells.distances(particles[:, self.target.active]).argmin(axis=0)

@@ -79,10 +79,15 @@ def levenberg_marquardt(
     value = float(objective.values(x[None], t[None])[0])
     bend, gradient = np.zeros((0, len(x))), np.zeros(len(x))
     damping, margin, converged = 1e-10 if near else 1e-4, np.full(len(x), 0.1), False
+    history: list[float] = []
     # Short first steps keep a descent in its own basin, so that different starts find different optima.
     reach = 0.3 * np.maximum(objective.box.scale, 1e-3 * np.abs(x))
     with np.errstate(over="ignore", invalid="ignore"):
-        for _ in range(iterations):
+        for left in range(iterations, 0, -1):
+            history.append(value)
+            # Crawling far above the best known optimum, it would use up its iterations and still be there.
+            if known and len(history) > 3 and value - known[0].value - 25 > left * (history[-4] - value) / 3:
+                break
             for other in known:
                 if value >= other.value - tolerance**2 and other.distance(x) < 0.5:
                     return other

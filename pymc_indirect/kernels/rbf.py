@@ -32,6 +32,16 @@ def _polynomial(points: Array, degree: int) -> Array:
     return np.hstack(columns)
 
 
+def quadratic_error(points: Array, values: Array) -> float:
+    """The mean absolute leave-one-out error of a quadratic; infinite if there are too few points to tell."""
+    terms = _polynomial(points, 2)
+    if len(points) < 1.5 * terms.shape[1]:
+        return np.inf
+    basis = np.linalg.qr(terms)[0]
+    spare = np.maximum(1 - (basis**2).sum(axis=1, keepdims=True), 1e-3)
+    return float(np.abs((values - basis @ (basis.T @ values)) / spare).mean())
+
+
 class RadialBasis:
     """Fits ``values`` (m, q) at ``points`` (m, d), judging the fit at the points in the mask ``focus``."""
 

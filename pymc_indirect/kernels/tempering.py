@@ -23,8 +23,13 @@ def resample(log_weights: Array, count: int, rng: np.random.Generator) -> Array:
     return np.searchsorted(cumulative, (rng.random() + np.arange(count)) / count * cumulative[-1])
 
 
-def temper(target: LogDensity, reference: Mixture, count: int, rng: np.random.Generator) -> Array | None:
-    """About ``count`` draws from ``target``; None if the reference finds no point where it is positive."""
+def temper(
+    target: LogDensity, reference: Mixture, count: int, rng: np.random.Generator, effort: int = 1
+) -> Array | None:
+    """About ``count`` draws from ``target``; None if the reference finds no point where it is positive.
+
+    ``effort`` multiplies the moves of the last stage, which lets the particles reach into thin tails.
+    """
     points = reference.draw(2 * count, rng)
     base = reference.log_density(points)
     ratio = target(points) - base
@@ -39,7 +44,7 @@ def temper(target: LogDensity, reference: Mixture, count: int, rng: np.random.Ge
         power += step
         keep = resample(step * ratio, count, rng)
         points, base, ratio = points[keep], base[keep], ratio[keep]
-        for _ in range(3 + size // 3):
+        for _ in range((3 + size // 3) * (effort if power >= 1 - 1e-12 else 1)):
             # Differences between particles have the target's shape; random lengths suit any local scale.
             lengths = 1.7 / np.sqrt(size) * np.exp(-rng.standard_exponential((count, 1)))
             moved = points + lengths * (points[rng.permutation(count)] - points[rng.permutation(count)])

@@ -16,7 +16,7 @@ def dynamic_panel(units: int | pd.MultiIndex, periods: int | None = None, *, tre
     """A simulator with the parameters ``persistence``, ``noise_sd=1``, ``effect_sd=1`` and ``trend_sd=1``.
 
     y[i, t] = effect[i] + slope[i] t + persistence y[i, t-1] + noise[i, t], all normal, with slopes only if ``trend``.
-    Each unit starts from its stationary distribution, so |persistence| < 1.
+    Each unit starts from its stationary distribution, so abs(persistence) < 1.
 
     Parameters
     ----------

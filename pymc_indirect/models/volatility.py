@@ -20,7 +20,7 @@ def stochastic_volatility(periods: int) -> Simulator:
     """A simulator of ``periods`` returns, with the parameters ``level``, ``persistence`` and ``volatility``.
 
     y[t] = exp(h[t] / 2) e[t], where h[t] = level + persistence (h[t-1] - level) + volatility u[t], and e and u are
-    independent standard normals. h starts from its stationary distribution, so |persistence| < 1.
+    independent standard normals. h starts from its stationary distribution, so abs(persistence) < 1.
     """
     return Simulator(volatility.stochastic_volatility, shocks=(count(periods, "periods"), 2), vectorized=True)
 
