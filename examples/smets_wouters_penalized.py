@@ -2,6 +2,7 @@
 
 The argument is a CSV of the seven observables. The statistics are the variances relative to output growth's, and all
 correlations at lags 0 and 1. They leave the common scale of the shocks open, so without a penalty it is arbitrary.
+The penalty's centre is the posterior mode on these same data, so both ways of choosing the strength favour it.
 """
 
 import sys
@@ -68,7 +69,7 @@ def forecast_errors(params, train, test):
     return solve(params).filter(data).errors[len(train) :]
 
 
-strengths = np.geomspace(1e-4, 10, 6)
+strengths = np.geomspace(1e-2, 1e3, 6)
 with build(data) as model:
     by_likelihood = pmi.select_strength(strengths, log_likelihood, starts=1)
     by_forecast = pmi.cross_validate_strength(strengths, forecast_errors, data=data, holdout=30, build=build, starts=1)

@@ -46,28 +46,29 @@ def loss(params, rule):
     return variances @ [1.0, 0.05, 0.5]
 
 
+with pm.Model():
+    params = {"kappa": pm.Uniform("kappa", 0.01, 1)} | {
+        name: pm.Uniform(name, 0.7, 0.99) for name in ("rho_epsilon", "rho_gamma")
+    }
+    errors = prediction_errors(params)
+    inequalities = {"output": -errors[:, 0], "consumption": -errors[:, 1]}
+    for survey, (column, position) in {"industry": ("ES.INDU", 0), "consumers": ("ES.CONS", 1)}.items():
+        pessimists = pmi.sets.survey_probability(-balances[column], percent=True)
+        inequalities[survey] = pmi.sets.survey_inequality(errors[:, position], pessimists, sign=-1)
+    MomentInequalities("frictions", inequalities, {"inflation": errors[:, 2]}, instruments=instruments)
+    idata = pmi.sample(500, random_seed=0, progressbar=False)
+    points, slack = pmi.sets.points(idata, size=60), pmi.diagnose(idata).statistics
+
+wedges = [pmi.sets.wedges(prediction_errors(point), [-1, -1, 0]) for point in points.to_dict("records")]
+averages = pd.DataFrame([wedge.mean() for wedge in wedges]).drop(columns="weight").add_prefix("wedge in ")
+print("The 95% set spans", points.join(averages).agg(["min", "max"]).round(2).to_string(), sep="\n")
+print("\nAn inequality whose t statistic stays positive does not narrow it.", slack.round(1), sep="\n", end="\n\n")
+print(pmi.sets.worst_case(loss, RULES, points).head(3).round(3))
+
 figure, panels = plt.subplots(1, 2, figsize=(10, 3.5), sharey=True, layout="constrained")
-for survey, (column, position) in {"consumers": ("ES.CONS", 1), "industry": ("ES.INDU", 0)}.items():
-    with pm.Model():
-        params = {name: pm.Uniform(name, 0.01, 0.99) for name in ("kappa", "rho_epsilon", "rho_gamma")}
-        errors, pessimists = prediction_errors(params), pmi.sets.survey_probability(-balances[column], percent=True)
-        inequalities = {"output": -errors[:, 0], "consumption": -errors[:, 1]}
-        inequalities["survey"] = pmi.sets.survey_inequality(errors[:, position], pessimists, sign=-1)
-        MomentInequalities("frictions", inequalities, {"inflation": errors[:, 2]}, instruments=instruments)
-        idata = pmi.sample(500, random_seed=0, progressbar=False)
-        points = pmi.sets.points(idata, size=60)
-    wedges = [pmi.sets.wedges(prediction_errors(point), [-1, -1, 0]) for point in points.to_dict("records")]
-    averages = pd.DataFrame([wedge.mean() for wedge in wedges]).drop(columns="weight").add_prefix("wedge in ")
-    print(
-        f"With the survey of {survey}, the 95% set spans",
-        points.join(averages).agg(["min", "max"]).round(2).to_string(),
-        sep="\n",
-    )
-    print(pmi.sets.worst_case(loss, RULES, points).head(3).round(3), end="\n\n", flush=True)
-    for axes, name in zip(panels, ["y", "consumption"], strict=True):
-        paths = np.array([wedge[name] for wedge in wedges])
-        axes.fill_between(data.index.to_timestamp(), paths.min(axis=0), paths.max(axis=0), alpha=0.4, label=survey)
-        axes.set_title({"y": "output"}.get(name, name))
-panels[0].set_ylabel("wedge, percent")
-panels[0].legend(frameon=False)
+for axes, (name, title) in zip(panels, {"y": "output", "consumption": "consumption"}.items(), strict=True):
+    paths = np.array([wedge[name] for wedge in wedges])
+    axes.fill_between(data.index.to_timestamp(), paths.min(axis=0), paths.max(axis=0), alpha=0.5)
+    axes.set_title(title)
+panels[0].set_ylabel("wedge over the set, percent")
 figure.savefig("spanish_wedges.png")

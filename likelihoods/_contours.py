@@ -36,5 +36,6 @@ def draw(tables: Mapping[str, pd.DataFrame], columns: Sequence[str], density: Ca
         axes.contour(*grid, heights.reshape(grid[0].shape), levels, colors=color, linestyles=style)
         axes.plot([], [], style, color=color, label=label)
     axes.set(xlabel=columns[0], ylabel=[*columns, "density"][1])
-    axes.legend(frameon=False, title="50%, 80% and 95% regions" if len(columns) > 1 else None)
+    title = "50%, 80% and 95% regions" if len(columns) > 1 else None
+    figure.legend(frameon=False, title=title, loc="outside lower center", ncols=2)
     return figure

@@ -283,3 +283,12 @@ def test_kinks_are_told_from_curvature():
     box, x = Box(np.full(2, -5.0), np.full(2, 5.0), np.ones(2)), np.array([0.001, 1.0])
     rests = [lambda p: np.abs(p).sum(axis=1), lambda p: np.exp(p).sum(axis=1), lambda p: np.abs(p - 3).sum(axis=1)]
     assert [near_kink(Objective(np.asarray, np.eye(2), box, rest), x) for rest in rests] == [True, False, False]
+
+
+def test_a_penalty_that_overrules_the_data_is_reported():
+    with pm.Model():
+        x = pm.Normal("x", 0, 5)
+        MinimumDistance("md", [x], observed=[1.0], covariance=[0.01], nobs=100)
+        pmi.Penalty("belief", 0.5 * x**2)
+        with pytest.warns(pmi.errors.IndirectWarning, match='moves "x" by more than two'):
+            assert pmi.fit().params["x"] == pytest.approx(2 / 3)

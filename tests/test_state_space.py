@@ -213,3 +213,16 @@ def test_a_descent_stops_at_a_wall_and_does_not_claim_convergence():
     descent = bfgs(function, np.array([4.0, 1.0]), np.ones(2), 1e-3)
     assert not descent.converged and descent.x.sum() == pytest.approx(1, abs=1e-3)
     assert 0 < np.linalg.eigvalsh(descent.inverse).min() < 1e3
+
+
+def test_a_mode_at_the_edge_of_determinacy_is_not_left_to_nuts():
+    # The sd of x is 1 / phi, and the data want more than any determinate phi gives.
+    dsge = pmi.dsge.Model("phi*x = x(+1) + e", variables="x", shocks="e")
+    y = 1.3 * np.random.default_rng(0).standard_normal(60)
+    with pm.Model():
+        StateSpace("y", dsge.solve(phi=pm.Uniform("phi", 0.5, 2)), observed=y, columns=["x"])
+        posterior = pmi.sample(300, chains=1, random_seed=0, progressbar=False).posterior
+    grid = np.linspace(1, 2, 5000)
+    density = grid ** len(y) * np.exp(-(grid**2) * (y @ y) / 2)
+    assert posterior.attrs["sampling_method"] == "tempering"
+    assert posterior["phi"].mean() == pytest.approx(grid @ density / density.sum(), abs=0.005)

@@ -5,6 +5,7 @@ and inherit compiled simulators, whereas a fresh worker spends seconds importing
 """
 
 import gc
+import importlib.util
 import multiprocessing
 import os
 import signal
@@ -199,13 +200,15 @@ class Workers:
 @contextmanager
 def progress(description: str, total: int | None, show: bool) -> Iterator[Callable[..., None]]:
     """A progress bar. The function it yields takes rich's ``advance``, ``completed``, ``total`` and ``description``."""
-    if not show or _nested.get():
+    console = Console(stderr=True)
+    # In a notebook without ipywidgets, rich would warn at each redraw.
+    if not show or _nested.get() or (console.is_jupyter and not importlib.util.find_spec("ipywidgets")):
         yield lambda **_: None
         return
     columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     # No drawing thread and no captured output: a forked worker would inherit their locks.
     plain = {"auto_refresh": False, "redirect_stdout": False, "redirect_stderr": False}
-    with Progress(*columns, console=Console(stderr=True), **plain) as bar:  # type: ignore[arg-type]
+    with Progress(*columns, console=console, **plain) as bar:  # type: ignore[arg-type]
         task, drawn = bar.add_task(description, total=total), 0.0
 
         def report(**changes: Any) -> None:

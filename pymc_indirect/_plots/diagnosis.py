@@ -74,5 +74,6 @@ def draws(samples: Mapping[str, pd.DataFrame], estimate: pd.Series | None, error
             axes.plot(estimate[name] + z * errors[name], np.exp(-(z**2) / 2), "k", linewidth=1, label="classical")
             axes.set_xlim(limits)
         axes.set_yticks([])
+        axes.locator_params("x", nbins=4)
     figures.legend(figure)
     return figure

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_indirect._checks import describe_point, quoted, warn
+from pymc_indirect._engine.parallel import one_blas_thread
 from pymc_indirect._typing import Array
 from pymc_indirect.data import as_array
 from pymc_indirect.dsge import steady_state
@@ -171,5 +172,6 @@ class Solve(Routine):
 
     def backward(self, inputs: Sequence[Array], outputs: Sequence[Array], pulls: Sequence[Array]) -> Sequence[Array]:
         values = self.system.run(inputs[0], outputs[1])
-        of_jacobian = self.system.solver.adjoint(self.system.jacobian(values), outputs[0], pulls[0])
+        with one_blas_thread():  # OpenBLAS threads its triangular solves at any size
+            of_jacobian = self.system.solver.adjoint(self.system.jacobian(values), outputs[0], pulls[0])
         return [self.system.gradient(values, of_jacobian, pulls[1])]

@@ -52,6 +52,12 @@ def describe(
         unknown = unknown | _at_kink(problem, local, data_inverse)
 
     notes = _notes(problem, local, optima, np.sqrt(np.abs(np.diag(covariance))), unidentified)
+    if effect is not None and (moved := _overruled(effect, values)):
+        note = (
+            f"The penalty moves {quoted(moved)} by more than two of the data's standard errors, yet the interval takes "
+            "its centre to be right. Use wald_test, or fit.penalty.debiased with the data-only error."
+        )
+        notes.append((note, IndirectWarning))
     if effect is not None and effect.identified:
         note = (
             f"The penalty, rather than the data, identifies {quoted(effect.identified)}. The small variance there "
@@ -112,6 +118,11 @@ def _data_gradient(problem: Problem, local: Linearization) -> Array:
         objective = Objective(local.criterion.standardized, local.root, problem.space.box, likelihood)
         gradient = gradient + rest_model(objective, local.x, local.likelihood)[0]
     return gradient
+
+
+def _overruled(effect: PenaltyEffect, values: Array) -> list[str]:
+    far = (effect.debiased - values).abs() > 2 * np.sqrt(np.diag(effect.data_cov))
+    return [name for name in far.index[far] if name not in effect.identified]
 
 
 def _at_kink(problem: Problem, local: Linearization, data_inverse: Array) -> Array:

@@ -24,6 +24,8 @@ class Posterior:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.space = problem, problem.space
         self.criterion = problem.criterion(priors=True, jacobian=True)
+        self.walled = False
+        """Whether the search for a likelihood's mode ended where the model stops having a solution."""
         self._map = self.space.unconstrained
         low, middle, high = np.quantile(self._map.forward(self.space.sample), [0.1, 0.5, 0.9], axis=0)
         self._scale = np.maximum((high - low) / 2.56, 1e-12)
@@ -87,6 +89,7 @@ class Posterior:
     def _likelihood_modes(self, rng: np.random.Generator, effort: int) -> list[Mode]:
         density, size, modes = self.density, self.space.size, []
         descents = density.modes(4 * effort, rng, 1e-3, "pmi.sample")
+        self.walled = bool(not descents[0].converged and density.counts[1])
 
         def gradients(points: Any) -> Array:
             """NaN beyond a wall, so that differences there are one-sided."""

@@ -15,6 +15,7 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
 from pymc_indirect._checks import warn
 from pymc_indirect._compat import to_groups
 from pymc_indirect._engine.draws import data_groups, dataset, variables_at
+from pymc_indirect._engine.parallel import one_blas_thread
 from pymc_indirect._estimation.density import Density
 from pymc_indirect._typing import Array, Model
 from pymc_indirect.errors import ConvergenceWarning
@@ -75,7 +76,8 @@ def likelihood_nuts(
             "nuts_sampler": "pymc",
             "compute_convergence_checks": False,
         }
-        groups = to_groups(pm.sample(draws, step=step, initvals=starts, **options))
+        with one_blas_thread():
+            groups = to_groups(pm.sample(draws, step=step, initvals=starts, **options))
     _warn_of_divergences(groups)
     values = variables_at(space, space.unconstrained.backward(groups["posterior"]["z"].values))
     posterior = dataset(space.model, values, ("chain", "draw")).assign_attrs(
