@@ -2,6 +2,7 @@ import json
 import logging
 from pathlib import Path
 
+import arviz  # noqa: F401  ArviZ 0 writes a file on its first import of the day, and workers would race to do so
 import matplotlib
 import pytest
 from matplotlib import pyplot

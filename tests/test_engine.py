@@ -158,3 +158,10 @@ def test_workers_that_disagree_with_the_parent_are_refused():
         workers.call_cost = -1
         with pytest.raises(pmi.errors.InputError, match="other results in parallel"):
             SpreadEvaluations(workers, 10, lambda **_: None)(np.zeros((8, 1)))
+
+
+@pytest.mark.parametrize("rewrite", [False, True])
+def test_small_integer_constants_keep_their_precision(rewrite):
+    x = pt.dscalar()
+    (value,) = Evaluator([x], [x * pt.log(5) + pt.sqrt(2) + pt.exp(x > 0)], rewrite=rewrite)(np.array(1.0))
+    assert value == pytest.approx(np.log(5) + np.sqrt(2) + np.e, rel=2e-7)

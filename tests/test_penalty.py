@@ -90,7 +90,9 @@ def test_draws_follow_the_penalty_as_a_prior_at_any_scale(weights, scale):
     draws = pmi.sample(method="tempering", random_seed=1, progressbar=False, model=model).posterior["theta"].values
     errors = np.sqrt(np.diag(np.linalg.inv(DESIGN.T @ np.linalg.solve(SIGMA, DESIGN) + CURVATURE)) / N)
     np.testing.assert_allclose(draws.std(axis=(0, 1)), errors, rtol=0.06)
-    np.testing.assert_allclose(draws.mean(axis=(0, 1)), pmi.fit(model=model).params, atol=0.1 * errors.max())
+    with pytest.warns(pmi.errors.IndirectWarning, match="The penalty moves"):
+        estimate = pmi.fit(model=model).params
+    np.testing.assert_allclose(draws.mean(axis=(0, 1)), estimate, atol=0.1 * errors.max())
 
 
 @pytest.mark.parametrize("effect", [0.0, 0.01], ids=["unidentified", "weak"])

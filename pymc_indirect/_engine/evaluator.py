@@ -67,6 +67,10 @@ def plain(outputs: Sequence[Tensor]) -> list[Tensor]:
             return plain(inline_ofg_node(node.clone_with_new_inputs(inputs, strict=False)))
         if isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, ps.Reciprocal):
             return [1 / inputs[0]]  # NumPy's reciprocal of an integer is an integer
+        if isinstance(node.op, Elemwise) and not isinstance(node.op.scalar_op, ps.Cast):
+            dtype = node.outputs[0].dtype
+            if dtype.startswith("float") and all(v.dtype in ("int8", "uint8", "bool") for v in inputs):
+                return node.op(*(v.astype(dtype) for v in inputs), return_list=True)  # NumPy would use half precision
         return None
 
     return rebuild(outputs, visit=visit)
