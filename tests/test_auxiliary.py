@@ -1,3 +1,5 @@
+from collections import Counter
+
 import numba
 import numpy as np
 import pandas as pd
@@ -112,3 +114,18 @@ def test_numba_transform_and_function_have_native_versions():
 def test_bad_options(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("counts", [lambda y: pd.Series(y).value_counts(), lambda y: Counter(y)])
+def test_labelled_statistics_are_matched_by_label(counts):
+    observed = np.array([0.0, 0, 0, 1, 1, 2])
+    statistics = aux.Function(counts).bind(Layout.of(observed), observed)
+    np.testing.assert_array_equal(statistics.batch(np.array([[2.0, 2, 2, 2, 1, 0]])), [[1, 1, 4]])
+    with pytest.raises(InputError, match="same labels each time"):
+        statistics.batch(np.array([[2.0, 2, 2, 2, 1, 1]]))
+
+
+def test_row_labels_do_not_undo_a_sort():
+    observed = np.array([3.0, 1, 2])
+    statistics = aux.Function(lambda y: pd.Series(y).sort_values()).bind(Layout.of(observed), observed)
+    np.testing.assert_array_equal(statistics.batch(np.array([[4.0, 6, 5]])), [[4, 5, 6]])

@@ -12,6 +12,7 @@ from numba.extending import is_jitted
 from pytensor import tensor as pt
 from pytensor.graph import vectorize_graph
 
+from pymc_indirect._checks import quoted
 from pymc_indirect._compat import wants_tensors
 from pymc_indirect._engine.evaluator import Evaluator
 from pymc_indirect._typing import Array, Tensor
@@ -204,8 +205,12 @@ class Function(Auxiliary):
         if not size:
             raise InputError("the auxiliary returned no statistics.")
 
+        labels = _labels(result, layout)
+
         def each(data: Array) -> Array:
-            rows = fn(layout.wrap(data)) if vectorized else [_flat(fn(layout.wrap(one))) for one in data]
+            rows = (
+                fn(layout.wrap(data)) if vectorized else [_flat(_aligned(fn(layout.wrap(one)), labels)) for one in data]
+            )
             if len(rows) != len(data) or any(np.size(row) != size for row in rows):
                 raise InputError(
                     f"The auxiliary returned {size} statistics for the observed data, but {np.size(rows[0])} to "
@@ -222,6 +227,28 @@ class Function(Auxiliary):
         if self.names is not None and len(self.names) != size:
             raise InputError(f"the auxiliary returns {size} statistics, but {len(self.names)} names were given.")
         return distinct(self.names or keys or [f"statistic[{i}]" for i in range(size)])
+
+
+def _labels(result: Any, layout: Layout) -> list[Any] | None:
+    """What to match a result by. The data's own row labels, as left by ``sort_values``, name no statistic."""
+    if isinstance(result, Mapping):
+        return list(result)
+    if not isinstance(result, pd.Series) or not result.index.is_unique:
+        return None
+    rows = {*range(layout.shape[0]), *(() if layout.index is None else layout.index)}
+    return list(result.index) if result.name in ("count", "proportion") or not rows >= set(result.index) else None
+
+
+def _aligned(result: Any, labels: list[Any] | None) -> Any:
+    """In the observed data's order. The results of ``value_counts``, say, come in order of size."""
+    if labels is None or not isinstance(result, Mapping | pd.Series) or (found := list(result.keys())) == labels:
+        return result
+    if set(found) != set(labels):
+        raise InputError(
+            f"The auxiliary returned {quoted(labels)} for the observed data, but {quoted(found)} for simulated data. "
+            "It must return the same labels each time: use .reindex(labels, fill_value=0) on counts."
+        )
+    return [result[label] for label in labels]
 
 
 def _flat(result: Any) -> Any:

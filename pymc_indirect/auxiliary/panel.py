@@ -77,9 +77,8 @@ class Within(Auxiliary):
             centred = times[rows[a:b]] - times[rows[a:b]].mean()
             direction[a:b] = centred / (np.linalg.norm(centred) or 1.0)
         name = layout.variables[column]
-        names = [f"within: {name} ~ {term}" for term in term_names(layout, terms)] + [
-            f"within: resid_var[{name}]"
-        ] * self.variance
+        names = [f"within: {name} ~ {term}" for term in term_names(layout, terms)]
+        names += [f"within: resid_var[{name}]"] * self.variance
         settings = (
             rows.astype(np.uint64),
             edges.astype(np.uint64),

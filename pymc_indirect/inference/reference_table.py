@@ -203,15 +203,8 @@ class ReferenceTable:
             elif point == "median":
                 parts.append(self._quantiles(values, weights, [0.5])[..., 0])
             else:
-                pairs = zip(values, weights, strict=True)
-                parts.append(
-                    np.array(
-                        [
-                            [kernels.mode(*a) for a in zip(v, [w] * len(v), self._discrete, strict=True)]
-                            for v, w in pairs
-                        ]
-                    )
-                )
+                for rows, w in zip(values, weights, strict=True):
+                    parts.append(np.array([kernels.mode(v, w, d) for v, d in zip(rows, self._discrete, strict=True)]))
         table = pd.DataFrame(np.vstack(parts), columns=self._labels).rename_axis("data set")
         return table if many else table.iloc[0].rename("estimate")
 

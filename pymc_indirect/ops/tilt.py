@@ -148,5 +148,5 @@ class TiltNodes(Routine):
 
         flat = self._in_chunks(pull, moments)
         for gradient in (gradients[1 + i] for i in self._wanted):
-            gradient.flat, flat = flat[: gradient.size], flat[gradient.size :]
+            gradient[...], flat = flat[: gradient.size].reshape(gradient.shape), flat[gradient.size :]
         return gradients
