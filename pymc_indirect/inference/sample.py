@@ -216,8 +216,9 @@ class _Job:
         if black_box_nodes(terms) or not self.posterior.density.differentiable:
             method = "tempering" if self.problem.space.size <= _MOST_EMULATED else "metropolis"
             return method, "the likelihood has no exact gradient"
-        if self.posterior.walled and self.problem.space.size <= _MOST_EMULATED:
-            return "tempering", "the mode is where the model stops having a solution, and NUTS would diverge"
+        if self.posterior.walled:
+            method = "tempering" if self.problem.space.size <= 4 else "metropolis"
+            return method, "the mode is where the model stops having a solution, and NUTS would diverge"
         if len(self._heavy_modes()) > 1 and self.problem.space.size <= 8:
             return "tempering", "there are separate modes"
         return "nuts", "the likelihood is differentiable"
