@@ -227,7 +227,7 @@ def _judge_chains(draws: pd.DataFrame, groups: dict[str, Any]) -> list[str]:
     if len(names := draws.index[~(draws["sd"] > 0)]):
         found.append(f"The sampler never moved {quoted(names)}. Use pmi.sample, or another method.")
     if "diverging" in stats and (count := int(stats["diverging"].sum())):
-        found.append(f'{count} trajectories diverged, so a region may be missed. Compare with method="tempering".')
+        found.append(f'{count} trajectories diverged, so a region may be missed. Compare with method="metropolis".')
     return found
 
 

@@ -105,7 +105,7 @@ def _warn_of_divergences(groups: dict[str, xr.Dataset]) -> None:
     if "diverging" in groups["sample_stats"] and (divergent := int(groups["sample_stats"]["diverging"].sum())):
         warn(
             f"pmi.sample: {divergent} trajectories diverged, as they do at a sharp bend or where the model stops "
-            'having a solution. Compare with method="tempering".',
+            'having a solution. Compare with method="metropolis".',
             ConvergenceWarning,
         )
 
