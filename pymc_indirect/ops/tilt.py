@@ -17,7 +17,7 @@ from pymc_indirect.kernels import tilting
 from pymc_indirect.kernels.nodes import Nodes
 from pymc_indirect.ops.routine import Routine, Shape
 
-_CHUNK = 2**16
+_CHUNK = 2**17  # smaller chunks fit the cache better, but keep the threads waiting for the interpreter
 _SECONDS = 3e-9
 """About what a pass over the moments takes for each element."""
 
