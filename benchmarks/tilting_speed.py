@@ -29,7 +29,7 @@ for rule in ("quadrature", "sobol"):
         base = pm.Normal.dist(mean * z, 1.2)
         block = ExponentialTilting("y", moments, theta, z, base=base, observed=y, draws=5000, rule=rule, random_seed=0)
     density, point = Density(Space.of(model), model.observed_RVs, []), np.array([0.5, 0.1])
-    ours = best_time(lambda density=density, point=point: density(point))
+    ours = best_time(lambda density=density, point=point: density(point), 100 if n == 200 else 10)
     print(f"{rule}, n = {n}: value and gradient {1e3 * ours:.1f} ms; peak memory {peak_megabytes():.0f} MB")
     if n > 200:
         continue
@@ -56,6 +56,6 @@ for rule in ("quadrature", "sobol"):
 
     for analytic in (False, True):
         with np.errstate(all="ignore"):
-            seconds, gap = best_time(lambda a=analytic, f=plain: f(a), 3), plain(analytic) + density(point)[0]
+            seconds, gap = best_time(lambda a=analytic, f=plain: f(a), 6), plain(analytic) + density(point)[0]
         kind = "given its gradient" if analytic else "by default"
         print(f"  SciPy {kind}: value {1e3 * seconds:.0f} ms, {seconds / ours:.1f} times ours; differs by {gap:.1g}")
