@@ -16,12 +16,16 @@ from pymc_indirect.ops import as_parameter, call_user, trial_values
 from ._observed import Observed
 
 
+def _mean(rows: NDArray[Any], shares: NDArray[Any]) -> NDArray[Any]:
+    return np.einsum("i,ij->j", shares, rows)  # BLAS would start threads, which cost more than this sum
+
+
 def spread(rows: NDArray[Any], shares: NDArray[Any], center: bool) -> NDArray[Any]:
     """Rows whose outer product is that of the sample, or of the bootstrap sample."""
     with np.errstate(all="ignore"):
         if center:
             rows = rows - rows[0]  # a constant moment then has no variance, rather than rounding error
-            rows -= shares @ rows
+            rows -= _mean(rows, shares)
         return rows if shares.min() == shares.max() else np.sqrt(shares * len(shares))[:, None] * rows
 
 
@@ -148,6 +152,6 @@ class Reduction:
             )
         rows = rows.reshape(len(rows), -1)
         if self.estimator is None:
-            return shares @ rows
+            return _mean(rows, shares)
         sigma = long_run(spread(rows, shares, self.estimator.center), self.estimator, setting)
-        return np.vstack([shares @ rows, sigma])
+        return np.vstack([_mean(rows, shares), sigma])
