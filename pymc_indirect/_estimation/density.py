@@ -1,6 +1,6 @@
 """Part of a model's log density with its gradient, and the search for its modes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,16 @@ from pymc_indirect._typing import Array, Tensor
 from pymc_indirect.errors import InputError
 from pymc_indirect.kernels import differences, multistart
 from pymc_indirect.kernels.quasi_newton import Descent, bfgs
+
+
+def hessian_of(function: Callable[[Array], tuple[float, Array]], x: Array, steps: Array, box: differences.Box) -> Array:
+    """From differences of the gradient, one-sided where the value is infinite on the other side."""
+
+    def gradients(points: Array) -> Array:
+        return np.array([g if np.isfinite(value) else np.nan * g for value, g in map(function, points)])
+
+    hessian = differences.central(gradients, x, function(x)[1], steps, box)
+    return (hessian + hessian.T) / 2
 
 
 class Density:
@@ -103,15 +113,7 @@ class Density:
         return [bfgs(self.unconstrained, best.x, reach, tolerance, best.inverse), *others]
 
     def hessian(self, x: Array, steps: Array) -> Array:
-        """From differences of the gradient."""
-
-        def gradients(points: Array) -> Array:
-            return np.array(
-                [gradient if np.isfinite(value) else np.nan * gradient for value, gradient in map(self, points)]
-            )
-
-        hessian = differences.central(gradients, x, self(x)[1], steps, self.space.box)
-        return (hessian + hessian.T) / 2
+        return hessian_of(self, x, steps, self.space.box)
 
     def steps(self, descent: Descent) -> Array:
         """About a standard deviation of each coordinate at a mode, with the others held fixed."""

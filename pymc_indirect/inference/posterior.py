@@ -1,16 +1,15 @@
 """The quasi-posterior on unconstrained coordinates: its density, and its modes."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from pymc_indirect._estimation import findings
-from pymc_indirect._estimation.density import Density
+from pymc_indirect._estimation.density import Density, hessian_of
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import InputError
 from pymc_indirect.inference.problem import Problem
-from pymc_indirect.kernels import differences, linalg, multistart
+from pymc_indirect.kernels import linalg, multistart
 from pymc_indirect.kernels.differences import Box
 from pymc_indirect.kernels.emulated_chain import Mode, Target
 from pymc_indirect.kernels.least_squares import Objective
@@ -90,17 +89,9 @@ class Posterior:
         density, size, modes = self.density, self.space.size, []
         descents = density.modes(4 * effort, rng, 1e-3, "pmi.sample")
         self.walled = bool(not descents[0].converged and density.counts[1])
-
-        def gradients(points: Any) -> Array:
-            """NaN beyond a wall, so that differences there are one-sided."""
-            return np.array([g if np.isfinite(v) else np.nan * g for v, g in map(density.unconstrained, points)])
-
         for descent in (d for d in descents if d.value < descents[0].value + 20):
             steps = 0.003 * np.minimum(np.sqrt(np.abs(np.diag(descent.inverse))), self._scale)
-            hessian = np.nan_to_num(
-                differences.central(gradients, descent.x, gradients([descent.x])[0], steps, self._box)
-            )
-            root = linalg.root((hessian + hessian.T) / 2)
+            root = linalg.root(np.nan_to_num(hessian_of(density.unconstrained, descent.x, steps, self._box)))
             curvature = root.T @ root + np.diag(0.1 / self._scale**2)
             modes.append(Mode(descent.x, -descent.value, np.zeros((size, size)), curvature))
         return _heaviest(modes)
