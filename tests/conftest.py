@@ -10,6 +10,7 @@ from matplotlib import pyplot
 matplotlib.use("agg")
 
 SHARED = Path(__file__).parents[2] / "shared" / "data"
+REFERENCE = Path(__file__).parent / "reference"
 
 
 @pytest.fixture(autouse=True)
@@ -36,5 +37,5 @@ def shared_data():
 
 
 @pytest.fixture
-def dynare_results(shared_data):
-    return lambda name: json.loads(shared_data(f"../reference/{name}.json").read_text())
+def dynare_results():
+    return lambda name: json.loads((REFERENCE / f"{name}.json").read_text())
