@@ -8,7 +8,7 @@ import pymc as pm
 from common import start
 
 import pymc_indirect as pmi
-from pymc_indirect.inference.problem import Problem
+from pymc_indirect._fitting.problem import Problem
 from pymc_indirect.likelihoods import IndirectInference
 
 THETA = np.array([-7.36, 0.9, 0.363])

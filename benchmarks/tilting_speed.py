@@ -7,8 +7,8 @@ import pymc as pm
 from common import best_time, peak_megabytes, start
 from scipy import optimize, stats
 
-from pymc_indirect._engine.space import Space
-from pymc_indirect._estimation.density import Density
+from pymc_indirect._fitting.density import Density
+from pymc_indirect._graph.space import Space
 from pymc_indirect.likelihoods import ExponentialTilting
 from pymc_indirect.ops import values_at
 

@@ -3,28 +3,28 @@
 from importlib.metadata import version
 
 from pymc_indirect import auxiliary, checks, covariance, data, dsge, errors, models, ops, penalties, sets
-from pymc_indirect.block import Block, blocks, refresh
+from pymc_indirect._blocks.base import Block, blocks, refresh
+from pymc_indirect._blocks.inequality import InequalityBlock
+from pymc_indirect._blocks.likelihood import LikelihoodBlock
+from pymc_indirect._blocks.penalty import Penalty
+from pymc_indirect._blocks.quadratic import QuadraticBlock
+from pymc_indirect._fitting.fit import fit
+from pymc_indirect._fitting.penalized import PenaltyEffect
+from pymc_indirect._fitting.penalty_path import PenaltyPath, penalty_path
+from pymc_indirect._fitting.penalty_selection import StrengthSelection, cross_validate_strength, select_strength
+from pymc_indirect._fitting.results import ChiSquareTest, Fit
+from pymc_indirect._fitting.weak_identification import RobustSet, robust_set, robust_test
+from pymc_indirect._reference_table.table import ReferenceTable
+from pymc_indirect._sampling.marginal_likelihood import marginal_likelihood
+from pymc_indirect._sampling.predictive import add_statistics
+from pymc_indirect._sampling.sample import sample
+from pymc_indirect._sampling.sandwich import sandwich
+from pymc_indirect._sampling.scale_scan import ScaleScan, scale_scan
+from pymc_indirect._studies.bootstrap import bootstrap
+from pymc_indirect._studies.monte_carlo import MonteCarlo, monte_carlo
 from pymc_indirect.diagnostics.comparison import Comparison, compare
 from pymc_indirect.diagnostics.report import Diagnosis, diagnose
-from pymc_indirect.inequality import InequalityBlock
-from pymc_indirect.inference.bootstrap import bootstrap
-from pymc_indirect.inference.fit import fit
-from pymc_indirect.inference.identified_set import identified_set
-from pymc_indirect.inference.marginal import marginal_likelihood
-from pymc_indirect.inference.monte_carlo import MonteCarlo, monte_carlo
-from pymc_indirect.inference.penalized import PenaltyEffect
-from pymc_indirect.inference.penalty_path import PenaltyPath, penalty_path
-from pymc_indirect.inference.predictive import add_statistics
-from pymc_indirect.inference.reference_table import ReferenceTable
-from pymc_indirect.inference.results import ChiSquareTest, Fit
-from pymc_indirect.inference.robust import RobustSet, robust_set, robust_test
-from pymc_indirect.inference.sample import sample
-from pymc_indirect.inference.sandwich import sandwich
-from pymc_indirect.inference.scale_scan import ScaleScan, scale_scan
-from pymc_indirect.inference.selection import StrengthSelection, cross_validate_strength, select_strength
-from pymc_indirect.likelihood import LikelihoodBlock
-from pymc_indirect.penalty import Penalty
-from pymc_indirect.quadratic import QuadraticBlock
+from pymc_indirect.sets._bounds import identified_set
 from pymc_indirect.simulator import Simulator
 
 __version__ = version("pymc-indirect")

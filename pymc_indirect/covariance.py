@@ -13,11 +13,12 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage, sparse
 
-from pymc_indirect._checks import choice, count, positive, warn
+from pymc_indirect._numerics import linalg
+from pymc_indirect._numerics.statistics import long_run
 from pymc_indirect._typing import Array
+from pymc_indirect._validation import choice, count, positive, warn
 from pymc_indirect.data import as_array
 from pymc_indirect.errors import InputError
-from pymc_indirect.kernels import linalg, long_run
 
 __all__ = ["HAC", "IID", "Bootstrap", "Cluster", "Estimator", "Shrinkage", "resolve"]
 

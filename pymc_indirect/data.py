@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_indirect._checks import quoted
 from pymc_indirect._typing import Array
+from pymc_indirect._validation import quoted
 from pymc_indirect.errors import InputError
 
 __all__ = ["Layout", "as_array"]

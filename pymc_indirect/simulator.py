@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_indirect._checks import count, integer_seed
 from pymc_indirect._typing import Array, Seed
+from pymc_indirect._validation import count, integer_seed
 from pymc_indirect.errors import InputError
 
 __all__ = ["Simulator"]

@@ -6,11 +6,11 @@ import arviz  # noqa: F401  ArviZ 0 writes a file on its first import of the day
 import matplotlib
 import pytest
 from matplotlib import pyplot
+from toys import REFERENCE
 
 matplotlib.use("agg")
 
 SHARED = Path(__file__).parents[2] / "shared" / "data"
-REFERENCE = Path(__file__).parent / "reference"
 
 
 @pytest.fixture(autouse=True)

@@ -9,7 +9,7 @@ def grid_posterior(model, log_prior, **axes):
     """Weights over the grid ``axes``, from the blocks' graphs alone. No sampler code is involved."""
     mesh = np.meshgrid(*axes.values(), indexing="ij")
     inputs = [model[name] for name in axes]
-    function = pmi._engine.evaluator.Evaluator(inputs, [sum(model.potentials)], rewrite=False)
+    function = pmi._graph.evaluator.Evaluator(inputs, [sum(model.potentials)], rewrite=False)
     points = np.column_stack([m.ravel() for m in mesh])
     log_density = np.array([float(function(*map(np.asarray, point))[0]) for point in points])
     log_density = log_density + log_prior(*points.T)

@@ -1,12 +1,17 @@
 """Small models with closed forms."""
 
+from pathlib import Path
+
 import numpy as np
 import pymc as pm
 
 import pymc_indirect as pmi
-from pymc_indirect._engine.space import Space
-from pymc_indirect._estimation.density import Density
+from pymc_indirect._fitting.density import Density
+from pymc_indirect._graph.space import Space
 from pymc_indirect.likelihoods import GMM, IndirectInference
+
+TESTS = Path(__file__).parent
+REFERENCE = TESTS / "reference"
 
 N = 300
 Y = 1.0 + 2.0 * np.random.default_rng(0).standard_normal(N)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_indirect._checks import probability
 from pymc_indirect._plots.figures import legend, subplots
+from pymc_indirect._validation import probability
 from pymc_indirect.errors import InputError
 
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_indirect._checks import count, quoted
+from pymc_indirect._numerics.jit import strict_jit
+from pymc_indirect._numerics.statistics.descriptive import by_variable
 from pymc_indirect._typing import Array, Tensor
+from pymc_indirect._validation import count, quoted
 from pymc_indirect.auxiliary.base import Statistics, distinct
 from pymc_indirect.data import Layout
 from pymc_indirect.errors import InputError
-from pymc_indirect.kernels.jit import strict_jit
-from pymc_indirect.kernels.statistics import by_variable
 
 Columns = str | int | Sequence[str | int] | None
 

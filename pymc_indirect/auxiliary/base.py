@@ -12,13 +12,13 @@ from numba.extending import is_jitted
 from pytensor import tensor as pt
 from pytensor.graph import vectorize_graph
 
-from pymc_indirect._checks import quoted
 from pymc_indirect._compat import wants_tensors
-from pymc_indirect._engine.evaluator import Evaluator
+from pymc_indirect._graph.evaluator import Evaluator
+from pymc_indirect._numerics.jit import strict_jit
 from pymc_indirect._typing import Array, Tensor
+from pymc_indirect._validation import quoted
 from pymc_indirect.data import Layout, as_array
 from pymc_indirect.errors import IndirectError, InputError
-from pymc_indirect.kernels.jit import strict_jit
 
 
 @dataclass(frozen=True)

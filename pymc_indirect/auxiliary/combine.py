@@ -9,6 +9,7 @@ import numpy as np
 from numba.extending import is_jitted
 from pytensor import tensor as pt
 
+from pymc_indirect._numerics.jit import strict_jit
 from pymc_indirect._typing import Array
 from pymc_indirect.auxiliary.base import (
     Anchored,
@@ -23,7 +24,6 @@ from pymc_indirect.auxiliary.base import (
 )
 from pymc_indirect.data import Layout, as_array
 from pymc_indirect.errors import InputError
-from pymc_indirect.kernels.jit import strict_jit
 
 
 class Stack(Auxiliary):

@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_indirect._checks import quoted, warn
+from pymc_indirect._numerics import linalg
+from pymc_indirect._numerics.optimize import constrained
 from pymc_indirect._typing import Array
+from pymc_indirect._validation import quoted, warn
 from pymc_indirect.auxiliary.base import Anchored, Auxiliary, Statistics
 from pymc_indirect.data import Layout, as_array
 from pymc_indirect.errors import AuxiliaryError
-from pymc_indirect.kernels import constrained, linalg
 
 
 @dataclass(frozen=True, repr=False, eq=False)

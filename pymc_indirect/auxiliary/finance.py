@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from pymc_indirect._checks import choice, positive
-from pymc_indirect._engine.parallel import on_threads
+from pymc_indirect._numerics.statistics import garch
+from pymc_indirect._numerics.statistics.skewed_t import skewed_t, student_constant
+from pymc_indirect._runtime.workers import on_threads
 from pymc_indirect._typing import Array
+from pymc_indirect._validation import choice, positive
 from pymc_indirect.auxiliary._columns import positions
 from pymc_indirect.auxiliary.estimated import Estimated, Objective
 from pymc_indirect.data import Layout
 from pymc_indirect.errors import AuxiliaryError, InputError
-from pymc_indirect.kernels import garch
-from pymc_indirect.kernels.skewed_t import skewed_t, student_constant
 
 Bound = float | Callable[[int], float]
 

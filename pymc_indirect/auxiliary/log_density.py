@@ -7,8 +7,8 @@ import numpy as np
 import pytensor
 from pytensor import tensor as pt
 
-from pymc_indirect._engine.evaluator import Evaluator
-from pymc_indirect._engine.graphs import rebuild
+from pymc_indirect._graph.editing import rebuild
+from pymc_indirect._graph.evaluator import Evaluator
 from pymc_indirect._typing import Array, Tensor
 from pymc_indirect.auxiliary.estimated import Estimated, Objective
 from pymc_indirect.data import Layout

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from pymc_indirect._numerics.statistics import panel as panels
 from pymc_indirect._typing import Array
 from pymc_indirect.auxiliary._columns import Columns, kernel_statistics, lag_list, lagged_rows, positions
 from pymc_indirect.auxiliary.base import Auxiliary, Statistics
@@ -13,7 +14,6 @@ from pymc_indirect.auxiliary.combine import prefixed
 from pymc_indirect.auxiliary.regression import regression, term_names
 from pymc_indirect.data import Layout
 from pymc_indirect.errors import InputError
-from pymc_indirect.kernels import panels
 
 
 def _as_panel(layout: Layout, owner: str) -> Layout:

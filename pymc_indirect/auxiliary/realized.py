@@ -11,7 +11,7 @@ from pymc_indirect.auxiliary._columns import Columns, lag_list, positions
 from pymc_indirect.auxiliary.base import Auxiliary, Statistics
 from pymc_indirect.data import Layout, as_array
 from pymc_indirect.errors import InputError
-from pymc_indirect.kernels import volatility
+from pymc_indirect.models import _volatility_paths as volatility
 
 
 def realized_measures(intraday: Any) -> pd.DataFrame:

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from pytensor import tensor as pt
 
+from pymc_indirect._numerics.statistics import descriptive as kernels
 from pymc_indirect._typing import Array, Tensor
 from pymc_indirect.auxiliary._columns import Columns, kernel_statistics, lag_list, lagged_rows, positions
 from pymc_indirect.auxiliary.base import Auxiliary, Statistics
 from pymc_indirect.auxiliary.combine import stacked
 from pymc_indirect.data import Layout
 from pymc_indirect.errors import InputError
-from pymc_indirect.kernels import statistics as kernels
 
 
 def term_names(layout: Layout, terms: list[tuple[int, int]]) -> list[str]:

@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_indirect._checks import quoted
-from pymc_indirect._estimation import findings
+from pymc_indirect._blocks.first_step import findings
+from pymc_indirect._fitting import asymptotics, reporting
+from pymc_indirect._fitting.maximum_likelihood import maximize
+from pymc_indirect._fitting.problem import Linearization, Problem
+from pymc_indirect._fitting.results import Fit
+from pymc_indirect._numerics import linalg
+from pymc_indirect._numerics.optimize import multistart
 from pymc_indirect._typing import Array
-from pymc_indirect.inference import asymptotics, reporting
-from pymc_indirect.inference.likelihood_fit import maximize
-from pymc_indirect.inference.problem import Linearization, Problem
-from pymc_indirect.inference.results import Fit
-from pymc_indirect.kernels import linalg, multistart
+from pymc_indirect._validation import quoted
 
 
 @dataclass

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_indirect._checks import count
 from pymc_indirect._compat import is_inference_data
-from pymc_indirect._engine.draws import flat_draws, posterior_of
+from pymc_indirect._fitting.results import Fit
+from pymc_indirect._graph.draws import flat_draws, posterior_of
+from pymc_indirect._validation import count
 from pymc_indirect.errors import InputError
-from pymc_indirect.inference.results import Fit
 
 _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",

@@ -8,18 +8,18 @@ import arviz as az
 import numpy as np
 import pandas as pd
 
-from pymc_indirect._checks import collected_warnings, quoted
+from pymc_indirect._blocks.criterion import rest_of_model
 from pymc_indirect._compat import is_inference_data, to_groups
-from pymc_indirect._engine.draws import points_at, points_of, posterior_of
-from pymc_indirect._estimation.criterion import rest_of_model
+from pymc_indirect._fitting.problem import Problem
+from pymc_indirect._fitting.results import Fit, Summarized, Summary
+from pymc_indirect._graph.draws import points_at, points_of, posterior_of
 from pymc_indirect._plots import diagnosis as plots
+from pymc_indirect._sampling import predictive
+from pymc_indirect._sampling.sandwich import check_same_target, reason_to_correct
 from pymc_indirect._typing import Array, Figure, InferenceData, Model
+from pymc_indirect._validation import collected_warnings, quoted
 from pymc_indirect.diagnostics.classical import Classical, analyse
 from pymc_indirect.errors import InputError
-from pymc_indirect.inference import predictive
-from pymc_indirect.inference.problem import Problem
-from pymc_indirect.inference.results import Fit, Summarized, Summary
-from pymc_indirect.inference.sandwich import check_same_target, reason_to_correct
 
 
 @dataclass(frozen=True, repr=False, eq=False)

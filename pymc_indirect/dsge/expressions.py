@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_indirect._typing import Array
-from pymc_indirect.kernels.tape import ADD, CONSTANT, DIVIDE, EXP, INPUT, LOG, MULTIPLY, POWER, SIGN, SUBTRACT
+from pymc_indirect.dsge._tape import ADD, CONSTANT, DIVIDE, EXP, INPUT, LOG, MULTIPLY, POWER, SIGN, SUBTRACT
 
 
 class Timed(NamedTuple):

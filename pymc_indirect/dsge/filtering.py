@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 from pytensor import tensor as pt
 
-from pymc_indirect._checks import count, quoted
+from pymc_indirect._validation import count, quoted
 from pymc_indirect.data import as_array
+from pymc_indirect.dsge import _kalman as kalman
 from pymc_indirect.dsge.routines import Kalman, Responses
 from pymc_indirect.errors import InputError, StochasticSingularityError
-from pymc_indirect.kernels import kalman
 from pymc_indirect.ops.routine import is_tensor, stacked
 
 if TYPE_CHECKING:

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from pymc_indirect._checks import describe_point, quoted, warn
-from pymc_indirect._engine.parallel import one_blas_thread
+from pymc_indirect._runtime.workers import one_blas_thread
 from pymc_indirect._typing import Array
+from pymc_indirect._validation import describe_point, quoted, warn
 from pymc_indirect.data import as_array
 from pymc_indirect.dsge import steady_state
+from pymc_indirect.dsge._linear_systems import UNIT_ROOT
+from pymc_indirect.dsge._qz import Unsolved
 from pymc_indirect.dsge.parser import NAME
 from pymc_indirect.dsge.solution import Solution
 from pymc_indirect.dsge.system import System, check_size
 from pymc_indirect.errors import EquationError, ExplosiveError, IndeterminacyError, InputError, SolutionError
-from pymc_indirect.kernels.expectations import Unsolved
-from pymc_indirect.kernels.linear_systems import UNIT_ROOT
 from pymc_indirect.ops.black_box import as_parameter
 from pymc_indirect.ops.routine import Routine, Shape, is_tensor, stacked
 

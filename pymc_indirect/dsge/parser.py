@@ -5,9 +5,9 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NoReturn
 
+from pymc_indirect.dsge._tape import ADD, DIVIDE, EXP, LOG, MULTIPLY, POWER, SIGN, SUBTRACT
 from pymc_indirect.dsge.expressions import Graph, Timed
 from pymc_indirect.errors import EquationError
-from pymc_indirect.kernels.tape import ADD, DIVIDE, EXP, LOG, MULTIPLY, POWER, SIGN, SUBTRACT
 
 MOST_CHARACTERS = 200_000
 DEEPEST = 100

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_indirect._typing import Array
-from pymc_indirect.kernels import kalman, linear_systems
+from pymc_indirect.dsge import _kalman as kalman
+from pymc_indirect.dsge import _linear_systems as linear_systems
 from pymc_indirect.ops.routine import Routine, Shape
 
 

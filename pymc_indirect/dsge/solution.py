@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_indirect._checks import count, quoted
-from pymc_indirect._engine.draws import values_at
+from pymc_indirect._graph.draws import values_at
 from pymc_indirect._typing import Array, Model, Seed
+from pymc_indirect._validation import count, quoted
 from pymc_indirect.covariance import Estimator, resolve
 from pymc_indirect.data import as_array
+from pymc_indirect.dsge import _linear_systems as linear_systems
 from pymc_indirect.dsge.filtering import Filter, Indicator
 from pymc_indirect.dsge.routines import Autocovariances, Responses, state_variance
 from pymc_indirect.errors import InputError, UnitRootError
-from pymc_indirect.kernels import linear_systems
 from pymc_indirect.ops.routine import is_tensor
 from pymc_indirect.simulator import Simulator
 

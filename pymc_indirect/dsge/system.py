@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_indirect._checks import quoted
 from pymc_indirect._typing import Array
+from pymc_indirect._validation import quoted
+from pymc_indirect.dsge import _tape as tape
+from pymc_indirect.dsge._qz import Solver
 from pymc_indirect.dsge.expressions import Timed
 from pymc_indirect.dsge.parser import Parser, Statement, statements
 from pymc_indirect.errors import EquationError
-from pymc_indirect.kernels import tape
-from pymc_indirect.kernels.expectations import Solver
 
 MOST_VARIABLES = 500
 

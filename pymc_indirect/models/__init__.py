@@ -3,9 +3,9 @@
 from pymc_indirect.models.autoregression import stationarity, vector_autoregression
 from pymc_indirect.models.business_cycle import real_business_cycle
 from pymc_indirect.models.finance import alpha_stable, jump_diffusion
-from pymc_indirect.models.medium_scale import smets_wouters
 from pymc_indirect.models.panel import dynamic_panel, logit_panel
 from pymc_indirect.models.small_dsge import crra_business_cycle, hybrid_policy_rule, new_keynesian
+from pymc_indirect.models.smets_wouters import smets_wouters
 from pymc_indirect.models.volatility import log_square_statistics, stochastic_volatility
 
 __all__ = [

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from pytensor import tensor as pt
 
-from pymc_indirect._checks import count
+from pymc_indirect._numerics.statistics import panel as panels
 from pymc_indirect._typing import Array, Tensor
+from pymc_indirect._validation import count
 from pymc_indirect.errors import InputError
-from pymc_indirect.kernels import panels
 from pymc_indirect.simulator import Simulator
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.signal import lfilter
 
-from pymc_indirect._checks import count
 from pymc_indirect._typing import Array
+from pymc_indirect._validation import count
 from pymc_indirect.simulator import Simulator
 
 

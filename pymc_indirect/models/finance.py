@@ -4,12 +4,12 @@ from functools import partial
 
 import numpy as np
 
-from pymc_indirect._checks import count
-from pymc_indirect._engine.parallel import on_threads
+from pymc_indirect._runtime.workers import on_threads
 from pymc_indirect._typing import Array
+from pymc_indirect._validation import count
 from pymc_indirect.errors import InputError
-from pymc_indirect.kernels import stable
-from pymc_indirect.kernels.volatility import diffusion, jump_sizes, realized
+from pymc_indirect.models import _stable as stable
+from pymc_indirect.models._volatility_paths import diffusion, jump_sizes, realized
 from pymc_indirect.simulator import Simulator
 
 

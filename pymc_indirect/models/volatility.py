@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_indirect._checks import count
+from pymc_indirect._numerics.jit import strict_jit
 from pymc_indirect._typing import Array
+from pymc_indirect._validation import count
 from pymc_indirect.auxiliary import Autocovariances, Auxiliary, Moments, Statistics
 from pymc_indirect.data import Layout
 from pymc_indirect.errors import InputError
-from pymc_indirect.kernels import volatility
-from pymc_indirect.kernels.jit import strict_jit
+from pymc_indirect.models import _volatility_paths as volatility
 from pymc_indirect.simulator import Simulator
 
 

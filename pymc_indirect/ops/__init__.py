@@ -1,12 +1,12 @@
 """PyTensor Ops over users' simulators and statistics, for writing blocks."""
 
-from pymc_indirect._engine.draws import values_at
-from pymc_indirect.ops.binding import Binding
+from pymc_indirect._graph.draws import values_at
 from pymc_indirect.ops.black_box import as_parameter, black_box, call_user, current_value, trial_values
 from pymc_indirect.ops.long_run import long_run_covariance
-from pymc_indirect.ops.projection import Projection
 from pymc_indirect.ops.routine import is_tensor
-from pymc_indirect.ops.tilt import tilted_log_weights
+from pymc_indirect.ops.simulation.binding import Binding
+from pymc_indirect.ops.tilting.projection import Projection
+from pymc_indirect.ops.tilting.routines import tilted_log_weights
 
 __all__ = [
     "Binding",

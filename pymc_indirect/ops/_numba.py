@@ -12,10 +12,10 @@ import numba
 import numpy as np
 from numba.extending import is_jitted
 
+from pymc_indirect._numerics.differences import signed_steps
+from pymc_indirect._numerics.fingerprint import fingerprint
+from pymc_indirect._numerics.jit import strict_jit
 from pymc_indirect.errors import StaleBlockError
-from pymc_indirect.kernels.differences import signed_steps
-from pymc_indirect.kernels.fingerprint import fingerprint
-from pymc_indirect.kernels.jit import strict_jit
 
 __all__ = ["guard_function", "is_jitted", "jacobian_function", "through_python", "value_function"]
 

@@ -14,14 +14,14 @@ from pytensor.graph import Apply
 from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch import numba_funcify
 
-from pymc_indirect._checks import describe_point, inform
 from pymc_indirect._compat import Op
-from pymc_indirect._engine.evaluator import evaluate
-from pymc_indirect._engine.graphs import free_ancestors, is_fixed
-from pymc_indirect._engine.space import Space
+from pymc_indirect._graph.editing import free_ancestors, is_fixed
+from pymc_indirect._graph.evaluator import evaluate
+from pymc_indirect._graph.space import Space
+from pymc_indirect._numerics.differences import signed_steps
 from pymc_indirect._typing import Array, Model, Tensor
+from pymc_indirect._validation import describe_point, inform
 from pymc_indirect.errors import IndirectError, InputError, UserFunctionError
-from pymc_indirect.kernels.differences import signed_steps
 from pymc_indirect.ops import _numba
 
 _serial = itertools.count()

@@ -15,11 +15,11 @@ from pytensor.link.numba.dispatch import numba_funcify
 from pytensor.raise_op import Assert
 
 from pymc_indirect._compat import Op
-from pymc_indirect._engine.evaluator import Transparent, evaluate
-from pymc_indirect._engine.graphs import is_fixed
+from pymc_indirect._graph.editing import is_fixed
+from pymc_indirect._graph.evaluator import Transparent, evaluate
+from pymc_indirect._numerics.fingerprint import fingerprint
 from pymc_indirect._typing import Tensor
 from pymc_indirect.errors import StaleBlockError
-from pymc_indirect.kernels.fingerprint import fingerprint
 from pymc_indirect.ops import _numba
 
 

@@ -13,8 +13,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch import numba_funcify
 
 from pymc_indirect._compat import ShapelessOp
-from pymc_indirect._engine.evaluator import Unbatched
-from pymc_indirect._engine.parallel import one_blas_thread
+from pymc_indirect._graph.evaluator import Unbatched
+from pymc_indirect._runtime.workers import one_blas_thread
 from pymc_indirect._typing import Array, Tensor
 from pymc_indirect.ops import _numba
 from pymc_indirect.ops.black_box import BlackBox, Tally, as_parameter

@@ -1,0 +1,214 @@
+"""Blocks: terms of a model's log density that can be found again from its graph."""
+
+import copy
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, Self
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pytensor import tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.graph.traversal import ancestors
+
+from pymc_indirect._graph.editing import Snapshot, cached, rebuild
+from pymc_indirect._graph.evaluator import Evaluator
+from pymc_indirect._typing import Array, Model, Tensor
+from pymc_indirect.errors import InputError
+from pymc_indirect.ops.black_box import black_box_nodes
+from pymc_indirect.ops.markers import BlockMarker, FiniteGradient, Guard, Observation, checksum, marked
+from pymc_indirect.ops.routine import counting_ops
+
+__all__ = ["Block", "blocks", "refresh"]
+
+
+class Block:
+    """What all blocks share. Derive from :class:`QuadraticBlock`, :class:`LikelihoodBlock` or :class:`InequalityBlock`.
+
+    A block's tensors and its changeable numbers live in the graph, so each copy of a model has its own.
+    Ordinary attributes are shared between copies: set them before the potential is added, leave them
+    unchanged afterwards, and keep the model's variables out of them.
+
+    Attributes
+    ----------
+    name
+        The name of the potential.
+    label
+        The start of the block's messages, such as ``IndirectInference "returns"``.
+    """
+
+    def __init__(self, name: str) -> None:
+        self.model: Model = pm.Model.get_context(error_if_none=False)
+        if not isinstance(name, str):
+            raise InputError(f"{type(self).__name__}: the first argument is a name, not {type(name).__name__}.")
+        if self.model is None:
+            raise InputError(f'{type(self).__name__} "{name}" must be built inside a `with pm.Model():` block.')
+        self.name: str = self.model.name_for(name)
+        self.label = f'{type(self).__name__} "{self.name}"'
+        if self.model.named_vars.tree_contains(self.name):
+            raise InputError(f"{self.label}: the model already has a variable of this name. Choose another.")
+        self.model = self.model.root
+        self._tensors: dict[str, Tensor] = {}
+        self._recorded: list[str] = []
+        self._derived: list[str] = []
+        self._scratch: list[str] = []
+        self.state("checksum", -1.0)
+
+    def __repr__(self) -> str:
+        return f"<{self.label}>"
+
+    def state(self, key: str, value: Any, *, derived: bool = True, record: bool = True, watch: bool = True) -> Tensor:
+        """A changeable array that belongs to the block, and costs no recompilation when it changes.
+
+        Parameters
+        ----------
+        derived
+            Whether :meth:`prepare` computes it. If not it is an input, and a change makes the block stale.
+        record
+            Whether it becomes ``pm.Data`` named ``<block>::<key>``, which results keep in ``constant_data``.
+            Copies of a model share what is not recorded.
+        watch
+            With False it is scratch space for reports, on which the log density does not depend.
+        """
+        array = np.array(value, order="C")
+        shape = array.shape if derived and array.size else (None,) * array.ndim
+        self._tensors[key] = pytensor.shared(array, name=f"{self.name}::{key}", shape=shape)
+        self._recorded += [key] * record
+        self._derived += [key] * (derived and watch)
+        self._scratch += [key] * (not watch)
+        return self._tensors[key]
+
+    def track(self, key: str, tensor: Tensor) -> Tensor:
+        """Keep a tensor with the block, so that copies of the model have their own version of it."""
+        self._tensors[key] = tensor
+        return tensor
+
+    def tensor(self, key: str) -> Tensor:
+        """A state or a tracked tensor, in this block's model."""
+        return self._tensors[key]
+
+    def get(self, key: str) -> Array:
+        """The value of a state, or of a tracked tensor that depends on no parameter."""
+        tensor = self._tensors[key]
+        if isinstance(tensor, SharedVariable):
+            return tensor.get_value()
+        return np.array(cached(self.model, ("value", tensor), lambda: Evaluator([], [tensor], rewrite=False))()[0])
+
+    def set(self, key: str, value: Any) -> None:
+        """Change a state."""
+        variable = self._tensors[key]
+        if not isinstance(variable, SharedVariable):
+            raise InputError(
+                f'{self.label}: its "{key}" is a constant or an expression in this model, and cannot be set. '
+                "Change the pm.Data behind it, or build the block again."
+            )
+        array = np.array(value, dtype=variable.dtype, order="C")
+        if array.ndim != variable.ndim:
+            raise InputError(f'{self.label}: its "{key}" has {variable.ndim} dimensions, not {array.ndim}.')
+        variable.set_value(array, borrow=True)
+
+    def snapshot(self) -> Callable[[], None]:
+        """A function that puts the block's states and data back to what they are now."""
+        return Snapshot(self._tensors.values())
+
+    @contextmanager
+    def changing(self, values: Mapping[str, Any]) -> Iterator[None]:
+        """Set states for the body of a ``with``. If it raises, the whole block goes back to what it was."""
+        restore = self.snapshot()
+        try:
+            for key, value in values.items():
+                self.set(key, value)
+            yield
+        except BaseException:
+            restore()
+            raise
+
+    def prepare(self) -> None:
+        """Recompute derived states from the data. Called when the block is built and when its data change."""
+
+    @property
+    def failures(self) -> int:
+        """How many evaluations gave no finite result, in this process and in those forked from it."""
+        return sum(int(op.failures.cell[0]) for op in counting_ops(list(self._tensors.values())))
+
+    def describe(self) -> str:
+        """One line for summaries."""
+        return type(self).__name__
+
+    @property
+    def stale(self) -> bool:
+        """Whether data changed since the derived states were computed."""
+        return checksum(self._watched_values()) != self.get("checksum")
+
+    def refresh(self) -> Self:
+        """Bring the block up to date with its data, if it is stale."""
+        if self.stale:
+            self._recompute()
+        return self
+
+    def _recompute(self) -> None:
+        self.set("checksum", -1.0)  # stays stale if anything below raises
+        self._derive()
+        self.set("checksum", checksum(self._watched_values()))
+
+    def _derive(self) -> None:
+        self.prepare()
+
+    def _watched_values(self) -> list[Array]:
+        keys = [key for key in self._tensors if key.startswith("watched ")]
+        return [
+            t.get_value(borrow=True) if isinstance(t := self._tensors[key], SharedVariable) else self.get(key)
+            for key in keys
+        ]
+
+    def _seal(self) -> None:
+        """Note which data the tensors depend on, and protect their gradients."""
+        tensors = list(self._tensors.values())
+        own = {self._tensors[key] for key in [*self._derived, *self._scratch]}
+        own |= {v for node in black_box_nodes(tensors) for v in node.inputs[node.op.argument_count :]}
+        reached = ancestors(tensors, blockers=self.model.basic_RVs)
+        watched = [v for v in reached if isinstance(v, SharedVariable) and v not in own and hasattr(v, "ndim")]
+        # Named variables keep their identity, so that pm.do reaches the block through them.
+        named = [*self.model.free_RVs, *self.model.deterministics]
+        reached = set(ancestors(tensors, blockers=named))
+        wrapped = {v: FiniteGradient()(v) for v in named if v in reached and v.dtype.startswith("float")}
+        self._tensors = dict(zip(self._tensors, rebuild(tensors, wrapped), strict=True))
+        self._tensors |= {f"watched {i}": variable for i, variable in enumerate(watched)}
+
+    def _guarded(self, value: Tensor) -> Tensor:
+        """``value``, in a graph that refuses to run while the block is stale."""
+        watched = [tensor for key, tensor in self._tensors.items() if key.startswith("watched ")]
+        return Guard(self.label)(value, self._tensors["checksum"], *watched) if watched else value
+
+    def _register(self, log_density: Tensor, observed: Tensor = None, draw: Tensor = None) -> None:
+        """Add the term. The model is untouched before this, so a failed build leaves nothing behind."""
+        term = BlockMarker(self._bound(None, {}), list(self._tensors))(log_density, *self._tensors.values())
+        for key in self._recorded:
+            self.model.register_data_var(self._tensors[key])
+        if draw is None:
+            pm.Potential(self.name, term, model=self.model)
+        else:
+            draw = pt.specify_shape(draw, observed.type.shape) if any(observed.type.shape) else draw
+            self.model.register_rv(Observation()(draw, term, observed), self.name, observed=observed)
+
+    def _bound(self, model: Model, tensors: Mapping[str, Tensor]) -> Self:
+        block = copy.copy(self)
+        block.model, block._tensors = model, dict(tensors)
+        return block
+
+
+def blocks(model: Model = None) -> dict[str, Any]:
+    """The blocks of a model, by name. This is how to reach those of a copied or unpickled model."""
+    model = pm.modelcontext(model).root
+    found = {}
+    for term in [*model.potentials, *model.observed_RVs]:
+        if (node := marked(term)) is not None:
+            found[term.name] = node.op.block._bound(model, dict(zip(node.op.keys, node.inputs[1:], strict=True)))
+    return found
+
+
+def refresh(model: Model = None) -> None:
+    """Bring every block up to date after ``pm.set_data``. Needed before PyMC's own samplers."""
+    for block in blocks(model).values():
+        block.refresh()

@@ -1,0 +1,77 @@
+"""The base class of blocks that have a log likelihood, exact or approximate, rather than a quadratic form."""
+
+from collections.abc import Callable
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from pytensor import tensor as pt
+
+from pymc_indirect._blocks.base import Block, blocks
+from pymc_indirect._typing import Array, Model, Tensor
+from pymc_indirect.covariance import Estimator, resolve
+from pymc_indirect.errors import InputError
+from pymc_indirect.ops.black_box import trial_values
+
+__all__ = ["LikelihoodBlock"]
+
+Values = Callable[[str], Array]
+
+
+class LikelihoodBlock(Block):
+    """A subclass calls ``super().__init__(name)``, builds its log likelihood, and ends with :meth:`complete`."""
+
+    covariance_estimator: Estimator | None = None
+
+    def complete(
+        self, log_likelihood: Tensor, *, covariance: Any = None, observed: Tensor = None, draw: Tensor = None
+    ) -> None:
+        """Check that the likelihood is positive somewhere, and add it to the model.
+
+        Parameters
+        ----------
+        log_likelihood
+            A scalar, or a vector with one term an observation. NaN gives the density zero.
+        covariance
+            How ``pmi.fit`` estimates the variance of those terms' scores for its sandwich: a name or an estimator from
+            ``pmi.covariance``. With None its errors come from the Hessian alone.
+        observed, draw
+            The data, and a random tensor like them. With both, the block is an observed variable and not a potential,
+            so that PyMC's predictive sampling and ``az.loo`` apply.
+        """
+        self.covariance_estimator = resolve(covariance, self.label)
+        if covariance is not None and not isinstance(self.covariance_estimator, Estimator):
+            raise InputError(f"{self.label}: covariance must be a name, an estimator from pmi.covariance, or None.")
+        terms = pt.atleast_1d(log_likelihood).astype("float64")
+        self.track("log likelihood", pt.switch(pt.isnan(terms), -np.inf, terms))
+        self._seal()
+        self._recompute()
+        terms = self.tensor("log likelihood")
+        finite = next((v for (v,) in islice(trial_values([terms], model=self.model), 60) if np.isfinite(v).all()), None)
+        if finite is None:
+            raise InputError(
+                f"{self.label}: the likelihood is zero at the initial point and at every prior draw tried. "
+                f"{self.explain_failure()} Narrow the priors to where the model works, or give an initval."
+            )
+        if self.covariance_estimator is not None:
+            self.covariance_estimator.check(len(finite), 1, self.label)
+        if draw is None:
+            self._register((self._guarded(terms) if len(self._derived) > 1 else terms).sum())
+        else:
+            self._register(self._guarded(terms) if len(self._derived) > 1 else terms, observed, draw)
+
+    def explain_failure(self) -> str:
+        """A sentence on why the likelihood may be zero everywhere, for the error."""
+        return ""
+
+    def concerns(self, values: Values) -> list[str]:
+        """What to distrust at a point, where ``values(key)`` is a tracked tensor's value. Each becomes a warning."""
+        return []
+
+    def overidentification(self, values: Values) -> tuple[float, int] | None:
+        """A chi-squared statistic at the estimate and its number of moments, for the J test; None if there is none."""
+        return None
+
+
+def likelihood_blocks(model: Model) -> list[LikelihoodBlock]:
+    return [block for block in blocks(model).values() if isinstance(block, LikelihoodBlock)]

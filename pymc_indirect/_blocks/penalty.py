@@ -1,0 +1,157 @@
+"""Penalties on a quadratic block: the estimator minimises g'Wg + pi_n (Blasques and Duplinskiy, 2018)."""
+
+import numbers
+from collections.abc import Mapping
+from itertools import islice
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from pytensor import tensor as pt
+
+from pymc_indirect._blocks.base import Block, blocks
+from pymc_indirect._blocks.quadratic import QuadraticBlock, quadratic_blocks
+from pymc_indirect._graph.editing import is_fixed
+from pymc_indirect._typing import Array, Model, Tensor
+from pymc_indirect._validation import quoted
+from pymc_indirect.data import as_array
+from pymc_indirect.errors import InputError
+from pymc_indirect.ops.black_box import as_parameter, trial_values
+
+__all__ = ["Penalty"]
+
+
+class Penalty(Block):
+    """Adds pi_n = n^-decay x strength x expression to a block's criterion, as the prior exp(-mu n pi_n / 2).
+
+    n and mu follow the block, so the mode is the same at every scale.
+
+    Parameters
+    ----------
+    expression
+        A scalar tensor, such as a shape from ``pmi.penalties``; it may depend on data, and is infinite where
+        parameters are ruled out. A dict of such terms gives each its own strength.
+    decay
+        With 0 the penalty never fades; with 1 it is a fixed prior.
+    block
+        The block or its name. Needed if the model has several.
+    strength
+        A number, or a dict with one for each term. It can be changed later without recompiling.
+    """
+
+    _signed = False
+
+    def __init__(
+        self, name: str, expression: Any, *, decay: float = 0.0, block: Any = None, strength: Any = 1.0
+    ) -> None:
+        super().__init__(name)
+        target = _target(self.model, block, self.label)
+        self.block = target.name
+        named = dict(expression) if isinstance(expression, Mapping) else {self.name: expression}
+        self.terms = list(map(str, named))
+        terms = pt.stack([self._term(key, value) for key, value in zip(self.terms, named.values(), strict=True)])
+        self._check_values(self.track("terms", terms))
+        self.state("strength", self.strengths(strength))
+        self.state("decay", self._decay(decay))
+        self.track("nobs", target.tensor("nobs"))
+        self.track("scale", target.tensor("scale"))
+        self._seal()
+        self._recompute()
+        terms, weights, nobs = (self.tensor(key) for key in ("terms", "strength", "nobs"))
+        # A term without strength is off, even where it is infinite.
+        value = (weights * pt.switch(weights > 0, terms, 0.0)).sum() * nobs ** (1 - self.tensor("decay"))
+        self._register(pt.switch(pt.isnan(self.track("value", value)), -np.inf, -0.5 * self.tensor("scale") * value))
+        target.refresh()  # a block that could not identify its parameters alone now has company
+
+    @classmethod
+    def from_prior(cls, name: str, prior: Tensor, value: Tensor, *, block: Any = None) -> Self:
+        """The penalty -2 log p(value) / (mu n), which acts exactly as the prior p = ``pm.Beta.dist(...)`` or such."""
+        penalty = cls.__new__(cls)
+        penalty._signed = True
+        if getattr(prior, "owner", None) is None or prior.name is not None:
+            raise InputError(f'Penalty "{name}": prior must be an unnamed distribution, such as pm.Beta.dist(2, 2).')
+        target = _target(pm.modelcontext(None).root, block, f'Penalty "{name}"')
+        cls.__init__(penalty, name, -2 * pm.logp(prior, value).sum() / target.tensor("scale"), decay=1.0, block=target)
+        return penalty
+
+    def _term(self, key: str, expression: Any) -> Tensor:
+        term = as_parameter(expression, self.label)
+        if is_fixed(term):
+            raise InputError(f'{self.label}: "{key}" depends on no parameter. Build it from the model\'s variables.')
+        if (shape := np.shape(next(trial_values([term]))[0])) and np.prod(shape) != 1:
+            raise InputError(
+                f'{self.label}: "{key}" has shape {shape}, but a penalty must be a scalar. Sum it, or pass a dict of '
+                "scalar terms."
+            )
+        return term.sum().astype("float64")
+
+    def _check_values(self, terms: Tensor) -> None:
+        values = np.array([trial[0] for trial in islice(trial_values([terms]), 201)])
+        finite = np.isfinite(values).all(axis=1)
+        if not finite.any():
+            raise InputError(
+                f"{self.label} is infinite or NaN at every starting point: the initial point and {len(values) - 1} "
+                "prior draws. Check its bounds, or narrow the priors to where it is finite."
+            )
+        rewards = (values[finite] <= 0).all(axis=0) & (values[finite] < 0).any(axis=0)
+        if rewards.any() and not self._signed:
+            raise InputError(
+                f"{self.label}: {quoted(np.array(self.terms)[rewards])} is negative wherever it was tried, as under a "
+                "negative strength. Change its sign, or add a constant if it is meant."
+            )
+
+    def _decay(self, decay: Any) -> float:
+        if isinstance(decay, bool) or not isinstance(decay, numbers.Real) or not np.isfinite(float(decay)):
+            raise InputError(f"{self.label}: decay must be a finite number, not {decay!r}.")
+        return float(decay)
+
+    def strengths(self, strength: Any) -> Array:
+        """One checked strength for each term. Terms that a dict leaves out keep theirs."""
+        if isinstance(strength, Mapping | pd.Series):
+            if unknown := [key for key in dict(strength) if key not in self.terms]:
+                raise InputError(f"{self.label} has no term {quoted(unknown)}; it has {quoted(self.terms)}.")
+            old = self.get("strength") if "strength" in self._tensors else np.ones(len(self.terms))
+            strength = [strength.get(key, default) for key, default in zip(self.terms, old, strict=True)]
+        values = as_array(strength, f"{self.label}: strength")
+        if values.shape not in ((), (len(self.terms),)):
+            raise InputError(
+                f"{self.label}: strength must be one number, or one for each of its {len(self.terms)} terms."
+            )
+        if (values < 0).any():
+            raise InputError(f"{self.label}: strength must not be negative, but is {values.tolist()}.")
+        return values * np.ones(len(self.terms))
+
+    def update(self, *, strength: Any = None, decay: float | None = None) -> Self:
+        """Change the strength or the decay. Nothing is recompiled."""
+        changes = {} if decay is None else {"decay": self._decay(decay)}
+        with self.changing(changes if strength is None else changes | {"strength": self.strengths(strength)}):
+            return self
+
+    @property
+    def strength(self) -> pd.Series:
+        return pd.Series(self.get("strength"), self.terms, name="strength")
+
+    @property
+    def decay(self) -> float:
+        return float(self.get("decay"))
+
+    def describe(self) -> str:
+        strength = ", ".join(f"{value:g}" for value in self.get("strength"))
+        return f'Penalty on "{self.block}", strength {strength}, decay {self.decay:g}'
+
+
+def _target(model: Model, block: Any, label: str) -> QuadraticBlock:
+    found = {candidate.name: candidate for candidate in quadratic_blocks(model)}
+    if not found:
+        raise InputError(f"{label} belongs to a block, and the model has none yet. Build the block first.")
+    if block is None and len(found) > 1:
+        raise InputError(f"{label}: the model has the blocks {quoted(found)}. Say which gives n and mu, with block=.")
+    name = next(iter(found)) if block is None else getattr(block, "name", block)
+    if not isinstance(name, str) or name not in found:
+        raise InputError(f"{label}: there is no block {name!r}; the model has {quoted(found)}.")
+    return found[name]
+
+
+def penalties_of(model: Model) -> list[Penalty]:
+    return [block for block in blocks(model).values() if isinstance(block, Penalty)]

@@ -1,0 +1,239 @@
+"""The base class of blocks whose log quasi-likelihood is -mu n g'Wg / 2."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from pytensor import tensor as pt
+
+from pymc_indirect._blocks.base import Block, blocks
+from pymc_indirect._blocks.first_step import estimation as first_step
+from pymc_indirect._blocks.first_step import findings
+from pymc_indirect._graph.editing import cached
+from pymc_indirect._graph.evaluator import has_loops
+from pymc_indirect._typing import Array, Model, Tensor
+from pymc_indirect._validation import positive
+from pymc_indirect._weights import EFFICIENT, WEIGHTINGS, parse_weights
+from pymc_indirect.covariance import Estimator, Shrinkage
+from pymc_indirect.errors import InputError
+from pymc_indirect.ops.routine import counting_ops
+
+__all__ = ["QuadraticBlock"]
+
+
+class QuadraticBlock(Block, ABC):
+    """A discrepancy g, its covariance Sigma, weights W, a sample size n and a scale mu.
+
+    Sigma is the variance of sqrt(n) g. A subclass calls ``super().__init__(name)``, builds g as a tensor, and
+    ends its constructor with :meth:`complete`. It implements :meth:`covariance_at`, and :meth:`prepare` if g
+    uses numbers derived from data. Fitting, sampling and the sandwich then work without further code.
+    """
+
+    covariance_varies = True
+    """Whether Sigma depends on the parameters."""
+    covariance_description = "given by the block"
+    """How Sigma is estimated, for summaries."""
+    covariance_estimator: Estimator | None = None
+    """Set by a block that has :meth:`contributions_at`. Such blocks get a joint Sigma when they share their rows."""
+
+    simulation_share = 0.0
+    """How much of Sigma is the block's own simulation noise."""
+    _shrinkage: Callable[[Array], Array] | None = None
+
+    def unshrunken(self, covariance: Any, observations: int) -> Any:
+        """Take any ``pmi.covariance.Shrinkage`` off a user's ``covariance``, and apply it to the weights.
+
+        ``observations`` is how many independent observations the covariance is estimated from.
+        """
+        if not isinstance(covariance, Shrinkage):
+            return covariance
+        observations = getattr(covariance.estimator, "clusters", observations)
+        self._shrinkage = partial(covariance.shrink, observations=observations)
+        return covariance.estimator
+
+    def complete(
+        self,
+        discrepancy: Tensor,
+        *,
+        statistics: Sequence[str],
+        nobs: int | Tensor,
+        weights: Any = "optimal",
+        scale: float = 1.0,
+        covariance: Tensor = None,
+        first_weights: Any = None,
+        allow_underidentified: bool = True,
+        check: Callable[[Callable[[str], Array]], None] | None = None,
+    ) -> None:
+        """Run the first step and add the potential to the model.
+
+        Parameters
+        ----------
+        discrepancy
+            g, a vector. Any NaN in it gives the density zero.
+        statistics
+            A name for each element of g.
+        covariance
+            Sigma as a tensor. Needed only for ``weights="cue"``, and only if Sigma varies.
+        first_weights
+            W for the first step. By default it is diagonal and free of the statistics' units.
+        allow_underidentified
+            Whether the block may have fewer statistics than parameters when it is alone in the model.
+        check
+            Called once after the first step, with the same ``values`` as :meth:`covariance_at`.
+        """
+        self.statistics = list(statistics)
+        self._allow_underidentified = allow_underidentified
+        size = len(self.statistics)
+        weighting, given = parse_weights(weights, self.statistics, f"{self.label}: weights")
+        self._continuous = weighting == "cue" and self.covariance_varies
+        if self._continuous and covariance is None:
+            raise InputError(f'{self.label} does not offer weights="cue". Use "iterated".')
+        if self._continuous and self._shrinkage:
+            raise InputError(f'{self.label}: shrinkage does not combine with weights="cue". Use "iterated".')
+        if first_weights is not None:
+            first_weights = parse_weights(first_weights, self.statistics, f"{self.label}: first_weights")[1]
+            if first_weights is None:
+                raise InputError(f'{self.label}: first_weights must be a matrix or "identity".')
+            self.state("first_weights", first_weights, derived=False)
+
+        self.track("discrepancy", pt.specify_shape(pt.as_tensor(discrepancy).astype("float64"), (size,)))
+        self.track("nobs", pt.as_tensor(nobs).astype("float64"))
+        if self._continuous:
+            self.track("continuous covariance", covariance)
+        self.state("weights", given if given is not None else np.eye(size))
+        self.state("covariance", np.eye(size))
+        self.state("scale", positive(scale, f"{self.label}: scale"))
+        self.state("weighting", WEIGHTINGS.index(weighting))
+        self.state("first_step", np.empty(0))
+        self._seal()
+        self._recompute()
+        if check is not None:
+            check(self.values_at_first_step())
+        self._register(self._log_density())
+        for other in quadratic_blocks(self.model):
+            if findings.awaits_company(other):
+                other._recompute()
+
+    @abstractmethod
+    def covariance_at(self, values: Callable[[str], Array], *, rough: bool = False) -> Array:
+        """Sigma at a point, where ``values(key)`` is the value of a tracked tensor.
+
+        With ``rough``, only the size of the diagonal matters, so a cheap estimate will do.
+        """
+
+    def contributions_at(self, values: Callable[[str], Array]) -> Array:
+        """The (n, q) per-observation terms of g, as ``covariance_estimator`` should see them."""
+        raise NotImplementedError
+
+    def settle(self, values: Callable[[str], Array]) -> None:
+        """Set derived states that depend on the first-step estimate. Called after every first step."""
+
+    def auxiliary_fits(self) -> list[Any]:
+        """The auxiliary models that the block has estimated on its data, for summaries."""
+        return []
+
+    def values_at_first_step(self) -> Callable[[str], Array]:
+        """The values of the tracked tensors at the first-step estimate, by key."""
+        return findings.values_at_estimate(self)
+
+    def simulate(self, values: Callable[[str], Array], rng: np.random.Generator) -> Any:
+        """A data set for ``update(observed=...)``, drawn from the model. Monte Carlo studies call this."""
+        raise NotImplementedError
+
+    def reseed(self, rng: np.random.Generator) -> None:
+        """Replace the block's own randomness, as a new replication of a study needs."""
+
+    def resample(self, estimator: Estimator | None, rng: np.random.Generator) -> None:
+        """Replace the data by a bootstrap sample of them; with None, in the way that suits the block."""
+        raise NotImplementedError
+
+    def _criterion_tensors(self, continuous: bool) -> list[Tensor]:
+        return [self.tensor(key) for key in ["discrepancy", "continuous covariance"][: 1 + continuous]]
+
+    def _log_density(self) -> Tensor:
+        g, scale = self.tensor("discrepancy"), self._guarded(self.tensor("scale"))
+        failed = pt.any(pt.isnan(g) | pt.isinf(g))
+        g = pt.switch(failed, 0.0, g)
+        if self._continuous:
+            sigma = self.tensor("continuous covariance")
+            failed |= pt.any(pt.isnan(sigma) | pt.isinf(sigma))
+            factor = pt.linalg.cholesky(pt.switch(failed, np.eye(len(self.statistics)), sigma))
+            form = (pt.linalg.solve_triangular(factor, g, lower=True) ** 2).sum()
+        else:
+            form = (g[:, None] * self.tensor("weights") * g).sum()
+        value = -0.5 * scale * self.tensor("nobs") * form
+        return pt.switch(failed | pt.isnan(value), -np.inf, value)
+
+    def _derive(self) -> None:
+        self.prepare()
+        first_step.run(self, [b for b in quadratic_blocks(self.model) if b.name != self.name])
+        self.settle(self.values_at_first_step())
+
+    def refresh(self) -> Self:
+        if self.stale or findings.awaits_company(self):
+            self._recompute()
+        return self
+
+    def update(self, *, weights: Any = None, scale: float | None = None) -> Self:
+        """Change the weights or the scale. Nothing is recompiled."""
+        if scale is not None:
+            scale = positive(scale, f"{self.label}: scale")
+        if weights is not None:
+            weighting, given = parse_weights(weights, self.statistics, f"{self.label}: weights")
+            if (weighting == "cue" and self.covariance_varies) != self._continuous:
+                raise InputError(f'{self.label}: weights="cue" has a graph of its own. Build a new block.')
+            self.set("weighting", WEIGHTINGS.index(weighting))
+            if given is not None:
+                self.set("weights", given)
+            self.set("checksum", -1.0)
+        if scale is not None:
+            self.set("scale", scale)
+        return self.refresh()
+
+    def describe(self) -> str:
+        shrunken = " with shrinkage" * (self._shrinkage is not None)
+        return (
+            f"{type(self).__name__}, n = {self.nobs}, {len(self.statistics)} statistics, {self.weighting} "
+            f"weights{shrunken}, scale {self.scale:g}; Sigma: {self.covariance_description}"
+        )
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        """W. Under continuous updating, its value at the first-step estimate."""
+        return pd.DataFrame(self.refresh().get("weights"), self.statistics, self.statistics)
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """Sigma at the first-step estimate."""
+        return pd.DataFrame(self.refresh().get("covariance"), self.statistics, self.statistics)
+
+    @property
+    def weighting(self) -> str:
+        """The name of the choice of weights; ``"given"`` for an array."""
+        return WEIGHTINGS[int(self.get("weighting"))]
+
+    @property
+    def efficient(self) -> bool:
+        """Whether W estimates the inverse of Sigma."""
+        return self.weighting in EFFICIENT and self._shrinkage is None
+
+    @property
+    def scale(self) -> float:
+        return float(self.get("scale"))
+
+    @property
+    def nobs(self) -> int:
+        return int(self.get("nobs"))
+
+    @property
+    def costly(self) -> bool:
+        """Whether ``pmi.sample`` should spare evaluations with an emulator rather than use gradients."""
+        g = self.tensor("discrepancy")
+        return cached(self.model, ("costly", g), lambda: bool(counting_ops([g])) or has_loops([g]))
+
+
+def quadratic_blocks(model: Model) -> list[QuadraticBlock]:
+    return [block for block in blocks(model).values() if isinstance(block, QuadraticBlock)]

@@ -1,1 +1,0 @@
-"""Private machinery between a PyMC model and the numerical kernels."""

@@ -1,1 +1,0 @@
-"""Blocks as numerical objectives, and the first step that completes a quadratic block."""

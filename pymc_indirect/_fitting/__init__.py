@@ -1,0 +1,1 @@
+"""Classical estimates, their standard errors and their tests."""

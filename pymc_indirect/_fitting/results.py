@@ -1,0 +1,164 @@
+"""What ``pmi.fit`` returns."""
+
+import html
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from textwrap import fill
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_indirect._fitting.penalized import PenaltyEffect
+from pymc_indirect._fitting.wald import restriction_function, wald
+from pymc_indirect._validation import probability
+from pymc_indirect.auxiliary import AuxiliaryFit
+
+
+@dataclass(frozen=True)
+class ChiSquareTest:
+    """A test whose statistic is chi-squared with ``df`` degrees of freedom under ``null``."""
+
+    stat: float
+    df: int
+    null: str
+    invalid: str | None = None
+    """Why the test does not apply, if it does not; ``pvalue`` is then NaN."""
+
+    @property
+    def pvalue(self) -> float:
+        return np.nan if self.invalid else float(special.chdtrc(self.df, self.stat))
+
+    def __str__(self) -> str:
+        if self.invalid:
+            return f"does not apply: {self.invalid}"
+        return f"{self.stat:.4g} on {self.df} df, p = {self.pvalue:.3g} (null: {self.null})"
+
+
+class Summary(str):
+    """Text that notebooks show as HTML."""
+
+    _html: str
+
+    @classmethod
+    def build(
+        cls,
+        title: str,
+        facts: Mapping[str, str],
+        tables: Mapping[str, pd.DataFrame],
+        notes: Sequence[str],
+        kind: str = "Note",
+    ) -> "Summary":
+        width, number = max(map(len, facts), default=0) + 2, "{:.5g}".format
+        lines = [fill(f"{key:<{width}}{value}", 100, subsequent_indent=" " * width) for key, value in facts.items()]
+        bodies = [f"{name}\n{table.to_string(float_format=number)}".lstrip("\n") for name, table in tables.items()]
+        remarks = [fill(f"{kind}: {note}", 100, subsequent_indent="  ") for note in notes]
+        summary = cls("\n\n".join(filter(None, ["\n".join([title, *lines]), *bodies, "\n".join(remarks)])))
+        cell = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
+        summary._html = (
+            f"<div><p><strong>{html.escape(title)}</strong></p><table>"
+            + "".join(cell.format(html.escape(key), html.escape(value)) for key, value in facts.items())
+            + "</table>"
+            + "".join(f"<p>{html.escape(k)}</p>{t.to_html(float_format=number, border=0)}" for k, t in tables.items())
+            + "".join(f"<p><em>{kind}:</em> {html.escape(note)}</p>" for note in notes)
+            + "</div>"
+        )
+        return summary
+
+    def __repr__(self) -> str:
+        return str.__str__(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+class Summarized:
+    """A result that shows its ``summary()``."""
+
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit(Summarized):
+    """A classical estimate with sandwich standard errors. It holds no model, and pickles."""
+
+    params: pd.Series
+    cov: pd.DataFrame
+    """The covariance of the estimate. A parameter that the data do not identify has infinite variance."""
+    j_test: ChiSquareTest
+    statistics: pd.DataFrame
+    """For each statistic: the discrepancy g and its standard deviation, and both sides where a block has them."""
+    criterion: float
+    """The sum over blocks of n g'Wg; or, if all are likelihoods, minus twice their log."""
+    converged: bool
+    evaluations: int
+    failures: int
+    """How many evaluations of the search gave no finite statistics."""
+    notes: tuple[str, ...] = ()
+    details: Mapping[str, str] = field(default_factory=dict)
+    """How the fit was made: blocks, seeds, optimiser and variance formula."""
+    replicates: pd.DataFrame | None = None
+    """After ``pmi.bootstrap``, the estimate from each bootstrap sample."""
+    penalty: PenaltyEffect | None = None
+    """With a ``pmi.Penalty``: its bias, its regime, and which parameters rest on it."""
+    auxiliary: tuple[AuxiliaryFit, ...] = ()
+    """The blocks' estimated auxiliary models: constrained and FUNC estimates, multipliers, and what binds."""
+
+    @property
+    def std_errors(self) -> pd.Series:
+        return pd.Series(np.sqrt(np.diag(self.cov)), self.params.index, name="std_error")
+
+    def conf_int(self, prob: float = 0.95) -> pd.DataFrame:
+        """Normal confidence intervals, in the columns ``lower`` and ``upper``.
+
+        Under a penalty they take it to be centred at the truth, except for the parameters that it identifies,
+        whose intervals come from the data alone.
+        """
+        centre, errors = self.params, self.std_errors
+        if self.penalty is not None:
+            held = centre.index.isin(self.penalty.identified) | np.isinf(errors)
+            centre, errors = centre.mask(held, self.penalty.debiased), errors.mask(held, self._data_errors)
+        margin = special.ndtri((1 + probability(prob)) / 2) * errors
+        return pd.DataFrame({"lower": centre - margin, "upper": centre + margin})
+
+    @property
+    def _data_errors(self) -> pd.Series:
+        assert self.penalty is not None
+        return pd.Series(np.sqrt(np.diag(self.penalty.data_cov)), self.params.index, name="data-only error")
+
+    def wald_test(self, restriction: Any, *, correct_bias: bool = True) -> ChiSquareTest:
+        """Test restrictions on the parameters.
+
+        Parameters
+        ----------
+        restriction
+            A dict of values by name, or a function that takes a Series like ``params`` and returns the numbers that
+            are zero under the null, such as ``lambda p: p["a"] * p["b"] - 1``.
+        correct_bias
+            Whether to remove a penalty's bias under the null. The test then holds however the penalty is centred.
+        """
+        function, null = restriction_function(restriction, self.params.index)
+        estimate, cov = self.params, self.cov
+        if self.penalty is not None and correct_bias:
+            estimate, cov = self.penalty.debiased, self.penalty.data_cov
+        stat, df, invalid = wald(function, estimate.to_numpy(), cov.to_numpy())
+        return ChiSquareTest(stat, df, null, invalid)
+
+    def summary(self, prob: float = 0.95) -> Summary:
+        """Estimates, intervals and how they were made, as text that notebooks show as HTML."""
+        interval = self.conf_int(prob).add_suffix(f" {100 * prob:g}%")
+        table = pd.concat([self.params.rename("estimate"), self.std_errors, interval], axis=1)
+        if self.penalty is not None:
+            table.loc[self.penalty.identified, "std_error"] = np.nan
+            table = pd.concat([table, self._data_errors, self.penalty.share.round(3).rename("penalty's share")], axis=1)
+        return Summary.build(
+            "Classical estimate", {**self.details, "J test": str(self.j_test)}, {"": table}, self.notes
+        )

@@ -1,0 +1,1 @@
+"""A model's PyTensor graphs as numerical functions."""

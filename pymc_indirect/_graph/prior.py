@@ -1,0 +1,91 @@
+"""Batches of prior draws, without compiling a forward sampler."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor import tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.graph import vectorize_graph
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
+
+from pymc_indirect._graph.editing import rebuild
+from pymc_indirect._graph.evaluator import Evaluator
+from pymc_indirect._typing import Array, Tensor
+
+
+class _Conditional:
+    """One variable's prior and transform, given batches of values of the variables before it."""
+
+    def __init__(self, rv: Tensor, earlier: Sequence[Tensor], transform: Any) -> None:
+        reached = set(ancestors(rv.owner.inputs, blockers=earlier))
+        self.parents = [i for i, other in enumerate(earlier) if other in reached]
+        inputs = [earlier[i].type() for i in self.parents]
+        (own,) = rebuild([rv], {earlier[i]: value for i, value in zip(self.parents, inputs, strict=True)})
+
+        self._forward = self._backward = None
+        if transform is not None:
+            value = own.type()
+            free = transform.forward(value, *own.owner.inputs)
+            self._forward = Evaluator([value, *inputs], [free], rewrite=False).batched()
+            value = free.type()
+            natural = transform.backward(value, *own.owner.inputs)
+            self._backward = Evaluator([value, *inputs], [natural], rewrite=False).batched()
+
+        count = pt.lscalar()
+        self._loops = bool(inputs) and not isinstance(own.owner.op, RandomVariable)
+        if not inputs:
+            own = change_dist_size(own, (count,), expand=True)
+        elif not self._loops:
+            stacked = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in inputs]
+            own, inputs = vectorize_graph(own, dict(zip(inputs, stacked, strict=True))), stacked
+        roots = [v for v in ancestors([own]) if isinstance(v, SharedVariable)]
+        generators = [v for v in roots if isinstance(v.type, RandomType)]
+        self.data = [v for v in roots if v not in generators]
+        self._generators = len(generators)
+        self._draw = Evaluator([count, *inputs, *generators], [own], rewrite=False)
+
+    def draw(self, count: int, parents: list[Array], rng: np.random.Generator) -> Array:
+        size = np.asarray(count)
+        if not self._loops:
+            return self._draw(size, *parents, *rng.spawn(self._generators))[0]
+        rows = [[np.asarray(value) for value in row] for row in zip(*parents, strict=True)]
+        return np.stack([self._draw(size, *row, *rng.spawn(self._generators))[0] for row in rows])
+
+    def forward(self, value: Array, parents: list[Array]) -> Array:
+        return value if self._forward is None else self._forward(value, *parents)[0]
+
+    def backward(self, value: Array, parents: list[Array]) -> Array:
+        return value if self._backward is None else self._backward(value, *parents)[0]
+
+
+class PriorSampler:
+    """Draws free variables in order, and moves between their values and their coordinates."""
+
+    def __init__(self, rvs: Sequence[Tensor], transforms: Mapping[Tensor, Any]) -> None:
+        self._steps = [_Conditional(rv, rvs[:i], transforms[rv]) for i, rv in enumerate(rvs)]
+
+    def data(self) -> list[Array]:
+        """The shared values that the priors depend on."""
+        return [variable.get_value(borrow=True) for step in self._steps for variable in step.data]
+
+    def draw(self, fallback: Sequence[Array], rng: np.random.Generator) -> tuple[list[Array], list[bool]]:
+        """Coordinates of draws, and which variables could be drawn. The others take ``fallback``."""
+        values: list[Array] = []
+        drawn = []
+        for step, default in zip(self._steps, fallback, strict=True):
+            parents = [values[i] for i in step.parents]
+            try:
+                values.append(step.draw(len(default), parents, rng))
+                drawn.append(True)
+            except (NotImplementedError, ValueError):  # no random method, or a parent that rules it out
+                values.append(step.backward(default, parents))
+                drawn.append(False)
+        return self.to_coordinates(values), drawn
+
+    def to_coordinates(self, values: Sequence[Array]) -> list[Array]:
+        pairs = zip(self._steps, values, strict=True)
+        return [step.forward(value, [values[i] for i in step.parents]) for step, value in pairs]

@@ -1,0 +1,1 @@
+"""NumPy and numba mathematics that several features share. Nothing here imports PyTensor or PyMC."""

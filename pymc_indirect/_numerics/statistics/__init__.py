@@ -1,0 +1,1 @@
+"""Sample statistics, and the likelihoods of auxiliary models, for batches of data sets."""

@@ -1,0 +1,1 @@
+"""Reference tables: estimation by regression on simulations from the prior."""

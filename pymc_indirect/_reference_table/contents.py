@@ -1,0 +1,100 @@
+"""What a reference table holds, and its file."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_indirect._reference_table.simulation import Variable
+from pymc_indirect._runtime import storage
+from pymc_indirect._typing import Array
+from pymc_indirect.data import Layout
+from pymc_indirect.errors import FileFormatError
+
+_KIND = "reference table"
+_ARRAYS = ("parameters", "statistics", "bounds", "probe", "probe_statistics")
+
+
+@dataclass(frozen=True)
+class Contents:
+    parameters: Array
+    statistics: Array
+    weights: Array | None
+    bounds: Array
+    """Lower and upper, for each column of ``parameters``."""
+    variables: list[Variable]
+    names: list[str]
+    layout: Layout
+    recipe: Any
+    """A built-in auxiliary as JSON; None for one that has users' code in it."""
+    probe: Array
+    """One simulated data set, on which an auxiliary can prove that it is the table's."""
+    probe_statistics: Array
+    used: list[int]
+    """Which of the auxiliary's statistics are the columns of ``statistics``."""
+    failures: int
+    seed: int
+
+    @property
+    def labels(self) -> pd.Index:
+        return pd.Index([label for variable in self.variables for label in variable.labels])
+
+    @property
+    def discrete(self) -> Array:
+        return np.array([variable.discrete for variable in self.variables for _ in variable.labels])
+
+    def save(self, path: storage.PathLike) -> None:
+        layout, arrays = self.layout, {name: getattr(self, name) for name in _ARRAYS}
+        if self.weights is not None:
+            arrays["weights"] = self.weights
+        if layout.units is not None and layout.index is not None:
+            arrays["panel"] = np.array([layout.units, pd.factorize(layout.index.get_level_values(-1), sort=True)[0]])
+        columns = (
+            None if layout.columns is None else [c if isinstance(c, int) else str(c) for c in layout.columns.tolist()]
+        )
+        integers = layout.dtypes is np.int64
+        if isinstance(layout.dtypes, dict) and layout.columns is not None:
+            integers = [name in layout.dtypes for name in layout.columns]  # type: ignore[assignment]
+        header = {
+            "variables": [asdict(variable) for variable in self.variables],
+            "statistics": self.names,
+            "used": self.used,
+            "data": {"columns": columns, "pandas": layout.pandas, "integers": integers},
+            "auxiliary": self.recipe,
+            "failures": self.failures,
+            "seed": self.seed,
+        }
+        storage.write(path, _KIND, header, arrays)
+
+    @classmethod
+    def load(cls, path: storage.PathLike) -> "Contents":
+        header, arrays = storage.read(path, _KIND)
+        try:
+            data = header["data"]
+            dtypes: Any = np.int64 if data["integers"] else np.float64
+            if isinstance(data["integers"], list):
+                dtypes = {
+                    name: np.int64 for name, whole in zip(data["columns"], data["integers"], strict=True) if whole
+                }
+            index = pd.MultiIndex.from_arrays(list(arrays["panel"])) if "panel" in arrays else None
+            columns = None if data["columns"] is None else pd.Index(data["columns"])
+            contents = cls(
+                **{name: arrays[name] for name in _ARRAYS},
+                weights=arrays.get("weights"),
+                variables=[Variable(**variable) for variable in header["variables"]],
+                names=header["statistics"],
+                layout=Layout(arrays["probe"].shape, index, columns, data["pandas"], dtypes),
+                recipe=header["auxiliary"],
+                used=header["used"],
+                failures=header["failures"],
+                seed=header["seed"],
+            )
+            rows, width = len(contents.parameters), sum(len(variable.labels) for variable in contents.variables)
+            if (contents.parameters.shape, contents.statistics.shape) != ((rows, width), (rows, len(contents.names))):
+                raise ValueError("its arrays do not match its header")
+        except (KeyError, TypeError, ValueError) as error:
+            raise FileFormatError(
+                f"{path} is damaged ({error!r}). Restore it from a copy, or make it again."
+            ) from error
+        return contents

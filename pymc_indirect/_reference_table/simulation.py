@@ -1,0 +1,164 @@
+"""Fill a reference table: draw parameters from the model's prior, and simulate one data set for each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+from pymc.backends.arviz import coords_and_dims_for_inferencedata
+
+from pymc_indirect._blocks.criterion import other_potentials
+from pymc_indirect._graph.editing import free_ancestors, is_fixed
+from pymc_indirect._graph.evaluator import evaluate
+from pymc_indirect._graph.space import Space, element_labels
+from pymc_indirect._reference_table.prior import ConstrainedPrior
+from pymc_indirect._runtime import chunks
+from pymc_indirect._runtime.workers import progress
+from pymc_indirect._typing import Array, Model
+from pymc_indirect._validation import quoted, warn
+from pymc_indirect.errors import InputError
+from pymc_indirect.ops.black_box import as_parameter, call_user, parameter_names, unpacked
+from pymc_indirect.ops.simulation.binding import Binding
+from pymc_indirect.simulator import Simulator
+
+LABEL = "ReferenceTable"
+
+
+@dataclass(frozen=True)
+class Variable:
+    """What a table must know of a model's variable to label its draws without the model."""
+
+    name: str
+    shape: Sequence[int]
+    labels: Sequence[str]
+    dims: Sequence[str]
+    coords: Sequence[Sequence[Any]]
+    discrete: bool
+
+
+class Simulation:
+    """Maps a chunk's number to its rows. It holds no model, so it can go to workers."""
+
+    def __init__(
+        self, model: Model, simulator: Simulator, params: Sequence[Any], auxiliary: Any, like: Any, seed: int, size: int
+    ) -> None:
+        if not isinstance(simulator, Simulator):
+            raise InputError(f"{LABEL}: simulator must be a pmi.Simulator, not {type(simulator).__name__}.")
+        tensors = [as_parameter(param, LABEL) for param in params]
+        if not free_ancestors(model, tensors):
+            raise InputError(f"{LABEL}: no argument of the simulator has a prior. Pass it the model's variables.")
+        if model.observed_RVs:
+            warn(f"{LABEL} draws from the priors, and ignores {quoted(rv.name for rv in model.observed_RVs)}.")
+        potentials = other_potentials(model)
+        space = Space.of(model, free_ancestors(model, [*tensors, *potentials]))
+        recorded = [*space.rvs, *(v for v in model.deterministics if any(v is t for t in tensors))]
+        self._prior = ConstrainedPrior(space, potentials, LABEL)
+        self._fixed = [unpacked(evaluate(t))[0] if is_fixed(t) else None for t in tensors]
+        self._arguments = space.function([t for t in tensors if not is_fixed(t)], batched=True)
+        self._recorded = space.function(recorded, batched=True)
+        self.seed, self.size, self.draws = seed, size, 0
+
+        trials = self._prior.draw(50, np.random.default_rng(0))[0]
+        self.binding, self._trials = self._bind(simulator, tensors, auxiliary, like, trials), trials
+        shapes = [value.shape[1:] for value in self._recorded(trials)]
+        self.variables = [_describe(model, v, shape) for v, shape in zip(recorded, shapes, strict=True)]
+        bounds = [space.bounds_of(v, int(np.prod(shape))) for v, shape in zip(recorded, shapes, strict=True)]
+        self.bounds = np.hstack([np.array(pair) for pair in bounds])
+
+    def _rows(self, points: Array) -> list[tuple[Any, ...]]:
+        varying = iter(self._arguments(points))
+        return list(zip(*[next(varying) if v is None else repeat(v) for v in self._fixed], strict=False))
+
+    def _bind(self, simulator: Simulator, tensors: list[Any], auxiliary: Any, like: Any, trials: Array) -> Binding:
+        """Check the functions on ``like``, or else on the first simulated data set that they work for."""
+        options = {"auxiliary": auxiliary, "replications": 1, "label": LABEL}
+        if like is not None:
+            return Binding(simulator, tensors, observed=like, **options)
+        if simulator._wants_size(len(tensors), LABEL):
+            raise InputError(f"{LABEL}: the simulator takes size, so pass like=, a data set of the right shape.")
+        for seed, row in enumerate(self._rows(trials)):
+            data = call_user(partial(simulator.simulate, *row, random_seed=seed), LABEL, parameter_names(tensors), row)
+            try:
+                return Binding(simulator, tensors, observed=data, **options)
+            except InputError as error:
+                if seed == len(trials) - 1 or not any(word in str(error) for word in ("NaN", "infinite", "exactly")):
+                    raise InputError(str(error).replace("observed", "simulated")) from error.__cause__
+        raise AssertionError
+
+    def probe(self) -> Array:
+        """A simulated data set with finite statistics. A saved table holds this, and never the user's data."""
+        for seed, row in enumerate(self._rows(self._trials)):
+            data = self.binding.layout.unwrap(self.binding.data_set(seed, row), LABEL).astype(np.float64)
+            with np.errstate(all="ignore"):
+                if np.isfinite(data).all() and np.isfinite(self.binding.statistics.batch(data[None])).all():
+                    return data
+        raise InputError(f"{LABEL}: the first {len(self._trials)} simulations all failed. Narrow the priors.")
+
+    def parameters(self, number: int) -> tuple[Array, chunks.Chunk]:
+        rng = np.random.default_rng([self.seed, number, 0])
+        points, weights = self._prior.draw(min(self.size, self.draws - number * self.size), rng)
+        flat = np.hstack([value.reshape(len(points), -1) for value in self._recorded(points)], dtype=np.float64)
+        return points, {"parameters": flat, "weights": weights}
+
+    def __call__(self, number: int) -> chunks.Chunk:
+        points, chunk = self.parameters(number)
+        rng = np.random.default_rng([self.seed, number, 1])
+        return chunk | {"statistics": self.binding.across(self._rows(points), rng)}
+
+    def run(self, draws: int, n_jobs: int | None, checkpoint: chunks.Checkpoint, progressbar: bool) -> chunks.Chunk:
+        """All rows, with NaN statistics for those that failed. After Ctrl-C, the rows so far."""
+        self.draws, names, binding = draws, self.binding.statistics.names, self.binding
+        labels = [label for variable in self.variables for label in variable.labels]
+        checkpoint.open(
+            {
+                "seed": self.seed,
+                "draws": draws,
+                "chunk_size": self.size,
+                "parameters": labels,
+                "statistics": names,
+                "code": chunks.code_digest(binding.simulator.fn, getattr(binding.auxiliary, "fn", None)),
+            }
+        )
+
+        def verify(number: int, chunk: chunks.Chunk) -> None:
+            # Prior draws are cheap, so more of them are compared: a constraint may touch few.
+            if number * self.size < 100_000 and not chunks.agree(
+                self.parameters(number)[1]["parameters"], chunk["parameters"]
+            ):
+                raise checkpoint.mismatch("the priors or potentials changed")
+
+        table: chunks.Chunk = {
+            "parameters": np.empty((draws, len(labels))),
+            "statistics": np.empty((draws, len(names))),
+        }
+        done = np.zeros(-(-draws // self.size), dtype=bool)
+        try:
+            with progress("Simulating", draws, progressbar) as report:
+                for number, chunk in chunks.run(self, len(done), n_jobs, checkpoint, verify):
+                    if "weights" not in table and (chunk["weights"] != 1).any():
+                        table["weights"] = np.ones(draws)
+                    for key, column in table.items():
+                        column[number * self.size : (number + 1) * self.size] = chunk[key]
+                    done[number] = True
+                    report(advance=len(chunk["weights"]))
+        except KeyboardInterrupt:
+            if not done.any():
+                raise
+            table = {key: column[np.repeat(done, self.size)[:draws]] for key, column in table.items()}
+            warn(f"{LABEL} was interrupted, and kept {len(table['statistics'])} of {draws} draws.")
+        return table
+
+
+def _describe(model: Model, variable: Any, shape: tuple[int, ...]) -> Variable:
+    known, named = coords_and_dims_for_inferencedata(model)
+    name = variable.name
+    dims = [dim or f"{name}_dim_{i}" for i, dim in enumerate(named.get(name) or [None] * len(shape))]
+    coords = [
+        [v if isinstance(v, int | float) else str(v) for v in np.asarray(known.get(dim, range(size)), object).tolist()]
+        for dim, size in zip(dims, shape, strict=True)
+    ]
+    return Variable(
+        name, shape, element_labels(model, name, shape), dims, coords, not variable.dtype.startswith("float")
+    )

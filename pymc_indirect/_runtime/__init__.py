@@ -1,0 +1,1 @@
+"""Running users' code: evaluations, workers, checkpoints and files."""

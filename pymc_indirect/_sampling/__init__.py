@@ -1,0 +1,1 @@
+"""Draws from the quasi-posterior, and their sandwich correction."""

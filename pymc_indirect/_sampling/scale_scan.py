@@ -1,0 +1,129 @@
+"""Sample at several scales mu, to find where the corrected variance does not depend on it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_indirect._compat import to_groups
+from pymc_indirect._fitting.problem import Problem
+from pymc_indirect._fitting.results import Summary
+from pymc_indirect._graph.draws import points_of
+from pymc_indirect._numerics import differences, linalg
+from pymc_indirect._plots import results as plots
+from pymc_indirect._runtime.workers import progress
+from pymc_indirect._sampling.sample import repeating, sample
+from pymc_indirect._typing import Model, Seed
+from pymc_indirect._validation import collected_warnings, integer_seed, positive, warn
+from pymc_indirect.errors import InputError
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ScaleScan:
+    """Each table has a row for each scale and a column for each parameter."""
+
+    mean: pd.DataFrame
+    """Of the corrected draws."""
+    raw: pd.DataFrame
+    """The variance of the quasi-posterior, which falls as 1 / mu where the theory holds."""
+    corrected: pd.DataFrame
+    """The variance after ``pmi.sandwich``."""
+    equation_7: pd.DataFrame
+    """mu^2 n V B V on the raw covariance V, as published. It squares V's Monte Carlo error and ignores the prior."""
+    stable: tuple[float, float] | None
+    """The ends of the longest run of scales over which means and corrected spreads agree; None if no two do."""
+    notes: tuple[str, ...] = ()
+
+    def summary(self) -> Summary:
+        stable = "at no two neighbouring scales" if self.stable is None else "from {:g} to {:g}".format(*self.stable)
+        table = pd.concat({"raw": self.raw, "corrected": self.corrected, "equation 7": self.equation_7})
+        return Summary.build("Variances across scales", {"Stable": stable}, {"": table}, self.notes)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def plot(self) -> Any:
+        """A panel for each parameter, with the stable range shaded. Returns the figure."""
+        return plots.scale_scan(
+            {"raw": self.raw, "equation 7": self.equation_7, "corrected": self.corrected}, self.stable
+        )
+
+
+def scale_scan(
+    scales: Sequence[float] = (1, 10, 100, 1000),
+    *,
+    draws: int = 1000,
+    tolerance: float = 0.15,
+    cores: int | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    model: Model = None,
+) -> ScaleScan:
+    """Sample with every quadratic block at each of ``scales``, then put the blocks' own scales back.
+
+    Scales agree if, for every parameter, their corrected standard deviations differ by at most ``tolerance``
+    and their means by at most half a standard deviation.
+    """
+    scales = sorted({positive(scale, "pmi.scale_scan: each scale") for scale in np.ravel(scales).tolist()})
+    if len(scales) < 2:
+        raise InputError("pmi.scale_scan needs at least two different scales.")
+    tolerance, seed = positive(tolerance, "pmi.scale_scan: tolerance"), integer_seed(random_seed)
+    problem = Problem(model, "pmi.scale_scan")
+    before, rows, notes = [block.scale for block in problem.blocks], [], list[str]()
+    try:
+        with progress("Scanning scales", len(scales), progressbar) as report:
+            for scale in scales:
+                for block in problem.blocks:
+                    block.update(scale=scale)
+                with collected_warnings() as caught, repeating():
+                    groups = to_groups(
+                        sample(draws, cores=cores, random_seed=seed, progressbar=False, model=problem.model)
+                    )
+                notes += [f"At scale {scale:g}: {message}" for message in caught]
+                if groups["posterior"].sizes["draw"] < draws:
+                    raise KeyboardInterrupt
+                rows.append(_variances(problem, groups))
+                report(advance=1)
+    except KeyboardInterrupt:
+        if not rows:
+            raise
+        warn(f"pmi.scale_scan was interrupted, and kept {len(rows)} scales.")
+    finally:
+        for block, scale in zip(problem.blocks, before, strict=True):
+            block.update(scale=scale)
+    index = pd.Index(scales[: len(rows)], name="scale")
+    mean, raw, corrected, published = (
+        pd.DataFrame(list(p), index, problem.space.labels) for p in zip(*rows, strict=True)
+    )
+    return ScaleScan(mean, raw, corrected, published, _stable(mean, np.sqrt(corrected), tolerance), tuple(notes))
+
+
+def _variances(problem: Problem, groups: dict[str, Any]) -> list[Any]:
+    space = problem.space
+    raw, corrected = (
+        points_of(space, groups.get(name, groups["posterior"]), "pmi.scale_scan").reshape(-1, space.size)
+        for name in ("quasi_posterior", "posterior")
+    )
+    centre = raw.mean(axis=0)
+    local = problem.linearize(problem.criterion(priors=False), centre, trust_weights=True)
+    score = np.vstack([linalg.root(local.variance) @ local.root.T @ local.root @ local.slope, local.likelihood])
+    delta = differences.central(
+        space.natural, centre, space.natural(centre[None])[0], 1e-3 * raw.std(axis=0), space.box
+    )
+    published = ((score @ np.atleast_2d(np.cov(raw.T)) @ delta.T) ** 2).sum(axis=0)
+    corrected = space.natural(corrected)
+    return [corrected.mean(axis=0), space.natural(raw).var(axis=0), corrected.var(axis=0), published]
+
+
+def _stable(mean: pd.DataFrame, sd: pd.DataFrame, tolerance: float) -> tuple[float, float] | None:
+    for length in range(len(sd), 1, -1):
+        for start in reversed(range(len(sd) - length + 1)):  # the theory holds better at larger scales
+            m, s = mean.iloc[start : start + length], sd.iloc[start : start + length]
+            if ((s.max() <= (1 + tolerance) * s.min()) & (m.max() - m.min() <= s.min() / 2)).all():
+                return float(s.index[0]), float(s.index[-1])
+    return None

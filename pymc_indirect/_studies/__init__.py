@@ -1,0 +1,1 @@
+"""Repeated estimation on new data: Monte Carlo studies and the bootstrap."""

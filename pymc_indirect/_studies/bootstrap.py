@@ -1,0 +1,108 @@
+"""Bootstrap standard errors for a fit."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_indirect._blocks.quadratic import QuadraticBlock
+from pymc_indirect._fitting.fit import fit
+from pymc_indirect._fitting.problem import Problem
+from pymc_indirect._fitting.results import Fit
+from pymc_indirect._runtime.chunks import Checkpoint
+from pymc_indirect._runtime.storage import PathLike
+from pymc_indirect._studies.monte_carlo import simulate_at, simulates, true_point
+from pymc_indirect._studies.study import Study
+from pymc_indirect._typing import Array, Model, Seed
+from pymc_indirect._validation import count, integer_seed, warn
+from pymc_indirect.covariance import Bootstrap, Estimator, resolve
+from pymc_indirect.errors import InputError
+
+
+def bootstrap(
+    replications: int = 200,
+    *,
+    resample: Any = None,
+    priors: bool = False,
+    starts: int | None = None,
+    n_jobs: int | None = None,
+    random_seed: Seed = None,
+    checkpoint: PathLike | None = None,
+    progressbar: bool = True,
+    model: Model = None,
+) -> Fit:
+    """``pmi.fit``, with the covariance of its estimates over bootstrap samples. They are in ``.replicates``.
+
+    Each replication repeats the first step, on new shocks.
+
+    Parameters
+    ----------
+    resample
+        ``"iid"``, ``"bootstrap"``, or ``IID()``, ``Cluster(groups)`` or ``Bootstrap(block_length)`` from
+        ``pmi.covariance``. By default a block that can simulate does so at the estimate (the parametric bootstrap),
+        and GMM resamples rows, clusters or blocks of rows as its covariance suggests.
+    starts
+        As in ``pmi.fit``, for the replications only.
+    """
+    caller = "pmi.bootstrap"
+    replications, problem = count(replications, f"{caller}: replications", 10), Problem(model, caller)
+    scheme = resolve(resample, f"{caller}: resample")
+    if scheme is not None and not isinstance(scheme, Estimator):
+        raise InputError(f"{caller}: resample must be a name or an estimator from pmi.covariance, not {resample!r}.")
+    if problem.model.observed_RVs or problem.likelihoods:
+        raise InputError(
+            f"{caller} cannot resample observed variables or likelihood blocks. Use pmi.monte_carlo with data=."
+        )
+    if problem.coupled and (scheme is None or (isinstance(scheme, Bootstrap) and not scheme.block_length)):
+        raise InputError(f"{caller}: blocks that share rows need one scheme. Pass resample=, with any block length.")
+    for block in problem.blocks:
+        if type(block).resample is QuadraticBlock.resample and not (scheme is None and simulates(block)):
+            raise InputError(
+                f"{caller}: {block.label} has no data to resample." + " Leave resample out." * simulates(block)
+            )
+    result = fit(priors=priors, model=problem.model)
+    points = [true_point(b, result.params) if scheme is None and simulates(b) else None for b in problem.blocks]
+    store = Checkpoint(checkpoint, "study")
+    prepare = partial(_new_sample, problem.blocks, points, scheme)
+    study = Study(
+        problem.model,
+        prepare,
+        {"": lambda data, seed: fit(priors=priors, starts=starts)},
+        0.95,
+        store.seed(random_seed),
+    )
+    records, done = study.run(replications, n_jobs, store, {"resample": repr(scheme)}, progressbar, caller)
+
+    estimates = records[records["kind"] == "estimate"].pivot(index="replication", columns="name", values="estimate")
+    estimates, notes = estimates[result.params.index].rename_axis(columns=None), []
+    if failed := done - len(estimates):
+        first = records.loc[records["kind"] == "failure", "name"].iloc[0]
+        notes = [
+            f"{failed} of {done} bootstrap replications failed, so the errors may be too small. The first: {first}"
+        ]
+        warn(notes[0])
+    unknown = np.isinf(result.std_errors.to_numpy())  # refits along a ridge stay wherever they started
+    cov = pd.DataFrame(
+        np.where(unknown | unknown[:, None], result.cov, estimates.cov()), result.cov.index, result.cov.index
+    )
+    kind = repr(scheme) if scheme else "parametric" if all(p is not None for p in points) else "rows of the moments"
+    details = {**result.details, "Variance": f"bootstrap ({kind}), {len(estimates)} replications, seed {study.seed}"}
+    return replace(result, cov=cov, details=details, notes=(*result.notes, *notes), replicates=estimates)
+
+
+def _new_sample(
+    blocks: list[Any], points: list[Array | None], scheme: Estimator | None, rng: np.random.Generator
+) -> None:
+    seed = integer_seed(rng)
+    drawn = [
+        None if point is None else simulate_at(block, point, rng) for block, point in zip(blocks, points, strict=True)
+    ]
+    for block, data in zip(blocks, drawn, strict=True):
+        block.reseed(rng)
+        if data is None:
+            # Blocks with as many rows get the same ones.
+            block.resample(scheme, np.random.default_rng([seed, block.nobs]))
+        else:
+            block.update(observed=data)

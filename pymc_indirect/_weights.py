@@ -1,0 +1,82 @@
+"""Checks on weight and covariance matrices, and the weights that follow from a covariance."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_indirect._numerics import linalg
+from pymc_indirect._typing import Array
+from pymc_indirect._validation import choice, quoted
+from pymc_indirect.data import as_array
+from pymc_indirect.errors import InputError, SingularCovarianceError
+
+# Results store a position in this list, so new names go at the end.
+WEIGHTINGS = ("given", "optimal", "iterated", "cue", "diagonal", "identity")
+EFFICIENT = ("optimal", "iterated", "cue")
+
+
+def symmetric_matrix(value: Any, names: Sequence[str], what: str) -> Array:
+    """A user's symmetric, positive semi-definite matrix over the statistics; a vector is its diagonal.
+
+    Labels that name the statistics are honoured, in whatever order they come.
+    """
+    if isinstance(value, pd.DataFrame | pd.Series) and set(map(str, value.index)) == set(names):
+        value = value.rename(index=str).loc[list(names)]
+        if isinstance(value, pd.DataFrame) and set(map(str, value.columns)) == set(names):
+            value = value.rename(columns=str)[list(names)]
+    matrix, size = as_array(value, what), len(names)
+    if matrix.ndim < 2 and matrix.size == size:
+        matrix = np.diag(matrix.ravel())
+    if matrix.shape != (size, size):
+        raise InputError(
+            f"{what} has shape {matrix.shape}, but there are {size} statistics. Pass a {size} x {size} matrix."
+        )
+    unit = linalg.correlation(matrix)[0]
+    if np.abs(unit - unit.T).max() > 1e-6:
+        i, j = divmod(int(np.abs(unit - unit.T).argmax()), size)
+        raise InputError(f'{what} is not symmetric: its two entries for "{names[i]}" and "{names[j]}" differ.')
+    matrix = (matrix + matrix.T) / 2
+    if (smallest := linalg.smallest_eigenvalue(matrix)) < -1e-9:
+        raise InputError(
+            f"{what} is not positive definite: scaled to a unit diagonal, its smallest eigenvalue is "
+            f"{smallest:.3g}. Check the signs and the order of its entries."
+        )
+    return matrix
+
+
+def parse_weights(weights: Any, names: Sequence[str], what: str) -> tuple[str, Array | None]:
+    """The name of a choice of weights, and the matrix if it is known in advance."""
+    if isinstance(weights, str):
+        name = choice(weights, f"{what}, if not an array,", WEIGHTINGS[1:])
+        return name, np.eye(len(names)) if name == "identity" else None
+    matrix = symmetric_matrix(weights, names, what)
+    if involved := linalg.first_dependence(matrix):
+        raise InputError(
+            f"{what} is not positive definite: it gives no weight to a combination of "
+            f"{quoted(names[i] for i in involved)}. Drop a statistic rather than weighting it by zero."
+        )
+    return "given", matrix
+
+
+def independent(sigma: Array, names: Sequence[str], label: str, otherwise: str = "") -> None:
+    """Refuse a covariance that is singular, naming the statistics that are constant or redundant."""
+    if constant := [name for name, variance in zip(names, np.diag(sigma), strict=True) if variance <= 0]:
+        raise SingularCovarianceError(
+            f"{label}: the covariance of the statistics is singular, because there is no variation in "
+            f"{quoted(constant)}. Drop what is constant. If nothing varies, check that the model uses its shocks."
+        )
+    if involved := linalg.first_dependence(sigma):
+        relation = "are collinear" + " (perfectly correlated)" * (len(involved) == 2)
+        raise SingularCovarianceError(
+            f"{label}: the statistics {quoted(names[i] for i in involved)} {relation}, so one is redundant and "
+            f"their covariance is singular. Drop one of them{otherwise}."
+        )
+
+
+def from_covariance(sigma: Array, weighting: str, names: Sequence[str], label: str) -> Array:
+    """The inverse of Sigma or of its diagonal. A singular Sigma is refused, never repaired."""
+    diagonal = weighting == "diagonal"
+    independent(np.diag(np.diag(sigma)) if diagonal else sigma, names, label, ', or pass weights="diagonal"')
+    return np.diag(1 / np.diag(sigma)) if diagonal else linalg.inverse(sigma)

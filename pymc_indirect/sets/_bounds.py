@@ -1,0 +1,54 @@
+"""Bounds on parameters, and on functions of them, under moment inequalities."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_indirect._graph.space import element_labels
+from pymc_indirect._typing import Array, InferenceData, Model
+from pymc_indirect._validation import probability, quoted
+from pymc_indirect.errors import InputError
+from pymc_indirect.sets._level_sets import LevelSets
+
+
+def identified_set(
+    idata: InferenceData, *, prob: float = 0.95, var_names: Sequence[str] | None = None, model: Model = None
+) -> pd.DataFrame:
+    """The range of each parameter and Deterministic over the set that the moment inequalities allow.
+
+    ``lower`` and ``upper`` bound a region that covers the whole identified set with probability ``prob``, so they hold
+    for all rows at once. ``estimate_lower`` and ``estimate_upper`` bound the set that fits the sample best. The draws
+    only start the search for these bounds, and the priors only limit it: a credible interval would not cover.
+
+    ``var_names`` defaults to the free variables, and the Deterministics that have at most 10 elements.
+    """
+    return bounds(LevelSets(idata, model, "pmi.identified_set"), probability(prob), var_names)[0]
+
+
+def bounds(sets: LevelSets, prob: float, var_names: Sequence[str] | None) -> tuple[pd.DataFrame, float]:
+    """The table, and the level of Q that bounds the confidence region."""
+    space, quantities = sets.space, dict[str, Any]()
+    known = {variable.name: variable for variable in [*space.rvs, *space.model.deterministics]}
+    names = list(known) if var_names is None else [var_names] if isinstance(var_names, str) else var_names
+    if unknown := [name for name in names if name not in known]:
+        raise InputError(f"{sets.caller}: the model has no parameter or Deterministic {quoted(unknown)}.")
+    for name in names:
+        function = space.function([known[name]], batched=True)
+        labels = element_labels(space.model, name, function(sets.points[:1])[0].shape[1:])
+        if var_names is not None or known[name] in space.rvs or len(labels) <= 10:
+            quantities |= {label: partial(_element, function, j) for j, label in enumerate(labels)}
+
+    def ends(level: float) -> list[list[float]]:
+        return [[sign * sets.extreme(partial(q, sign), level) for sign in (1, -1)] for q in quantities.values()]
+
+    estimates = ends(sets.estimate_level)
+    level = sets.confidence_level(prob, np.random.default_rng(0))
+    columns = ["lower", "upper", "estimate_lower", "estimate_upper"]
+    return pd.DataFrame(np.hstack([ends(level), estimates]), list(quantities), columns), level
+
+
+def _element(function: Any, position: int, sign: int, points: Array) -> Array:
+    return sign * function(points)[0].reshape(len(points), -1)[:, position].astype(np.float64)
