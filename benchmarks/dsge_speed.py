@@ -66,8 +66,8 @@ def smets_wouters(data: pd.DataFrame) -> None:
 
     # The smallest usual form for statsmodels: the lagged variables and the observed ones.
     observed = [dsge.variables.index(name) for name in data]
-    states = solution._states
-    policy, size = solution._policy[np.r_[states, observed]], len(states) + len(observed)
+    states = solution._policy.states
+    policy, size = solution._policy.matrix[np.r_[states, observed]], len(states) + len(observed)
     peer = KalmanFilter(len(observed), size, len(dsge.shocks))
     peer.bind(np.ascontiguousarray(data - solution.steady_state[data.columns]))
     peer["design"], peer["state_cov"] = np.eye(size)[len(states) :], np.eye(len(dsge.shocks))

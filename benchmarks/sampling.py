@@ -70,30 +70,12 @@ def smallest_ess(idata) -> float:
     return min(float(value) for value in az.ess(idata).data_vars.values())
 
 
-class CountingCalls:
-    """Counts the simulated data sets, wherever in the library they are asked for."""
-
-    def __enter__(self):
-        self.count, self._plain = 0, pmi.Simulator._call
-
-        def call(simulator, fn, noise, replications, *rest):
-            self.count += replications
-            return self._plain(simulator, fn, noise, replications, *rest)
-
-        pmi.Simulator._call = call
-        return self
-
-    def __exit__(self, *error):
-        pmi.Simulator._call = self._plain
-
-
 def accuracy(title: str, build, quadrature) -> None:
     rows = []
     for seed in SEEDS:
-        with CountingCalls() as calls:
-            model, block = build(seed)
-            idata = pmi.sample(1000, chains=2, cores=1, random_seed=seed, progressbar=False, model=model)
-        row = {"evaluations": calls.count // 10, "ESS": smallest_ess(idata)}
+        model, block = build(seed)
+        idata = pmi.sample(1000, chains=2, cores=1, random_seed=seed, progressbar=False, model=model)
+        row = {"evaluations": block.binding.simulations, "ESS": smallest_ess(idata)}
         row["per effective draw"] = row["evaluations"] / row["ESS"]
         exact = quadrature(block)
         draws = pd.DataFrame({name: idata.posterior[name].values.ravel() for name in exact.index})

@@ -4,7 +4,6 @@ import argparse
 import importlib.util
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import arviz as az
 import numpy as np
@@ -16,6 +15,9 @@ from scipy import stats
 import pymc_indirect as pmi
 from pymc_indirect.likelihoods import IndirectInference
 
+# A thin, long tail would flatten the rest of a histogram, so draws beyond these quantiles are not shown.
+PLOTTED_RANGE = (0.015, 0.999)
+
 
 def sp500_returns() -> pd.Series:
     """Daily log returns in percent, less their mean, 1999 to 2018."""
@@ -25,11 +27,11 @@ def sp500_returns() -> pd.Series:
     return returns - returns.mean()
 
 
-def plot(result: pmi.Fit, idata: Any, path: Path) -> None:
+def plot(result: pmi.Fit, idata: pmi.typing.InferenceData, path: Path) -> None:
     figure = Figure(figsize=(10, 3.2), layout="constrained")
     for axes, name in zip(figure.subplots(1, len(result.params)), result.params.index, strict=True):
         draws = idata.posterior[name].values.ravel()
-        low, high = np.quantile(draws, [0.015, 0.999])  # a thin, long tail would flatten the rest
+        low, high = np.quantile(draws, PLOTTED_RANGE)
         grid = np.linspace(low, high, 200)
         axes.hist(draws, bins=grid[::5], density=True, alpha=0.6, label="quasi-posterior")
         axes.plot(grid, stats.norm.pdf(grid, result.params[name], result.std_errors[name]), label="classical estimate")

@@ -2,25 +2,29 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import islice
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from pytensor import tensor as pt
 
 from pymc_indirect.covariance import Estimator
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops import as_parameter, call_user, trial_values
+from pymc_indirect.typing import Array, Model, Tensor
 
+from ._limits import ROWS_SHOWN, TRIALS
 from ._observed import Observed
 
+Moments: TypeAlias = Tensor | Mapping[str, Tensor] | Sequence[Tensor]
+"""An (n, q) tensor, or q tensors of length n."""
 
-def _mean(rows: NDArray[Any], shares: NDArray[Any]) -> NDArray[Any]:
+
+def _mean(rows: Array, shares: Array) -> Array:
     return np.einsum("i,ij->j", shares, rows)  # BLAS would start threads, which cost more than this sum
 
 
-def spread(rows: NDArray[Any], shares: NDArray[Any], center: bool) -> NDArray[Any]:
+def weighted_rows(rows: Array, shares: Array, center: bool) -> Array:
     """Rows whose outer product is that of the sample, or of the bootstrap sample."""
     with np.errstate(all="ignore"):
         if center:
@@ -29,7 +33,7 @@ def spread(rows: NDArray[Any], shares: NDArray[Any], center: bool) -> NDArray[An
         return rows if shares.min() == shares.max() else np.sqrt(shares * len(shares))[:, None] * rows
 
 
-def long_run(rows: NDArray[Any], estimator: Estimator, setting: float) -> NDArray[Any]:
+def long_run(rows: Array, estimator: Estimator, setting: float) -> Array:
     sigma = rows.T @ estimator.smooth(rows, setting) / len(rows)
     return (sigma + sigma.T) / 2
 
@@ -55,7 +59,7 @@ def as_tensor(moments: Any, label: str) -> tuple[list[Any] | None, Any]:
     return keys, pt.stack(parts, axis=1)
 
 
-def check_shape(table: NDArray[Any], data: Any, label: str) -> None:
+def check_shape(table: Array, data: Any, label: str) -> None:
     wanted = "must have one row an observation and one column a moment"
     if table.ndim == 1 and len(table) > 1 and np.shape(data)[:1] == table.shape:
         return
@@ -73,24 +77,22 @@ def check_shape(table: NDArray[Any], data: Any, label: str) -> None:
         )
 
 
-def tensor_trials(rows: Any, model: Any) -> Iterator[NDArray[Any]]:
+def tensor_trials(rows: Tensor, model: Model) -> Iterator[Array]:
     """A tensor of moments at the initial point and at some prior draws."""
-    for (table,) in islice(trial_values([rows], model=model), 60):
+    for (table,) in islice(trial_values([rows], model=model), TRIALS):
         yield np.asarray(table, dtype=np.float64)
 
 
-def first_finite(
-    tables: Iterable[NDArray[Any]], label: str, data: Any = None, gaps: Callable[[], str] = str
-) -> NDArray[Any]:
+def first_finite(tables: Iterable[Array], label: str, data: Any = None, gaps: Callable[[], str] = str) -> Array:
     """The first table of moments that is finite throughout, after checks on its shape. ``gaps`` names the data's."""
-    always = np.array(True)
+    never_finite = np.array(True)
     for table in tables:
         check_shape(table, data, label)
         table = table.reshape(len(table), -1)
         if np.isfinite(table).all():
             return table
-        always = always & ~np.isfinite(table)
-    rows, columns = np.flatnonzero(always.any(axis=1)), np.flatnonzero(always.any(axis=0))
+        never_finite = never_finite & ~np.isfinite(table)
+    rows, columns = np.flatnonzero(never_finite.any(axis=1)), np.flatnonzero(never_finite.any(axis=0))
     if not 0 < len(rows) < len(table):
         raise InputError(
             f"{label}: the moments are NaN or infinite at the initial point and at every prior draw tried. "
@@ -98,8 +100,8 @@ def first_finite(
         )
     raise InputError(
         f"{label}: the moments are NaN or infinite in {len(rows)} of {len(table)} rows, whatever the "
-        f"parameters: rows {rows[:5].tolist()}, columns {columns[:5].tolist()}. Lags, leads and missing data "
-        f"leave such rows; drop them.{gaps()}"
+        f"parameters: rows {rows[:ROWS_SHOWN].tolist()}, columns {columns[:ROWS_SHOWN].tolist()}. Lags, leads and "
+        f"missing data leave such rows; drop them.{gaps()}"
     )
 
 
@@ -113,7 +115,11 @@ class MomentFunction:
     """A user's NumPy function, on the data as arrays followed by the parameters."""
 
     def __init__(self, fn: Callable[..., Any], form: Observed, data_count: int, names: list[str], label: str) -> None:
-        self.fn, self.form, self.data_count, self.names, self.label = fn, form, data_count, names, label
+        self.fn = fn
+        self.form = form
+        self.data_count = data_count
+        self.names = names
+        self.label = label
         self.keys: list[Any] | None = None
 
     def raw(self, inputs: Sequence[Any]) -> Any:
@@ -122,7 +128,7 @@ class MomentFunction:
     def guarded(self, method: Callable[[Sequence[Any]], Any], inputs: Sequence[Any]) -> Any:
         return call_user(lambda: method(inputs), self.label, self.names, inputs[self.data_count :])
 
-    def __call__(self, inputs: Sequence[Any]) -> NDArray[Any]:
+    def __call__(self, inputs: Sequence[Any]) -> Array:
         result = self.raw(inputs)
         if type(result) is np.ndarray and result.dtype == np.float64:
             return result
@@ -139,9 +145,10 @@ class Reduction:
     """g, with Sigma below it if there is an estimator. The rows never enter the graph, which keeps it small."""
 
     def __init__(self, moments: MomentFunction, estimator: Estimator | None) -> None:
-        self.moments, self.estimator = moments, estimator
+        self.moments = moments
+        self.estimator = estimator
 
-    def __call__(self, shares: NDArray[Any], setting: float, *inputs: Any) -> NDArray[Any]:
+    def __call__(self, shares: Array, setting: float, *inputs: Any) -> Array:
         rows = self.moments(inputs)
         if not rows.ndim and not np.isfinite(rows):
             return rows
@@ -153,5 +160,5 @@ class Reduction:
         rows = rows.reshape(len(rows), -1)
         if self.estimator is None:
             return _mean(rows, shares)
-        sigma = long_run(spread(rows, shares, self.estimator.center), self.estimator, setting)
+        sigma = long_run(weighted_rows(rows, shares, self.estimator.center), self.estimator, setting)
         return np.vstack([_mean(rows, shares), sigma])

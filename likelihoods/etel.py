@@ -1,18 +1,21 @@
 """Exponentially tilted empirical likelihood (Schennach, 2005)."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 from pytensor import tensor as pt
 
 from pymc_indirect import LikelihoodBlock, checks
 from pymc_indirect.ops import tilted_log_weights
+from pymc_indirect.typing import Values
 
-from ._moments import as_tensor, first_finite, moment_names, tensor_trials
+from ._moments import Moments, as_tensor, first_finite, moment_names, tensor_trials
 
-Values = Callable[[str], NDArray[Any]]
+_LEAST_EFFECTIVE_SHARE = 1 / 3
+"""Weights that leave fewer effective rows than this share show that the data hardly meet the moments."""
+
+_SERIAL_Z = 4
+"""A first autocovariance counts at this many standard errors, which chance almost never reaches."""
 
 
 class ETEL(LikelihoodBlock):
@@ -30,7 +33,7 @@ class ETEL(LikelihoodBlock):
         Names for the moments.
     """
 
-    def __init__(self, name: str, moments: Any, *, names: Sequence[str] | None = None) -> None:
+    def __init__(self, name: str, moments: Moments, *, names: Sequence[str] | None = None) -> None:
         super().__init__(name)
         keys, rows = as_tensor(moments, self.label)
         table = first_finite(tensor_trials(self.track("rows", rows), self.model), self.label)
@@ -59,15 +62,18 @@ class ETEL(LikelihoodBlock):
         return "There is no projection: zero is outside the convex hull of the moments."
 
     def concerns(self, values: Values) -> list[str]:
-        rows, weights, found = values("rows"), np.exp(values("log weights")), []
-        if (effective := 1 / (weights @ weights)) < len(rows) / 3:
+        rows = values("rows")
+        weights = np.exp(values("log weights"))
+        effective = 1 / (weights @ weights)
+        found = []
+        if effective < _LEAST_EFFECTIVE_SHARE * len(rows):
             found.append(
                 f"{self.label}: the weights rest on {effective:.3g} effective rows of {len(rows)}, so the data hardly "
                 "meet the moments. Check them with the J test."
             )
         centred = rows - rows.mean(axis=0)
         products = centred[1:] * centred[:-1]
-        serial = np.abs(products.sum(axis=0)) > 4 * np.linalg.norm(products, axis=0)
+        serial = np.abs(products.sum(axis=0)) > _SERIAL_Z * np.linalg.norm(products, axis=0)
         if serial.any():
             found.append(
                 f"{self.label}: {checks.quoted(np.array(self.statistics)[serial])} is serially correlated, which this "

@@ -7,17 +7,28 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import pymc as pm
-from numpy.typing import NDArray
 from pytensor import tensor as pt
 
 from pymc_indirect import LikelihoodBlock, checks
+from pymc_indirect.covariance import Estimator
 from pymc_indirect.data import Layout, as_array
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops import Projection, as_parameter, current_value, is_tensor, trial_values, values_at
+from pymc_indirect.typing import Array, Data, Figure, Parameter, Seed, Tensor, Values
 
 from . import _contours
+from ._limits import ROWS_SHOWN
 
-Values = Callable[[str], NDArray[Any]]
+_TRIALS = 20
+"""Points at which the moments are checked. Each is a whole projection, so there are fewer than in other blocks."""
+
+# The fewest effective nodes on which a projection may rest: Sobol draws in all, or grid points along each axis, since a
+# regular grid is accurate once a few nodes span the density in each direction.
+_FEWEST_SOBOL_DRAWS = 50
+_FEWEST_NODES_PER_AXIS = 3
+
+_MOST_EDGE_SHARE = 0.1
+"""If the outermost nodes carry more of a moment's variance than this, the result depends on where they end."""
 
 
 class ExponentialTilting(LikelihoodBlock):
@@ -58,15 +69,15 @@ class ExponentialTilting(LikelihoodBlock):
         self,
         name: str,
         moments: Callable[..., Any],
-        *params: Any,
-        base: Any,
-        observed: Any,
+        *params: Parameter,
+        base: Tensor | Sequence[Tensor],
+        observed: Data | Tensor,
         draws: int = 5000,
-        random_seed: Any = None,
+        random_seed: Seed = None,
         rule: str = "auto",
         reach: float = 8.0,
         ridge: float = 0.0,
-        covariance: Any = "iid",
+        covariance: str | Estimator | None = "iid",
     ) -> None:
         super().__init__(name)
         label = self.label
@@ -77,7 +88,8 @@ class ExponentialTilting(LikelihoodBlock):
             raise InputError(f"{label}: observed must have observations down its rows, but has shape {values.shape}.")
         self._layout = Layout.of(values if is_tensor(observed) else observed)
         data = self.track("data", observed) if is_tensor(observed) else self.state("data", values, derived=False)
-        tensors, seed = [as_parameter(param, label) for param in params], checks.integer_seed(random_seed)
+        tensors = [as_parameter(param, label) for param in params]
+        seed = checks.integer_seed(random_seed)
         projection = Projection(
             lambda x: moments(x, *tensors),
             base,
@@ -89,9 +101,13 @@ class ExponentialTilting(LikelihoodBlock):
             random_seed=seed,
             label=label,
         )
-        self.statistics, self._support, self._ridge = projection.names, projection.support(), ridge
-        self._rule, self._dimension, self._size = projection.rule, projection.dimension, len(projection.outermost)
-        self.state("seed", seed * (self._rule == "sobol"), derived=False)
+        self.statistics = projection.names
+        self._support = projection.support()
+        self._ridge = ridge
+        self._rule = projection.rule
+        self._dimension = projection.dimension
+        self._size = len(projection.outermost)
+        self.state("seed", seed if self._rule == "sobol" else 0, derived=False)
         self.prepare()
 
         points = pt.specify_shape(data.astype("float64"), (None, *values.shape[1:]))[None]
@@ -104,7 +120,8 @@ class ExponentialTilting(LikelihoodBlock):
         self.complete(projection.log_density(points)[0], covariance=covariance, observed=data, draw=draw)
 
     def _track_reports(self, projection: Projection, shape: tuple[int, ...]) -> None:
-        p, moments = self.track("probabilities", projection.probabilities), self.track("moments", projection.moments)
+        p = self.track("probabilities", projection.probabilities)
+        moments = self.track("moments", projection.moments)
         self.track("multipliers", projection.multipliers)
         self.track("log normalizer", projection.log_normalizer)
         self.track("base weights", pt.exp(projection.log_weights))
@@ -119,8 +136,9 @@ class ExponentialTilting(LikelihoodBlock):
 
     def _check_moments(self) -> None:
         """Name moments that are collinear, or undefined at some node, wherever they are tried."""
-        tensors, errors = [self.tensor("moments"), self.tensor("base weights")], []
-        for moments, weights in islice(trial_values(tensors, model=self.model), 20):
+        tensors = [self.tensor("moments"), self.tensor("base weights")]
+        errors = []
+        for moments, weights in islice(trial_values(tensors, model=self.model), _TRIALS):
             if len(moments) not in (1, len(self.get("data"))):
                 raise InputError(
                     f"{self.label}: the moments have {len(moments)} rows, for {len(self.get('data'))} observed."
@@ -148,29 +166,37 @@ class ExponentialTilting(LikelihoodBlock):
             raise InputError(f"{self.label}: observed must have {len(self._support)} columns.")
         for column, variable, (base, supports) in zip(columns, self._layout.variables, self._support, strict=True):
             if len(rows := np.flatnonzero(~supports(column))):
-                where = f'column "{variable}", ' * (len(columns) > 1)
+                where = f'column "{variable}", ' if len(columns) > 1 else ""
                 raise InputError(
                     f"{self.label}: {len(rows)} observations lie outside the support of the {base} base, first "
                     f"{column[rows[0]]:g} in {where}row {rows[0]}. Choose a base that covers the data."
                 )
 
     def explain_failure(self) -> str:
-        trials = list(islice(trial_values([self.tensor("base"), self.tensor("log normalizer")], model=self.model), 20))
+        trials = list(
+            islice(trial_values([self.tensor("base"), self.tensor("log normalizer")], model=self.model), _TRIALS)
+        )
         if len(rows := np.flatnonzero(~np.isfinite([base for base, _ in trials]).any(axis=0))):
-            return f"The observations in rows {rows[:5].tolist()} lie outside the support of the base."
+            return f"The observations in rows {rows[:ROWS_SHOWN].tolist()} lie outside the support of the base."
         return "There is no projection: zero is outside the convex hull of the moments under the base. Widen the base."
 
     def concerns(self, values: Values) -> list[str]:
-        found, effective, edge = [], values("effective draws"), values("edge share").max(axis=1)
+        found = []
+        effective = values("effective draws")
+        edge = values("edge share").max(axis=1)
         if len(rows := np.flatnonzero(np.isnan(values("log normalizer")))):
-            return [f"{self.label}: no projection exists for rows {rows[:5].tolist()}. Widen the base, or set a ridge."]
-        # A regular grid is accurate once a few nodes span the density in each direction.
-        if effective.min() < (50 if self._rule == "sobol" else 3**self._dimension * (self._dimension > 0)):
+            return [
+                f"{self.label}: no projection exists for rows {rows[:ROWS_SHOWN].tolist()}. Widen the base, or set a "
+                "ridge."
+            ]
+        fewest = _FEWEST_SOBOL_DRAWS if self._rule == "sobol" else _FEWEST_NODES_PER_AXIS**self._dimension
+        all_binary = self._dimension == 0  # the nodes are then the whole support
+        if effective.min() < fewest and not all_binary:
             found.append(
                 f"{self.label}: the projection rests on only {effective.min():.3g} effective base draws in row "
                 f"{effective.argmin()}. Raise draws, or move the base towards the data."
             )
-        if edge.max() > 0.1:
+        if edge.max() > _MOST_EDGE_SHARE:
             found.append(
                 f"{self.label}: the outermost base draws carry {edge.max():.0%} of a moment's variance in row "
                 f"{edge.argmax()}, so the result depends on where they end. The base is far off, or its tails are too "
@@ -180,17 +206,16 @@ class ExponentialTilting(LikelihoodBlock):
 
     def describe(self) -> str:
         nodes = "quadrature nodes" if self._rule == "quadrature" else f"Sobol draws with seed {self.get('seed')}"
-        return (
-            f"ExponentialTilting, n = {len(self.get('data'))}, {len(self.statistics)} moments, {self._size} {nodes}"
-            + f", ridge {self._ridge:g}" * bool(self._ridge)
-        )
+        ridge = f", ridge {self._ridge:g}" if self._ridge else ""
+        sizes = f"n = {len(self.get('data'))}, {len(self.statistics)} moments, {self._size} {nodes}"
+        return f"ExponentialTilting, {sizes}{ridge}"
 
-    def update(self, *, observed: Any) -> Self:
+    def update(self, *, observed: Data) -> Self:
         """Change the data, keeping their shape. Nothing is recompiled."""
         with self.changing({"data": self._layout.unwrap(observed, f"{self.label}: observed", finite=True)}):
             return self.refresh()
 
-    def _at(self, keys: Sequence[str], at: Any, changes: Mapping[str, Any] | None) -> list[NDArray[Any]]:
+    def _at(self, keys: Sequence[str], at: Any, changes: Mapping[str, Any] | None) -> list[Array]:
         tensors = [self.tensor(key) for key in ["multipliers", *keys]]
         multipliers, *values = values_at(tensors, at, draws=0, changes=changes, model=self.model)
         if np.isnan(multipliers).any():
@@ -211,7 +236,7 @@ class ExponentialTilting(LikelihoodBlock):
         own = nodes[:, row if nodes.shape[1] > 1 else 0].reshape(len(nodes), -1)
         return pd.DataFrame(own, columns=self._layout.variables).assign(probability=p[row if len(p) > 1 else 0])
 
-    def density(self, points: Any, at: Any, changes: Mapping[str, Any] | None = None, *, row: int = -1) -> NDArray[Any]:
+    def density(self, points: Any, at: Any, changes: Mapping[str, Any] | None = None, *, row: int = -1) -> Array:
         """The density of :meth:`distribution` at ``points``, which are rows like those of the data."""
         points = as_array(points, f"{self.label}: points").reshape(-1, *self._layout.shape[1:])
         self.set("probe", points)
@@ -220,7 +245,7 @@ class ExponentialTilting(LikelihoodBlock):
 
     def plot_counterfactual(
         self, at: Any, changes: Mapping[str, Any], *, row: int = -1, columns: Sequence[str] | None = None
-    ) -> Any:
+    ) -> Figure:
         """A figure of :meth:`distribution` before and after ``changes``, as contours over two ``columns``."""
         cases = {"estimate": None, ", ".join(f"{name} = {value}" for name, value in changes.items()): changes}
         columns = self._layout.variables[:2] if columns is None else list(columns)

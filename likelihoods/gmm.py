@@ -5,22 +5,34 @@ from itertools import islice
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from pytensor import tensor as pt
 
 from pymc_indirect import QuadraticBlock, checks
 from pymc_indirect.covariance import HAC, Bootstrap, Estimator, resolve
 from pymc_indirect.errors import InputError, SingularCovarianceError, UserFunctionError
 from pymc_indirect.ops import as_parameter, black_box, call_user, is_tensor, long_run_covariance, trial_values
+from pymc_indirect.typing import Array, Covariance, Parameter, Values, Weights
 
-from ._moments import MomentFunction, Reduction, as_tensor, columns_of, first_finite, long_run, moment_names, spread
+from ._limits import TRIALS
+from ._moments import (
+    MomentFunction,
+    Moments,
+    Reduction,
+    as_tensor,
+    columns_of,
+    first_finite,
+    long_run,
+    moment_names,
+    weighted_rows,
+)
 from ._observed import Observed
 
-Values = Callable[[str], NDArray[Any]]
+_ROUNDING = 1e-10
+"""Two calls of a moment function must agree to this relative tolerance."""
 
 
 class GMM(QuadraticBlock):
-    """The block whose g is the mean of per-observation moments.
+    """The generalised method of moments (Hansen, 1982): the block whose g is the mean of per-observation moments.
 
     Parameters
     ----------
@@ -49,14 +61,14 @@ class GMM(QuadraticBlock):
     def __init__(
         self,
         name: str,
-        moments: Any,
-        *params: Any,
+        moments: Moments | Callable[..., Any],
+        *params: Parameter,
         observed: Any = None,
-        weights: Any = "optimal",
-        covariance: Any = "hac",
+        weights: Weights = "optimal",
+        covariance: Covariance = "hac",
         scale: float = 1.0,
         names: Sequence[str] | None = None,
-        first_weights: Any = None,
+        first_weights: Weights | None = None,
     ) -> None:
         super().__init__(name)
         label = self.label
@@ -74,15 +86,15 @@ class GMM(QuadraticBlock):
         count, size = table.shape
         keys = self._function.keys if self._function else keys
         names = moment_names(names, keys, size, label)
-        self._source = resolve(self.unshrunken(covariance, count), label)
-        self.covariance_varies = isinstance(self._source, Estimator)
+        self._sigma_source = resolve(self.unshrunken(covariance, count), label)
+        self.covariance_varies = isinstance(self._sigma_source, Estimator)
         if self.covariance_varies:
-            self.covariance_estimator, self.covariance_description = self._source, repr(self._source)
+            self.covariance_estimator, self.covariance_description = self._sigma_source, repr(self._sigma_source)
         else:
-            self._source = checks.symmetric_matrix(self._source, names, f"{label}: covariance")
+            self._sigma_source = checks.symmetric_matrix(self._sigma_source, names, f"{label}: covariance")
             self.covariance_description = "given"
-        self._updates = isinstance(weights, str) and weights == "cue" and self.covariance_varies
-        if self._updates and getattr(self._source, "prewhiten", False):
+        self._continuous = isinstance(weights, str) and weights == "cue" and self.covariance_varies
+        if self._continuous and getattr(self._sigma_source, "prewhiten", False):
             raise InputError(f'{label}: prewhitening does not combine with weights="cue". Use "iterated".')
 
         mean, sigma = self._graph(size)
@@ -132,24 +144,25 @@ class GMM(QuadraticBlock):
         if self._function is None:
             rows = self.tensor("rows")
             mean = pt.dot(shares, rows)
-            if not self._updates:
+            if not self._continuous:
                 return mean, None
-            centred = pt.sqrt(shares * shares.size)[:, None] * (rows - mean if self._source.center else rows)
-            return mean, long_run_covariance(centred, self._source, setting)
-        inputs, split = [self.tensor(key) for key in self._inputs], self._function.data_count
-        reduce = Reduction(self._function, self._source if self._updates else None)
-        shape = (1 + size, size) if self._updates else (size,)
+            centred = pt.sqrt(shares * shares.size)[:, None] * (rows - mean if self._sigma_source.center else rows)
+            return mean, long_run_covariance(centred, self._sigma_source, setting)
+        inputs = [self.tensor(key) for key in self._inputs]
+        split = self._function.data_count
+        reduce = Reduction(self._function, self._sigma_source if self._continuous else None)
+        shape = (1 + size, size) if self._continuous else (size,)
         both = black_box(reduce, inputs[split:], shape=shape, data=[shares, setting, *inputs[:split]], label=self.label)
-        return (both[0], both[1:]) if self._updates else (both, None)
+        return (both[0], both[1:]) if self._continuous else (both, None)
 
-    def _rows(self, inputs: Sequence[Any]) -> NDArray[Any]:
+    def _rows(self, inputs: Sequence[Any]) -> Array:
         return self._function.guarded(self._function, inputs) if self._function else np.asarray(inputs[0], np.float64)
 
-    def _first_finite(self, *, twice: bool = False) -> NDArray[Any]:
-        def tables() -> Iterator[NDArray[Any]]:
-            for inputs in islice(trial_values([self.tensor(key) for key in self._inputs], model=self.model), 60):
+    def _first_finite(self, *, twice: bool = False) -> Array:
+        def tables() -> Iterator[Array]:
+            for inputs in islice(trial_values([self.tensor(key) for key in self._inputs], model=self.model), TRIALS):
                 table = self._rows(inputs)
-                if twice and not np.allclose(table, self._rows(inputs), 1e-10, 0, equal_nan=True):
+                if twice and not np.allclose(table, self._rows(inputs), rtol=_ROUNDING, atol=0, equal_nan=True):
                     raise InputError(
                         f"{self.label}: the moment function gave different results in two calls with the same "
                         "arguments. Draw any random numbers once, and pass them in observed."
@@ -158,7 +171,8 @@ class GMM(QuadraticBlock):
 
         if not self._function or not self._function.data_count:
             return first_finite(tables(), self.label)
-        form, keys = self._function.form, self._inputs[: self._function.data_count]
+        form = self._function.form
+        keys = self._inputs[: self._function.data_count]
         return first_finite(
             tables(), self.label, self.get(keys[0]), lambda: form.flaws([self.get(key) for key in keys], gaps=True)
         )
@@ -168,32 +182,34 @@ class GMM(QuadraticBlock):
         if size != len(self.statistics):
             raise InputError(f"{self.label}: the new data give {size} moments in place of {len(self.statistics)}.")
         if self.covariance_varies:
-            self._source.check(count, size, self.label)
+            self._sigma_source.check(count, size, self.label)
         multiplicity = self.get("multiplicity")
         self.set("count", count)
         self.set("shares", multiplicity / multiplicity.sum() if multiplicity.size else np.full(count, 1 / count))
 
     def settle(self, values: Values) -> None:
         # A bandwidth that moved with the parameters would put kinks in a continuously updated criterion.
-        if self._updates:
-            self.set("bandwidth", self._source.tune(self.contributions_at(values)))
+        if self._continuous:
+            self.set("bandwidth", self._sigma_source.tune(self.contributions_at(values)))
 
-    def contributions_at(self, values: Values) -> NDArray[Any]:
+    def contributions_at(self, values: Values) -> Array:
         rows = self._rows([values(key) for key in self._inputs])
-        return spread(rows.reshape(len(rows), -1), self.get("shares"), getattr(self._source, "center", True))
+        return weighted_rows(
+            rows.reshape(len(rows), -1), self.get("shares"), getattr(self._sigma_source, "center", True)
+        )
 
-    def covariance_at(self, values: Values, *, rough: bool = False) -> NDArray[Any]:
+    def covariance_at(self, values: Values, *, rough: bool = False) -> Array:
         if not self.covariance_varies:
-            return self._source
+            return self._sigma_source
         rows = self.contributions_at(values)
         with np.errstate(all="ignore"):
             if rough or not np.isfinite(rows).all():
                 return np.diag(np.einsum("ij,ij->j", rows, rows) / len(rows))
-            if self._updates and not self.stale:
-                return long_run(rows, self._source, float(self.get("bandwidth")))
-            return self._source.estimate(rows)
+            if self._continuous and not self.stale:
+                return long_run(rows, self._sigma_source, float(self.get("bandwidth")))
+            return self._sigma_source.estimate(rows)
 
-    def update(self, *, observed: Any = None, weights: Any = None, scale: float | None = None) -> Self:
+    def update(self, *, observed: Any = None, weights: Weights | None = None, scale: float | None = None) -> Self:
         """Change a moment function's data, the weights or the scale. Nothing is recompiled."""
         changes = {}
         if observed is not None:
@@ -206,7 +222,11 @@ class GMM(QuadraticBlock):
     def resample(self, estimator: Estimator | None, rng: np.random.Generator) -> None:
         """Rows of moments are resampled, not rows of data, so lags stay intact."""
         if estimator is None:
-            estimator = self._source if self.covariance_varies and not isinstance(self._source, HAC) else Bootstrap()
+            estimator = (
+                self._sigma_source
+                if self.covariance_varies and not isinstance(self._sigma_source, HAC)
+                else Bootstrap()
+            )
         rows = self.contributions_at(self.values_at_first_step())
         drawn = np.concatenate(next(estimator.resamples(rows, 1, rng)))
         self.set("multiplicity", np.bincount(drawn, minlength=len(rows)))

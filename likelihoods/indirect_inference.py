@@ -4,17 +4,33 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pymc_indirect import QuadraticBlock, Simulator, checks
+from pymc_indirect.auxiliary import Auxiliary, AuxiliaryFit
 from pymc_indirect.covariance import Estimator, resolve
 from pymc_indirect.data import as_array
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops import Binding, as_parameter, black_box, current_value, is_tensor
+from pymc_indirect.typing import Array, Covariance, Data, Parameter, Seed, Tensor, Values, Weights
+
+# Data sets that estimate Sigma: by default, under continuous updating where each evaluation repeats them, at least
+# for each statistic, and when only the size of its diagonal matters.
+_COVARIANCE_DRAWS = 1000
+_CONTINUOUS_COVARIANCE_DRAWS = 200
+_DRAWS_PER_STATISTIC = 20
+_ROUGH_DRAWS = 50
+
+_SUSPICIOUS_RATIO = 0.1
+"""A given covariance below this share of the simulated one probably lacks the factor n."""
+
+_ROUNDING = 1e-13
 
 
 class IndirectInference(QuadraticBlock):
     """The block with g = (statistics of the data) - (their mean over simulated data sets).
+
+    This is the estimator of Gourieroux, Monfort and Renault (1993). With moments as the statistics, it is the method of
+    simulated moments.
 
     Parameters
     ----------
@@ -57,15 +73,15 @@ class IndirectInference(QuadraticBlock):
         self,
         name: str,
         simulator: Simulator,
-        *params: Any,
-        auxiliary: Any,
-        observed: Any,
+        *params: Parameter,
+        auxiliary: Auxiliary | Callable[[Any], Any],
+        observed: Data | Tensor,
         replications: int = 10,
         form: str = "wald",
-        weights: Any = "optimal",
-        covariance: Any = "simulated",
+        weights: Weights = "optimal",
+        covariance: Covariance = "simulated",
         scale: float = 1.0,
-        random_seed: Any = None,
+        random_seed: Seed = None,
         covariance_draws: int | None = None,
         allow_underidentified: bool = False,
     ) -> None:
@@ -80,7 +96,7 @@ class IndirectInference(QuadraticBlock):
         self.binding = binding = Binding(
             simulator, tensors, auxiliary=auxiliary, observed=data, replications=replications, label=label, form=form
         )
-        names, nobs = binding.statistics.names, binding.layout.shape[0]
+        names = binding.statistics.names
         if is_tensor(observed):
             self.track("data", observed)
         else:
@@ -88,7 +104,8 @@ class IndirectInference(QuadraticBlock):
 
         continuous = isinstance(weights, str) and weights == "cue"
         if covariance_draws is None:
-            covariance_draws = max(200 if continuous else 1000, 20 * len(names))
+            usual = _CONTINUOUS_COVARIANCE_DRAWS if continuous else _COVARIANCE_DRAWS
+            covariance_draws = max(usual, _DRAWS_PER_STATISTIC * len(names))
         self._draws = checks.count(covariance_draws, f"{label}: covariance_draws", len(names) + 2)
         self._choose_covariance(self.unshrunken(covariance, self._draws))
 
@@ -108,7 +125,7 @@ class IndirectInference(QuadraticBlock):
         self.complete(
             target - implied,
             statistics=names,
-            nobs=nobs,
+            nobs=binding.layout.shape[0],
             weights=weights,
             scale=scale,
             covariance=sigma,
@@ -119,17 +136,19 @@ class IndirectInference(QuadraticBlock):
     def _choose_covariance(self, covariance: Any) -> None:
         label, binding = self.label, self.binding
         self.covariance_varies = isinstance(covariance, str) and covariance == "simulated"
-        self._source: Any = None
+        self._sigma_source: Any = None
         if self.covariance_varies:
             source = f"{self._draws} simulated data sets"
         else:
             if isinstance(covariance, str):
                 checks.choice(covariance, f"{label}: covariance, if a name,", ["simulated", "bootstrap", "iid"])
-            self._source = resolve(covariance, label)
-            if isinstance(self._source, Estimator):
-                source = f"{self._draws} resamples by {self._source!r}"
+            self._sigma_source = resolve(covariance, label)
+            if isinstance(self._sigma_source, Estimator):
+                source = f"{self._draws} resamples by {self._sigma_source!r}"
             else:
-                self._source = checks.symmetric_matrix(covariance, binding.statistics.names, f"{label}: covariance")
+                self._sigma_source = checks.symmetric_matrix(
+                    covariance, binding.statistics.names, f"{label}: covariance"
+                )
                 source = "given"
         self.covariance_description = f"{source}, times 1 + 1/S with S = {self.replications}"
 
@@ -138,7 +157,12 @@ class IndirectInference(QuadraticBlock):
         return int(self.get("seed"))
 
     def update(
-        self, *, observed: Any = None, random_seed: Any = None, weights: Any = None, scale: float | None = None
+        self,
+        *,
+        observed: Data | None = None,
+        random_seed: Seed = None,
+        weights: Weights | None = None,
+        scale: float | None = None,
     ) -> Self:
         """Change the data (keeping their shape), the shocks, the weights or the scale. Nothing is recompiled."""
         changes: dict[str, Any] = {}
@@ -149,7 +173,7 @@ class IndirectInference(QuadraticBlock):
         with self.changing(changes):
             return super().update(weights=weights, scale=scale)
 
-    def simulate(self, values: Callable[[str], NDArray[Any]], rng: np.random.Generator) -> Any:
+    def simulate(self, values: Values, rng: np.random.Generator) -> Data:
         params = [values(f"param {i}") for i in range(len(self._parameter_names))]
         return self.binding.data_set(checks.integer_seed(rng), params)
 
@@ -158,14 +182,16 @@ class IndirectInference(QuadraticBlock):
 
     def resample(self, estimator: Estimator | None, rng: np.random.Generator) -> None:
         if estimator is None:
-            estimator = self._source if isinstance(self._source, Estimator) else resolve("bootstrap", self.label)
+            estimator = (
+                self._sigma_source if isinstance(self._sigma_source, Estimator) else resolve("bootstrap", self.label)
+            )
         self.set("data", self.binding.resampled(self.get("data"), estimator, rng))
 
     def describe(self) -> str:
-        form = f"; {self.form} form" * bool(self.binding.anchored)
+        form = f"; {self.form} form" if self.binding.anchored else ""
         return f"{super().describe()}{form}; seed {self.random_seed}"
 
-    def auxiliary_fits(self) -> list[Any]:
+    def auxiliary_fits(self) -> list[AuxiliaryFit]:
         anchored = self.refresh().binding.anchored
         return anchored.report(self.get("anchor")) if anchored else []
 
@@ -181,18 +207,19 @@ class IndirectInference(QuadraticBlock):
             self.set("shocks", self.binding.draw(self.random_seed))
             self.set("shocks_seed", self.random_seed)
 
-    def covariance_at(self, values: Callable[[str], NDArray[Any]], *, rough: bool = False) -> NDArray[Any]:
-        if self._source is None:
+    def covariance_at(self, values: Values, *, rough: bool = False) -> Array:
+        if self._sigma_source is None:
             return self._simulated(values, rough)
-        if isinstance(self._source, Estimator):
+        if isinstance(self._sigma_source, Estimator):
             return _sigma(
-                self.binding, self._anchored.resample(self.get("data"), self._source, self._draws, self.random_seed)
+                self.binding,
+                self._anchored.resample(self.get("data"), self._sigma_source, self._draws, self.random_seed),
             )
-        return (1 + 1 / self.replications) * self._source
+        return (1 + 1 / self.replications) * self._sigma_source
 
-    def _simulated(self, values: Callable[[str], NDArray[Any]], rough: bool) -> NDArray[Any]:
+    def _simulated(self, values: Values, rough: bool) -> Array:
         params = [values(f"param {i}") for i in range(len(self._parameter_names))]
-        statistics = self._anchored.sample(self.random_seed, 50 if rough else self._draws, params)
+        statistics = self._anchored.sample(self.random_seed, _ROUGH_DRAWS if rough else self._draws, params)
         failed = int((~np.isfinite(statistics).all(axis=1)).sum())
         if failed and not rough:
             raise InputError(
@@ -202,24 +229,24 @@ class IndirectInference(QuadraticBlock):
             )
         return _sigma(self.binding, statistics)
 
-    def _check_covariance(self, values: Callable[[str], NDArray[Any]]) -> None:
+    def _check_covariance(self, values: Values) -> None:
         """Catch a given matrix that lacks the factor n: it would shrink every interval."""
-        if not isinstance(self._source, np.ndarray):
+        if not isinstance(self._sigma_source, np.ndarray):
             return
         with np.errstate(all="ignore"):
             ratio = np.median(np.diag(self.get("covariance")) / np.diag(self._simulated(values, rough=True)))
-        if ratio < 0.1:
+        if ratio < _SUSPICIOUS_RATIO:
             checks.warn(
                 f"{self.label}: the given covariance is {1 / ratio:.3g} times smaller than simulation suggests. It "
                 f"must be the variance of sqrt(n) times the statistics; multiply their variance by n = {self.nobs}."
             )
 
 
-def _sigma(binding: Binding, statistics: NDArray[Any]) -> NDArray[Any]:
+def _sigma(binding: Binding, statistics: Array) -> Array:
     with np.errstate(all="ignore"):
         centred = statistics - statistics.mean(axis=0)
         # A statistic that is constant up to rounding must come out as constant.
-        centred[:, np.abs(centred).max(axis=0) <= 1e-13 * np.abs(statistics).max(axis=0)] = 0.0
+        centred[:, np.abs(centred).max(axis=0) <= _ROUNDING * np.abs(statistics).max(axis=0)] = 0.0
         variance = centred.T @ centred / (len(statistics) - 1)
     return (1 + 1 / binding.replications) * binding.layout.shape[0] * variance
 
@@ -228,7 +255,8 @@ class _SimulatedCovariance:
     """Sigma as a function of the seed and the parameters, for continuous updating."""
 
     def __init__(self, binding: Binding, draws: int) -> None:
-        self.binding, self.draws = binding, draws
+        self.binding = binding
+        self.draws = draws
 
-    def __call__(self, anchor: NDArray[Any], seed: int, *params: Any) -> NDArray[Any]:
+    def __call__(self, anchor: Array, seed: int, *params: Any) -> Array:
         return _sigma(self.binding, self.binding.at(anchor).sample(seed, self.draws, params))

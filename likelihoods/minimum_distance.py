@@ -1,20 +1,18 @@
 """Classical minimum distance: match statistics that the model implies in closed form."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from pytensor import tensor as pt
 
 from pymc_indirect import QuadraticBlock, checks
-from pymc_indirect.covariance import Estimator
+from pymc_indirect.covariance import Estimator, Shrinkage
 from pymc_indirect.data import as_array
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops import as_parameter, is_tensor, trial_values
-
-Values = Callable[[str], NDArray[Any]]
+from pymc_indirect.typing import Array, Data, Parameter, Tensor, Values, Weights
 
 
 class MinimumDistance(QuadraticBlock):
@@ -45,26 +43,29 @@ class MinimumDistance(QuadraticBlock):
     def __init__(
         self,
         name: str,
-        implied: Any,
+        implied: Parameter,
         *,
-        observed: Any,
-        covariance: Any,
+        observed: Data | Tensor,
+        covariance: Data | Tensor | Shrinkage,
         nobs: int,
-        weights: Any = "optimal",
+        weights: Weights = "optimal",
         scale: float = 1.0,
         names: Sequence[str] | None = None,
     ) -> None:
         super().__init__(name)
-        label, nobs = self.label, checks.count(nobs, f"{self.label}: nobs")
+        label = self.label
+        nobs = checks.count(nobs, f"{label}: nobs")
         implied = as_parameter(implied, label)
         values = as_array(next(trial_values([observed]))[0] if is_tensor(observed) else observed, f"{label}: observed")
         shape = np.shape(next(trial_values([implied]))[0])
         if shape != values.shape and not (np.prod(shape) == values.size and min(len(shape), values.ndim) < 2):
             raise InputError(f"{label}: implied has shape {shape}, but observed has shape {values.shape}.")
-        labelled = isinstance(observed, pd.Series) and not isinstance(observed.index, pd.RangeIndex)
-        if names is None:
-            names = observed.index if labelled else [f"statistic[{i}]" for i in range(values.size)]
-        self.statistics = list(map(str, names))
+        if names is not None:
+            self.statistics = list(map(str, names))
+        elif isinstance(observed, pd.Series) and not isinstance(observed.index, pd.RangeIndex):
+            self.statistics = list(map(str, observed.keys()))
+        else:
+            self.statistics = [f"statistic[{i}]" for i in range(values.size)]
         if isinstance(names, str) or not len(set(self.statistics)) == len(self.statistics) == values.size:
             raise InputError(f"{label}: the statistics need {values.size} different names.")
         if is_tensor(observed):
@@ -93,19 +94,24 @@ class MinimumDistance(QuadraticBlock):
             covariance=nobs * given,
         )
 
-    def _matrix(self, covariance: Any) -> NDArray[Any]:
+    def _matrix(self, covariance: Any) -> Array:
         return checks.symmetric_matrix(covariance, self.statistics, f"{self.label}: covariance")
 
     def prepare(self) -> None:
         if as_array(self.get("observed"), f"{self.label}: observed").size != len(self.statistics):
             raise InputError(f"{self.label}: observed must hold {len(self.statistics)} statistics.")
 
-    def covariance_at(self, values: Values, *, rough: bool = False) -> NDArray[Any]:
+    def covariance_at(self, values: Values, *, rough: bool = False) -> Array:
         given = values("given")
         return self.nobs * (given if self.covariance_varies and not np.isfinite(given).all() else self._matrix(given))
 
     def update(
-        self, *, observed: Any = None, covariance: Any = None, weights: Any = None, scale: float | None = None
+        self,
+        *,
+        observed: Data | None = None,
+        covariance: Data | None = None,
+        weights: Weights | None = None,
+        scale: float | None = None,
     ) -> Self:
         """Change the statistics, their covariance, the weights or the scale. Nothing is recompiled."""
         changes = {}
@@ -118,9 +124,10 @@ class MinimumDistance(QuadraticBlock):
         with self.changing(changes):
             return super().update(weights=weights, scale=scale)
 
-    def simulate(self, values: Values, rng: np.random.Generator) -> NDArray[Any]:
+    def simulate(self, values: Values, rng: np.random.Generator) -> Array:
         """Normal statistics around the implied ones."""
         given = self._matrix(values("given"))
         sd = np.sqrt(np.diag(given))
-        unit = given / np.outer(sd + (sd == 0), sd + (sd == 0))
+        divisor = np.where(sd > 0, sd, 1.0)
+        unit = given / np.outer(divisor, divisor)
         return values("implied") + sd * rng.multivariate_normal(np.zeros(len(sd)), unit, method="eigh")

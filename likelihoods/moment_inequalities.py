@@ -6,11 +6,13 @@ import numpy as np
 from pytensor import tensor as pt
 
 from pymc_indirect import InequalityBlock, checks
+from pymc_indirect.covariance import Estimator
 from pymc_indirect.data import as_array
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops import current_value, is_tensor
+from pymc_indirect.typing import Data, Tensor
 
-from ._moments import as_tensor, first_finite, tensor_trials
+from ._moments import Moments, as_tensor, first_finite, tensor_trials
 
 
 class MomentInequalities(InequalityBlock):
@@ -37,33 +39,36 @@ class MomentInequalities(InequalityBlock):
     def __init__(
         self,
         name: str,
-        inequalities: Any,
-        equalities: Any = None,
+        inequalities: Moments,
+        equalities: Moments | None = None,
         *,
-        instruments: Any = None,
-        covariance: Any = "hac",
+        instruments: Data | Tensor | None = None,
+        covariance: str | Estimator = "hac",
         scale: float = 1.0,
         smoothing: float | None = None,
     ) -> None:
         super().__init__(name)
         label = self.label
         rows, names, count = self._table(inequalities, "inequality")
-        share = 0.0
+        equality_count = 0
         if equalities is not None:
             more, more_names, other = self._table(equalities, "equality")
             if other != count:
                 raise InputError(f"{label}: the inequalities have {count} rows, but the equalities have {other}.")
-            rows, names = pt.concatenate([rows, more], axis=1), [*names, *more_names]
-            share = len(more_names) / len(names)
+            rows = pt.concatenate([rows, more], axis=1)
+            names += more_names
+            equality_count = len(more_names)
         self._instrumented = instruments is not None
         if self._instrumented:
             rows, names = self._instrument(rows, names, instruments, count)
+            equality_count *= len(self._instrument_names)
         if len(set(names)) != len(names):
             raise InputError(f"{label}: the moments need different names, and have {checks.quoted(names)}.")
         if not checks.depends_on_parameters(rows):
             raise InputError(f"{label} depends on no free parameter. Pass it at least one with a prior.")
-        options = {"covariance": covariance, "scale": scale, "smoothing": smoothing}
-        self.complete(rows, statistics=names, equalities=round(share * len(names)), **options)
+        self.complete(
+            rows, statistics=names, equalities=equality_count, covariance=covariance, scale=scale, smoothing=smoothing
+        )
 
     def _table(self, moments: Any, kind: str) -> tuple[Any, list[str], int]:
         keys, rows = as_tensor(moments, self.label)

@@ -10,10 +10,12 @@ import xarray as xr
 from pytensor import tensor as pt
 
 from pymc_indirect import LikelihoodBlock, checks
+from pymc_indirect.covariance import Estimator
 from pymc_indirect.data import as_array
 from pymc_indirect.dsge import Filter, Indicator, Solution
 from pymc_indirect.errors import InputError, SolutionError
 from pymc_indirect.ops import as_parameter, current_value, is_tensor, trial_values, values_at
+from pymc_indirect.typing import Data, Tensor
 
 _SETTINGS = ("error", "loading", "intercept")
 
@@ -46,12 +48,12 @@ class StateSpace(LikelihoodBlock):
         name: str,
         solution: Solution,
         *,
-        observed: Any,
-        measurement_error: Mapping[str, Any] | None = None,
+        observed: Data | Tensor,
+        measurement_error: Mapping[str, float | Tensor] | None = None,
         indicators: Mapping[str, Indicator] | None = None,
         columns: Sequence[str] | None = None,
         presample: int = 0,
-        covariance: Any = "iid",
+        covariance: str | Estimator | None = "iid",
     ) -> None:
         super().__init__(name)
         label = self.label
@@ -59,10 +61,12 @@ class StateSpace(LikelihoodBlock):
             raise InputError(
                 f"{label} takes a solution, such as model.solve(kappa=kappa), not {type(solution).__name__}."
             )
-        self.dsge, self.presample = solution.model, checks.count(presample, f"{label}: presample", 0)
+        self.dsge = solution.model
+        self.presample = checks.count(presample, f"{label}: presample", 0)
         try:
             frame = Filter.table(current_value(observed, "observed") if is_tensor(observed) else observed, columns)
-            self._index, self.columns = frame.index, list(frame.columns)
+            self._index = frame.index
+            self.columns = list(frame.columns)
             data = self.track("data", observed) if is_tensor(observed) else self.state("data", frame, derived=False)
             run = solution.filter(
                 data, measurement_error=measurement_error, indicators=indicators, columns=self.columns
@@ -88,7 +92,9 @@ class StateSpace(LikelihoodBlock):
         params, settings = np.split(numbers, [len(self.dsge.parameters)])
         indicators = {
             key: replace(indicator, **dict(zip(_SETTINGS, row, strict=True)))
-            for (key, indicator), row in zip(self._indicators.items(), settings.reshape(-1, 3), strict=True)
+            for (key, indicator), row in zip(
+                self._indicators.items(), settings.reshape(-1, len(_SETTINGS)), strict=True
+            )
         }
         return self.dsge.solve(**dict(zip(self.dsge.parameters, params, strict=True))).filter(
             frame, indicators=indicators
@@ -106,7 +112,7 @@ class StateSpace(LikelihoodBlock):
         data = self.get("data")
         return f"StateSpace, {len(data)} periods of {len(self.columns)} series, {np.isnan(data).sum()} values missing"
 
-    def update(self, *, observed: Any) -> Self:
+    def update(self, *, observed: Data) -> Self:
         """Change the data; their length may change too. Nothing is recompiled."""
         with self.changing({"data": as_array(Filter.table(observed, self.columns), self.label, finite=False)}):
             return self.refresh()
@@ -117,7 +123,8 @@ class StateSpace(LikelihoodBlock):
         ``at`` is a ``Fit``, a dict of values, or draws. With draws, the standard deviations include the uncertainty
         about the parameters, from at most ``draws`` of them.
         """
-        points, frame = values_at([self.tensor("numbers")], at, draws=draws, model=self.model)[0], self._frame()
+        (points,) = values_at([self.tensor("numbers")], at, draws=draws, model=self.model)
+        frame = self._frame()
         each = xr.concat([self._filter(numbers, frame).smooth(ahead) for numbers in points], "draw")
         pooled = each.mean("draw")
         for prefix in ("", "series_"):

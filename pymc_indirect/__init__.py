@@ -2,7 +2,7 @@
 
 from importlib.metadata import version
 
-from pymc_indirect import auxiliary, checks, covariance, data, dsge, errors, models, ops, penalties, sets
+from pymc_indirect import auxiliary, checks, covariance, data, dsge, errors, models, ops, penalties, sets, typing
 from pymc_indirect._blocks.base import Block, blocks, refresh
 from pymc_indirect._blocks.inequality import InequalityBlock
 from pymc_indirect._blocks.likelihood import LikelihoodBlock
@@ -21,7 +21,8 @@ from pymc_indirect._sampling.sample import sample
 from pymc_indirect._sampling.sandwich import sandwich
 from pymc_indirect._sampling.scale_scan import ScaleScan, scale_scan
 from pymc_indirect._studies.bootstrap import bootstrap
-from pymc_indirect._studies.monte_carlo import MonteCarlo, monte_carlo
+from pymc_indirect._studies.monte_carlo import monte_carlo
+from pymc_indirect._studies.results import MonteCarlo
 from pymc_indirect.diagnostics.comparison import Comparison, compare
 from pymc_indirect.diagnostics.report import Diagnosis, diagnose
 from pymc_indirect.sets._bounds import identified_set
@@ -75,4 +76,5 @@ __all__ = [
     "scale_scan",
     "select_strength",
     "sets",
+    "typing",
 ]

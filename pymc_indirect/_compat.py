@@ -1,9 +1,12 @@
-"""Every difference between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
+"""Every difference between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1).
+
+The undocumented names of those libraries that this package relies on are listed in ``_internals.py``.
+"""
 
 import importlib
 import traceback
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import arviz as az
 import numpy as np
@@ -11,10 +14,16 @@ import pytensor
 import xarray as xr
 from pytensor.graph.op import Op as _Op
 
-from pymc_indirect._typing import Array, InferenceData
+from pymc_indirect._typing import Array
 
 _PYTENSOR_3 = int(pytensor.__version__.split(".")[0]) >= 3
 _ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
+
+if TYPE_CHECKING or _ARVIZ_1:
+    InferenceData: TypeAlias = xr.DataTree
+else:
+    InferenceData = az.InferenceData
+
 
 inline_ofg_node = importlib.import_module(
     "pytensor.compile.rewriting" if _PYTENSOR_3 else "pytensor.tensor.rewriting.ofg"
@@ -41,10 +50,12 @@ class Op(ShapelessOp):
         return self.output_shapes(*args[-2:])  # PyTensor 2 passes the function graph first
 
 
-def wants_tensors(error: BaseException | None) -> bool:
+def wants_tensors(error: BaseException) -> bool:
     """Whether PyTensor itself raised. In version 2 some functions, such as ``std``, refuse plain arrays."""
-    frames = [frame for frame, _ in traceback.walk_tb(getattr(error, "__traceback__", None))]
-    return isinstance(error, AttributeError) and frames[-1].f_globals.get("__name__", "").startswith("pytensor")
+    if not isinstance(error, AttributeError):
+        return False
+    innermost_frame, _ = list(traceback.walk_tb(error.__traceback__))[-1]
+    return innermost_frame.f_globals.get("__name__", "").startswith("pytensor")
 
 
 def from_groups(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any] | None = None) -> InferenceData:

@@ -1,15 +1,14 @@
-"""Type aliases shared by all layers."""
+"""Type aliases that need neither PyTensor nor PyMC. Users import them from ``pymc_indirect.typing``."""
 
+import os
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
-
-# PyTensor variables, PyMC models and sampling results have different classes in the two generations.
-Tensor: TypeAlias = Any
-Model: TypeAlias = Any
-InferenceData: TypeAlias = Any
-Figure: TypeAlias = Any
+Data: TypeAlias = Array | Sequence[Any] | pd.Series | pd.DataFrame
+PathLike: TypeAlias = str | os.PathLike[str]

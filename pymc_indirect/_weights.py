@@ -1,14 +1,14 @@
 """Checks on weight and covariance matrices, and the weights that follow from a covariance."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_indirect._messages import quoted
 from pymc_indirect._numerics import linalg
-from pymc_indirect._typing import Array
-from pymc_indirect._validation import choice, quoted
+from pymc_indirect._typing import Array, Data
+from pymc_indirect._validation import choice
 from pymc_indirect.data import as_array
 from pymc_indirect.errors import InputError, SingularCovarianceError
 
@@ -16,8 +16,12 @@ from pymc_indirect.errors import InputError, SingularCovarianceError
 WEIGHTINGS = ("given", "optimal", "iterated", "cue", "diagonal", "identity")
 EFFICIENT = ("optimal", "iterated", "cue")
 
+# A user's matrix, scaled to a unit diagonal, may be this asymmetric and this indefinite through rounding.
+_ASYMMETRY = 1e-6
+_NEGATIVE_EIGENVALUE = -1e-9
 
-def symmetric_matrix(value: Any, names: Sequence[str], what: str) -> Array:
+
+def symmetric_matrix(value: Data, names: Sequence[str], what: str) -> Array:
     """A user's symmetric, positive semi-definite matrix over the statistics; a vector is its diagonal.
 
     Labels that name the statistics are honoured, in whatever order they come.
@@ -26,7 +30,8 @@ def symmetric_matrix(value: Any, names: Sequence[str], what: str) -> Array:
         value = value.rename(index=str).loc[list(names)]
         if isinstance(value, pd.DataFrame) and set(map(str, value.columns)) == set(names):
             value = value.rename(columns=str)[list(names)]
-    matrix, size = as_array(value, what), len(names)
+    matrix = as_array(value, what)
+    size = len(names)
     if matrix.ndim < 2 and matrix.size == size:
         matrix = np.diag(matrix.ravel())
     if matrix.shape != (size, size):
@@ -34,11 +39,11 @@ def symmetric_matrix(value: Any, names: Sequence[str], what: str) -> Array:
             f"{what} has shape {matrix.shape}, but there are {size} statistics. Pass a {size} x {size} matrix."
         )
     unit = linalg.correlation(matrix)[0]
-    if np.abs(unit - unit.T).max() > 1e-6:
+    if np.abs(unit - unit.T).max() > _ASYMMETRY:
         i, j = divmod(int(np.abs(unit - unit.T).argmax()), size)
         raise InputError(f'{what} is not symmetric: its two entries for "{names[i]}" and "{names[j]}" differ.')
     matrix = (matrix + matrix.T) / 2
-    if (smallest := linalg.smallest_eigenvalue(matrix)) < -1e-9:
+    if (smallest := linalg.smallest_eigenvalue(matrix)) < _NEGATIVE_EIGENVALUE:
         raise InputError(
             f"{what} is not positive definite: scaled to a unit diagonal, its smallest eigenvalue is "
             f"{smallest:.3g}. Check the signs and the order of its entries."
@@ -46,7 +51,7 @@ def symmetric_matrix(value: Any, names: Sequence[str], what: str) -> Array:
     return matrix
 
 
-def parse_weights(weights: Any, names: Sequence[str], what: str) -> tuple[str, Array | None]:
+def parse_weights(weights: str | Data, names: Sequence[str], what: str) -> tuple[str, Array | None]:
     """The name of a choice of weights, and the matrix if it is known in advance."""
     if isinstance(weights, str):
         name = choice(weights, f"{what}, if not an array,", WEIGHTINGS[1:])
@@ -68,15 +73,17 @@ def independent(sigma: Array, names: Sequence[str], label: str, otherwise: str =
             f"{quoted(constant)}. Drop what is constant. If nothing varies, check that the model uses its shocks."
         )
     if involved := linalg.first_dependence(sigma):
-        relation = "are collinear" + " (perfectly correlated)" * (len(involved) == 2)
+        relation = "are collinear (perfectly correlated)" if len(involved) == 2 else "are collinear"
         raise SingularCovarianceError(
             f"{label}: the statistics {quoted(names[i] for i in involved)} {relation}, so one is redundant and "
             f"their covariance is singular. Drop one of them{otherwise}."
         )
 
 
-def from_covariance(sigma: Array, weighting: str, names: Sequence[str], label: str) -> Array:
+def weights_from_covariance(sigma: Array, weighting: str, names: Sequence[str], label: str) -> Array:
     """The inverse of Sigma or of its diagonal. A singular Sigma is refused, never repaired."""
-    diagonal = weighting == "diagonal"
-    independent(np.diag(np.diag(sigma)) if diagonal else sigma, names, label, ', or pass weights="diagonal"')
-    return np.diag(1 / np.diag(sigma)) if diagonal else linalg.inverse(sigma)
+    if weighting == "diagonal":
+        independent(np.diag(np.diag(sigma)), names, label)
+        return np.diag(1 / np.diag(sigma))
+    independent(sigma, names, label, ', or pass weights="diagonal"')
+    return linalg.inverse(sigma)

@@ -1,7 +1,8 @@
 """Checks on users' options, for those who write blocks. Each raises an error that names the cause."""
 
 from pymc_indirect._graph.editing import depends_on_parameters
-from pymc_indirect._validation import choice, collected_warnings, count, describe_point, integer_seed, quoted, warn
+from pymc_indirect._messages import collected_warnings, describe_point, quoted, warn
+from pymc_indirect._validation import choice, count, integer_seed
 from pymc_indirect._weights import independent, symmetric_matrix
 
 __all__ = [

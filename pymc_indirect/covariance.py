@@ -13,14 +13,19 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage, sparse
 
+from pymc_indirect._messages import warn
 from pymc_indirect._numerics import linalg
+from pymc_indirect._numerics.constants import TINY, ceil_div
 from pymc_indirect._numerics.statistics import long_run
-from pymc_indirect._typing import Array
-from pymc_indirect._validation import choice, count, positive, warn
+from pymc_indirect._typing import Array, Data
+from pymc_indirect._validation import choice, count, positive
 from pymc_indirect.data import as_array
 from pymc_indirect.errors import InputError
 
 __all__ = ["HAC", "IID", "Bootstrap", "Cluster", "Estimator", "Shrinkage", "resolve"]
+
+_FEW_CLUSTERS = 20
+"""With fewer clusters than this, cluster-robust standard errors are noticeably too small."""
 
 
 class Estimator(ABC):
@@ -28,7 +33,7 @@ class Estimator(ABC):
 
     center = True
 
-    def __call__(self, moments: Any) -> Array:
+    def __call__(self, moments: Data) -> Array:
         rows = as_array(moments, "moments")
         return self.estimate(rows.reshape(len(rows), -1))
 
@@ -111,14 +116,18 @@ class HAC(Estimator):
         if lags is not None and bandwidth is not None:
             raise InputError("HAC: give lags or bandwidth, not both.")
         if lags is not None:
-            bandwidth = count(lags, "HAC: lags", 0) + (self.kernel != "qs")
+            lags = count(lags, "HAC: lags", 0)
+            bandwidth = lags if self.kernel == "qs" else lags + 1
         elif bandwidth is not None:
             bandwidth = positive(bandwidth, "HAC: bandwidth")
-        self.bandwidth, self.center, self.prewhiten = bandwidth, center, prewhiten
+        self.bandwidth = bandwidth
+        self.center = center
+        self.prewhiten = prewhiten
 
     def __repr__(self) -> str:
         width = "" if self.bandwidth is None else f", bandwidth={self.bandwidth:g}"
-        return f"HAC({self.kernel!r}{width}, center={self.center}{', prewhiten=True' * self.prewhiten})"
+        prewhiten = ", prewhiten=True" if self.prewhiten else ""
+        return f"HAC({self.kernel!r}{width}, center={self.center}{prewhiten})"
 
     def tune(self, rows: Array) -> float:
         return long_run.andrews_bandwidth(rows, self.kernel) if self.bandwidth is None else self.bandwidth
@@ -136,7 +145,7 @@ class HAC(Estimator):
         centred = self._centred(rows)
         transition = centred[1:].T @ centred[:-1] @ linalg.inverse(centred[:-1].T @ centred[:-1])
         radius = np.abs(np.linalg.eigvals(transition)).max()
-        transition *= 0.97 / max(radius, 0.97)  # recolouring explodes near a unit root
+        transition *= long_run.LARGEST_ROOT / max(radius, long_run.LARGEST_ROOT)
         residuals = centred[1:] - centred[:-1] @ transition.T
         white = residuals.T @ self.smooth(residuals, self.tune(residuals)) / len(rows)
         recolour = np.linalg.inv(np.eye(len(transition)) - transition)
@@ -150,18 +159,21 @@ class Cluster(Estimator):
     With ``debias``, Sigma is multiplied by G / (G - 1) for G clusters.
     """
 
-    def __init__(self, groups: Any, center: bool = True, *, debias: bool = False) -> None:
+    def __init__(self, groups: Data, center: bool = True, *, debias: bool = False) -> None:
         if np.ndim(groups) != 1:
             raise InputError(f"Cluster: groups must hold one label a row, but has shape {np.shape(groups)}.")
         self._codes, labels = pd.factorize(pd.Series(groups))
         if (self._codes < 0).any():
             raise InputError(f"Cluster: groups is missing in row {int(np.argmin(self._codes))}.")
-        self.clusters, self.center, self.debias = len(labels), center, debias
+        self.clusters = len(labels)
+        self.center = center
+        self.debias = debias
         rows = np.arange(len(self._codes))
         self._members = sparse.csr_array((np.ones(len(rows)), (self._codes, rows)))
 
     def __repr__(self) -> str:
-        return f"Cluster({self.clusters} groups, center={self.center}{', debias=True' * self.debias})"
+        debias = ", debias=True" if self.debias else ""
+        return f"Cluster({self.clusters} groups, center={self.center}{debias})"
 
     def _check_rows(self, rows: int, label: str) -> None:
         if rows != len(self._codes):
@@ -176,7 +188,7 @@ class Cluster(Estimator):
                 f"{label}: too few clusters. The covariance of {statistics} statistics needs more than "
                 f"{statistics} clusters, and there are {self.clusters}. Cluster more finely, or use fewer statistics."
             )
-        if self.clusters < 20:
+        if self.clusters < _FEW_CLUSTERS:
             warn(f"{label}: with only {self.clusters} clusters, standard errors tend to be too small.")
 
     def smooth(self, rows: Array, setting: float) -> Array:
@@ -214,13 +226,14 @@ class Bootstrap(Estimator):
         return length * ndimage.uniform_filter1d(means, length, axis=0, mode="wrap", origin=length % 2 - 1)
 
     def resamples(self, data: Array, draws: int, rng: np.random.Generator) -> Iterator[list[Array]]:
-        rows, table = len(data), data.reshape(len(data), -1)
+        rows = len(data)
+        table = data.reshape(rows, -1)
         # Returns look independent while their sizes do not. And each join between blocks breaks the lagged
         # products that most auxiliaries use, so automatic blocks are never short.
         automatic = self.tune(np.hstack([table, np.abs(table - table.mean(axis=0))]))
         length = self.block_length or int(max(automatic, np.sqrt(rows)))
         for _ in range(draws):
-            starts = rng.integers(rows, size=(-(-rows // length), 1))
+            starts = rng.integers(rows, size=(ceil_div(rows, length), 1))
             yield [((starts + np.arange(length)) % rows).ravel()[:rows]]
 
 
@@ -238,15 +251,16 @@ class Shrinkage:
         From 0 (none) to 1 (diagonal). By default the rule of Schäfer and Strimmer (2005) sets it.
     """
 
-    def __init__(self, estimator: Any, intensity: float | None = None) -> None:
+    def __init__(self, estimator: str | Estimator | Data, intensity: float | None = None) -> None:
         if intensity is not None and not 0 <= intensity <= 1:
             raise InputError(f"Shrinkage: intensity must lie between 0 and 1, not {intensity!r}.")
-        self.estimator, self.intensity = estimator, intensity
+        self.estimator = estimator
+        self.intensity = intensity
 
     def __repr__(self) -> str:
         return f"Shrinkage({self.estimator!r}, intensity={self.intensity})"
 
-    def __call__(self, moments: Any) -> Array:
+    def __call__(self, moments: Data) -> Array:
         estimator = resolve(self.estimator, "Shrinkage")
         sigma = estimator(moments) if isinstance(estimator, Estimator) else as_array(estimator, "Shrinkage")
         return self.shrink(sigma, getattr(estimator, "clusters", len(moments)))
@@ -257,7 +271,7 @@ class Shrinkage:
         if intensity is None:
             r = linalg.correlation(sigma)[0][np.triu_indices(len(sigma), 1)]
             # The sampling variance of a product of standardised normals is 1 + r^2.
-            intensity = min(1.0, (1 + r**2).sum() / observations / max((r**2).sum(), 1e-300))
+            intensity = min(1.0, (1 + r**2).sum() / observations / max((r**2).sum(), TINY))
         return (1 - intensity) * sigma + intensity * np.diag(np.diag(sigma))
 
 

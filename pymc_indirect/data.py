@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_indirect._messages import quoted
 from pymc_indirect._typing import Array
-from pymc_indirect._validation import quoted
 from pymc_indirect.errors import InputError
 
 __all__ = ["Layout", "as_array"]
+
+NUMERIC_KINDS = "fiub"
+"""NumPy's codes for floats, signed and unsigned integers, and booleans."""
 
 
 def as_array(data: Any, what: str, *, finite: bool = True) -> Array:
@@ -44,7 +47,7 @@ def as_array(data: Any, what: str, *, finite: bool = True) -> Array:
         ) from error
     if raw.dtype.names:
         return as_array(pd.DataFrame(raw), what, finite=finite)
-    if raw.dtype.kind not in "fiub":
+    if raw.dtype.kind not in NUMERIC_KINDS:
         table = np.asarray(data, dtype=raw.dtype if raw.dtype.kind in "Mm" else object)
         wrapped = pd.Series(table) if raw.ndim == 1 else pd.DataFrame(table.reshape(*raw.shape[:1] or [1], -1))
         return as_array(wrapped, what, finite=finite).reshape(raw.shape)
@@ -57,7 +60,7 @@ def as_array(data: Any, what: str, *, finite: bool = True) -> Array:
 
 
 def _column(column: pd.Series, where: str) -> Array:
-    if column.dtype.kind in "fiub":
+    if column.dtype.kind in NUMERIC_KINDS:
         return column.to_numpy(dtype=np.float64, na_value=np.nan)
     values = np.full(len(column), np.nan)
     texts = []
@@ -176,7 +179,7 @@ class Layout:
             if not data.columns.equals(self.columns):
                 data = data[self.columns]
         values = np.asarray(data) if not finite else None
-        if values is None or values.dtype.kind not in "fiub":
+        if values is None or values.dtype.kind not in NUMERIC_KINDS:
             values = as_array(data, what, finite=finite)
         if values.shape != self.shape:
             raise InputError(

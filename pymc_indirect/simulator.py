@@ -2,15 +2,22 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from pymc_indirect._typing import Array, Seed
+from pymc_indirect._messages import plural
+from pymc_indirect._runtime.replications import ShockRule, draw_noise, run_replications
+from pymc_indirect._typing import Seed
 from pymc_indirect._validation import count, integer_seed
 from pymc_indirect.errors import InputError
 
 __all__ = ["Simulator"]
+
+_MOST_SHOCK_DIMENSIONS = 32
+"""More numbers than this cannot be a shape, so the user has passed the shocks themselves."""
 
 
 class Simulator:
@@ -35,13 +42,16 @@ class Simulator:
         on a further last axis; or a tuple with one derivative a parameter, and None for constants.
     symbolic
         Whether ``fn`` builds a PyTensor graph. By default it does if it returns a tensor when given arrays.
+    columns
+        The names of the columns of a data set, for a function that returns plain arrays. They are checked against the
+        observed data's.
+
+    Examples
+    --------
+    >>> simulator = Simulator(lambda e, theta: e[1:] + theta * e[:-1], shocks=101)
+    >>> simulator.simulate(0.5, random_seed=0).shape
+    (100,)
     """
-
-    _takes_parameter_rows = False
-    """Whether ``fn`` also accepts each scalar parameter as a vector, with one value a replication."""
-
-    _columns: list[str] | None = None
-    """The names of the columns that a vectorized ``fn`` returns, where they are known."""
 
     def __init__(
         self,
@@ -51,13 +61,14 @@ class Simulator:
         vectorized: bool = False,
         jacobian: Callable[..., Any] | None = None,
         symbolic: bool | None = None,
+        columns: Sequence[str] | None = None,
     ) -> None:
         if not callable(fn):
             raise InputError(f"Simulator: fn must be a function, not {type(fn).__name__}.")
         if jacobian is not None and not callable(jacobian):
             raise InputError(f"Simulator: jacobian must be a function, not {type(jacobian).__name__}.")
         if shocks is not None and not callable(shocks):
-            if np.ndim(shocks) > 1 or np.size(shocks) > 32:
+            if np.ndim(shocks) > 1 or np.size(shocks) > _MOST_SHOCK_DIMENSIONS:
                 raise InputError(
                     "Simulator: shocks is the shape of one replication's shocks, such as (500, 2), or a "
                     "function of a Generator. The library draws the shocks themselves."
@@ -66,85 +77,50 @@ class Simulator:
             shocks = tuple(count(size, "Simulator: each size in shocks") for size in sizes)
         if symbolic and shocks is None:
             raise InputError("Simulator: a PyTensor simulator needs pre-drawn shocks. Pass shocks=.")
-        self.fn, self.shocks, self.jacobian = fn, shocks, jacobian
-        self.vectorized, self.symbolic = bool(vectorized), symbolic
+        self.fn = fn
+        self.shocks: ShockRule = shocks
+        self.jacobian = jacobian
+        self.vectorized = bool(vectorized)
+        self.symbolic = symbolic
+        self.columns = None if columns is None else list(columns)
 
     def __repr__(self) -> str:
         name = getattr(self.fn, "__name__", repr(self.fn))
         return f"Simulator({name}, shocks={self.shocks!r}, vectorized={self.vectorized})"
 
-    def simulate(self, *params: Any, random_seed: Seed = None) -> Any:
-        """One data set at the given parameter values, on fresh randomness."""
-        noise = self._draw(np.random.SeedSequence(integer_seed(random_seed)), 1)
-        result = self._call(self.fn, noise, 1, params, None)[0]
+    def simulate(self, *params: ArrayLike, random_seed: Seed = None) -> Any:
+        """One data set at the given parameter values, on fresh randomness, in the form that ``fn`` returns."""
+        noise = draw_noise(self.shocks, np.random.SeedSequence(integer_seed(random_seed)), 1)
+        result = run_replications(self.fn, self.vectorized, noise, 1, params)[0]
         return result.eval() if hasattr(result, "owner") else result
 
-    def _draw(self, seed: np.random.SeedSequence | np.random.Generator, replications: int) -> Any:
-        """The randomness of a batch: shocks with a leading axis, or the seed that restarts the Generators."""
-        if self.shocks is None:
-            return seed
-        rng = np.random.default_rng(seed)
-        if not callable(self.shocks):
-            return rng.standard_normal((replications, *self.shocks))
-        draws = [self.shocks(rng) for _ in range(replications)]
-        try:
-            if isinstance(draws[0], dict):
-                return {key: np.stack([draw[key] for draw in draws]) for key in draws[0]}
-            if isinstance(draws[0], tuple):
-                return tuple(np.stack(parts) for parts in zip(*draws, strict=True))
-            return np.stack(draws)
-        except ValueError as error:
-            raise InputError("Simulator: the shocks function must return the same shape each time.") from error
 
-    def _call(self, fn: Any, noise: Any, replications: int, params: Sequence[Any], size: tuple[int, ...] | None) -> Any:
-        """``fn`` on every replication: a list, or whatever a vectorized function returns."""
-        if self.vectorized:
-            extra = {} if size is None else {"size": (replications, *size)}
-            return fn(_replication(noise, None), *_copies(params), **extra)
-        extra = {} if size is None else {"size": size}
-        return [_own(fn(_replication(noise, s), *_copies(params), **extra)) for s in range(replications)]
+class RowwiseSimulator(Simulator):
+    """A vectorized simulator that also takes each scalar parameter as a vector, with one value a replication.
 
-    def _wants_size(self, count: int, label: str) -> bool:
-        """Check that ``fn`` takes ``count`` parameters, and say whether it also takes ``size``."""
-        try:
-            signature = inspect.signature(getattr(self.fn, "py_func", self.fn))
-        except (TypeError, ValueError):
-            return False
-        given = [None] * (1 + count)
-        size = signature.parameters.get("size")
-        wants = self.shocks is None and size is not None and size.default in (None, size.empty)
-        for extra in ({"size": None}, {}) if wants else ({},):
-            try:
-                signature.bind(*given, **extra)
-                return bool(extra)
-            except TypeError as error:
-                reason = error
-        first = "rng" if self.shocks is None else "shocks"
+    A reference table can then simulate many draws in one call.
+    """
+
+
+def takes_size(simulator: Simulator, parameter_count: int, label: str) -> bool:
+    """Check that the function takes so many parameters, and say whether it also takes ``size``."""
+    try:
+        signature = inspect.signature(getattr(simulator.fn, "py_func", simulator.fn))
+    except (TypeError, ValueError):
+        return False
+    arguments = [None] * (1 + parameter_count)
+    size = signature.parameters.get("size")
+    if simulator.shocks is None and size is not None and size.default in (None, size.empty):
+        with suppress(TypeError):  # it may be a parameter that happens to be called size
+            signature.bind(*arguments, size=None)
+            return True
+    try:
+        signature.bind(*arguments)
+    except TypeError as error:
+        first = "rng" if simulator.shocks is None else "shocks"
         raise InputError(
             f"{label}: the simulator's signature is {signature}, but it is called with {first} and then "
-            f"{count} parameter{'s' * (count != 1)} ({reason}). Pass one parameter for each argument after "
-            f"{first}, in order."
-        )
-
-
-def _replication(noise: Any, s: int | None) -> Any:
-    """Randomness for replication ``s``, or for all. It is a copy, so a simulator may work in place."""
-    if isinstance(noise, np.ndarray):
-        return noise.copy() if s is None else noise[s].copy()
-    if isinstance(noise, np.random.SeedSequence):
-        # A stream for each replication: one that takes more numbers at other parameters shifts no other.
-        return np.random.default_rng(np.random.SeedSequence(noise.entropy, spawn_key=(*noise.spawn_key, s or 0)))
-    if isinstance(noise, np.random.Generator):
-        return noise
-    if isinstance(noise, dict):
-        return {key: _replication(part, s) for key, part in noise.items()}
-    return tuple(_replication(part, s) for part in noise)
-
-
-def _copies(params: Sequence[Any]) -> list[Any]:
-    return [value.copy() if isinstance(value, np.ndarray) else value for value in params]
-
-
-def _own(result: Any) -> Array:
-    """Guard against a simulator that fills and returns the same buffer each time."""
-    return result.copy() if isinstance(result, np.ndarray) or hasattr(result, "iloc") else result
+            f"{parameter_count} {plural(parameter_count, 'parameter')} ({error}). Pass one parameter for each argument "
+            f"after {first}, in order."
+        ) from None
+    return False

@@ -1,9 +1,11 @@
 """The documentation's code runs, and imports go one way."""
 
 import ast
+import graphlib
 import importlib
 import inspect
 import re
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -27,16 +29,25 @@ def test_the_code_in_a_page_runs(page, tmp_path, monkeypatch, capsys):
 
 
 def imports(source):
-    """Pairs of module and name, leaving out what is imported for annotations only."""
-    tree = ast.parse(source)
-    tree.body = [
-        node for node in tree.body if not (isinstance(node, ast.If) and "TYPE_CHECKING" in ast.dump(node.test))
-    ]
-    for node in ast.walk(tree):
+    """Pairs of module and name, wherever they are imported: in functions and under TYPE_CHECKING too."""
+    for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.ImportFrom) and not node.level:
             yield from ((node.module, alias.name) for alias in node.names)
         elif isinstance(node, ast.Import):
             yield from ((alias.name, None) for alias in node.names)
+
+
+def module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+MODULES = {module_name(path): path for path in (ROOT / "pymc_indirect").rglob("*.py")}
+
+
+def own_imports(path):
+    """The package's modules that a file imports."""
+    pairs = [(module, name) for module, name in imports(path.read_text()) if module.startswith("pymc_indirect")]
+    return {f"{module}.{name}" if f"{module}.{name}" in MODULES else module for module, name in pairs}
 
 
 def private_names(sources):
@@ -74,7 +85,45 @@ def test_imports_follow_the_documented_layers():
         for module, name in imports(path.read_text()):
             if module.startswith("pymc_indirect"):
                 assert layers.index([*module.split("."), name][1]) <= layers.index(own), (path, module)
-            assert own != "kernels" or module.split(".")[0] not in ("pymc", "pytensor"), path
+
+
+def test_no_modules_import_each_other():
+    graph = {module: own_imports(path) for module, path in MODULES.items()}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        "_numerics/**/*.py",
+        "dsge/_[a-z]*.py",
+        "models/_[a-z]*.py",
+        "ops/tilting/dual.py",
+        "ops/tilting/nodes.py",
+        "_reference_table/regression.py",
+        "_sampling/rescaling.py",
+        "_sampling/emulator/chain.py",
+    ],
+)
+def test_numerical_modules_import_neither_pytensor_nor_pymc(pattern):
+    pending, seen = list((ROOT / "pymc_indirect").glob(pattern)), set()
+    assert pending
+    while pending:
+        seen.add(path := pending.pop())
+        assert not {module.split(".")[0] for module, _ in imports(path.read_text())} & {"pymc", "pytensor"}, path
+        pending += [MODULES[module] for module in own_imports(path) if MODULES[module] not in seen]
+
+
+def test_private_names_of_dependencies_are_imported_in_one_place():
+    for path in MODULES.values():
+        for module, name in imports(path.read_text()):
+            if module.split(".")[0] in ("pymc", "pytensor", "joblib") and path.name != "_internals.py":
+                assert not re.search(r"\._|externals|logprob\.(abstract|basic|utils)", f"{module}.{name}"), path
+
+
+def test_every_package_is_installed():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    assert {module for module, path in MODULES.items() if path.name == "__init__.py"} <= set(listed)
 
 
 def test_the_reference_lists_every_public_name():

@@ -76,7 +76,7 @@ def check_gradient(model, rtol=1e-6, point=None):
     """The gradient of the model's terms against central differences, away from the priors' centre."""
     space = Space.of(model)
     density = Density(space, model.observed_RVs, model.potentials)
-    x = space.centre + 0.01 * space.box.scale if point is None else np.array(point, dtype=float)
+    x = space.initial_point + 0.01 * space.box.scale if point is None else np.array(point, dtype=float)
     (value, gradient), steps = density(x), np.diag(1e-4 * space.box.scale)
     assert density.differentiable and np.isfinite(value) and gradient.all()
     numeric = (density.values(x + steps) - density.values(x - steps)) / (2 * np.diag(steps))

@@ -3,24 +3,36 @@
 import copy
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, Self
+from typing import Self, TypeVar
 
 import numpy as np
 import pymc as pm
 import pytensor
+from numpy.typing import ArrayLike
 from pytensor import tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 
-from pymc_indirect._graph.editing import Snapshot, cached, rebuild
+from pymc_indirect._blocks.description import Quadratic
+from pymc_indirect._graph.editing import is_float, is_shared_array, rebuild
 from pymc_indirect._graph.evaluator import Evaluator
-from pymc_indirect._typing import Array, Model, Tensor
+from pymc_indirect._graph.space import Space
+from pymc_indirect._graph.state import Snapshot, cached
+from pymc_indirect._numerics.fingerprint import checksum
+from pymc_indirect._typing import Array
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops.black_box import black_box_nodes
-from pymc_indirect.ops.markers import BlockMarker, FiniteGradient, Guard, Observation, checksum, marked
-from pymc_indirect.ops.routine import counting_ops
+from pymc_indirect.ops.markers import BlockKind, BlockMarker, FiniteGradient, Guard, Observation, marker_node
+from pymc_indirect.ops.routine import count_failures
+from pymc_indirect.typing import Model, Tensor, Values
 
-__all__ = ["Block", "blocks", "refresh"]
+_STALE = -1.0
+"""A checksum that no data have."""
+
+_WATCHED = "watched "
+"""Starts the keys of the data on which a block depends."""
+
+BlockType = TypeVar("BlockType", bound="Block")
 
 
 class Block:
@@ -38,6 +50,8 @@ class Block:
         The start of the block's messages, such as ``IndirectInference "returns"``.
     """
 
+    _kind: BlockKind
+
     def __init__(self, name: str) -> None:
         self.model: Model = pm.Model.get_context(error_if_none=False)
         if not isinstance(name, str):
@@ -53,12 +67,14 @@ class Block:
         self._recorded: list[str] = []
         self._derived: list[str] = []
         self._scratch: list[str] = []
-        self.state("checksum", -1.0)
+        self.state("checksum", _STALE)
 
     def __repr__(self) -> str:
         return f"<{self.label}>"
 
-    def state(self, key: str, value: Any, *, derived: bool = True, record: bool = True, watch: bool = True) -> Tensor:
+    def state(
+        self, key: str, value: ArrayLike, *, derived: bool = True, record: bool = True, watch: bool = True
+    ) -> Tensor:
         """A changeable array that belongs to the block, and costs no recompilation when it changes.
 
         Parameters
@@ -74,15 +90,22 @@ class Block:
         array = np.array(value, order="C")
         shape = array.shape if derived and array.size else (None,) * array.ndim
         self._tensors[key] = pytensor.shared(array, name=f"{self.name}::{key}", shape=shape)
-        self._recorded += [key] * record
-        self._derived += [key] * (derived and watch)
-        self._scratch += [key] * (not watch)
+        if record:
+            self._recorded.append(key)
+        if not watch:
+            self._scratch.append(key)
+        elif derived:
+            self._derived.append(key)
         return self._tensors[key]
 
     def track(self, key: str, tensor: Tensor) -> Tensor:
         """Keep a tensor with the block, so that copies of the model have their own version of it."""
         self._tensors[key] = tensor
         return tensor
+
+    def has(self, key: str) -> bool:
+        """Whether the block has a state or a tracked tensor of this name."""
+        return key in self._tensors
 
     def tensor(self, key: str) -> Tensor:
         """A state or a tracked tensor, in this block's model."""
@@ -93,9 +116,10 @@ class Block:
         tensor = self._tensors[key]
         if isinstance(tensor, SharedVariable):
             return tensor.get_value()
-        return np.array(cached(self.model, ("value", tensor), lambda: Evaluator([], [tensor], rewrite=False))()[0])
+        evaluator = cached(self.model, ("value", tensor), lambda: Evaluator([], [tensor], rewrite=False))
+        return np.array(evaluator()[0])
 
-    def set(self, key: str, value: Any) -> None:
+    def set(self, key: str, value: ArrayLike) -> None:
         """Change a state."""
         variable = self._tensors[key]
         if not isinstance(variable, SharedVariable):
@@ -113,7 +137,7 @@ class Block:
         return Snapshot(self._tensors.values())
 
     @contextmanager
-    def changing(self, values: Mapping[str, Any]) -> Iterator[None]:
+    def changing(self, values: Mapping[str, ArrayLike]) -> Iterator[None]:
         """Set states for the body of a ``with``. If it raises, the whole block goes back to what it was."""
         restore = self.snapshot()
         try:
@@ -130,7 +154,7 @@ class Block:
     @property
     def failures(self) -> int:
         """How many evaluations gave no finite result, in this process and in those forked from it."""
-        return sum(int(op.failures.cell[0]) for op in counting_ops(list(self._tensors.values())))
+        return count_failures(list(self._tensors.values()))
 
     def describe(self) -> str:
         """One line for summaries."""
@@ -148,67 +172,86 @@ class Block:
         return self
 
     def _recompute(self) -> None:
-        self.set("checksum", -1.0)  # stays stale if anything below raises
+        self._mark_stale()  # it stays so if anything below raises
         self._derive()
         self.set("checksum", checksum(self._watched_values()))
 
     def _derive(self) -> None:
         self.prepare()
 
+    def _mark_stale(self) -> None:
+        self.set("checksum", _STALE)
+
+    def _watched_keys(self) -> list[str]:
+        return [key for key in self._tensors if key.startswith(_WATCHED)]
+
     def _watched_values(self) -> list[Array]:
-        keys = [key for key in self._tensors if key.startswith("watched ")]
-        return [
-            t.get_value(borrow=True) if isinstance(t := self._tensors[key], SharedVariable) else self.get(key)
-            for key in keys
-        ]
+        values = []
+        for key in self._watched_keys():
+            tensor = self._tensors[key]  # pm.do may have made it a constant
+            values.append(tensor.get_value(borrow=True) if isinstance(tensor, SharedVariable) else self.get(key))
+        return values
 
     def _seal(self) -> None:
         """Note which data the tensors depend on, and protect their gradients."""
         tensors = list(self._tensors.values())
-        own = {self._tensors[key] for key in [*self._derived, *self._scratch]}
-        own |= {v for node in black_box_nodes(tensors) for v in node.inputs[node.op.argument_count :]}
-        reached = ancestors(tensors, blockers=self.model.basic_RVs)
-        watched = [v for v in reached if isinstance(v, SharedVariable) and v not in own and hasattr(v, "ndim")]
+        step_tables = {v for node in black_box_nodes(tensors) for v in node.inputs[node.op.argument_count :]}
+        computed = step_tables | {self._tensors[key] for key in [*self._derived, *self._scratch]}
+        inputs = ancestors(tensors, blockers=self.model.basic_RVs)
+        watched = [v for v in inputs if is_shared_array(v) and v not in computed]
+
         # Named variables keep their identity, so that pm.do reaches the block through them.
         named = [*self.model.free_RVs, *self.model.deterministics]
         reached = set(ancestors(tensors, blockers=named))
-        wrapped = {v: FiniteGradient()(v) for v in named if v in reached and v.dtype.startswith("float")}
-        self._tensors = dict(zip(self._tensors, rebuild(tensors, wrapped), strict=True))
-        self._tensors |= {f"watched {i}": variable for i, variable in enumerate(watched)}
+        protected = {v: FiniteGradient()(v) for v in named if v in reached and is_float(v)}
+        self._tensors = dict(zip(self._tensors, rebuild(tensors, protected), strict=True))
+        self._tensors |= {f"{_WATCHED}{i}": variable for i, variable in enumerate(watched)}
 
     def _guarded(self, value: Tensor) -> Tensor:
         """``value``, in a graph that refuses to run while the block is stale."""
-        watched = [tensor for key, tensor in self._tensors.items() if key.startswith("watched ")]
+        watched = [self._tensors[key] for key in self._watched_keys()]
         return Guard(self.label)(value, self._tensors["checksum"], *watched) if watched else value
 
-    def _register(self, log_density: Tensor, observed: Tensor = None, draw: Tensor = None) -> None:
+    def _register(self, log_density: Tensor, observed: Tensor | None = None, draw: Tensor | None = None) -> None:
         """Add the term. The model is untouched before this, so a failed build leaves nothing behind."""
-        term = BlockMarker(self._bound(None, {}), list(self._tensors))(log_density, *self._tensors.values())
+        marker = BlockMarker(self._bound(None, {}), list(self._tensors), self._kind)
+        term = marker(log_density, *self._tensors.values())
         for key in self._recorded:
             self.model.register_data_var(self._tensors[key])
-        if draw is None:
+        if observed is None or draw is None:
             pm.Potential(self.name, term, model=self.model)
         else:
             draw = pt.specify_shape(draw, observed.type.shape) if any(observed.type.shape) else draw
             self.model.register_rv(Observation()(draw, term, observed), self.name, observed=observed)
 
-    def _bound(self, model: Model, tensors: Mapping[str, Tensor]) -> Self:
+    def _bound(self, model: Model | None, tensors: Mapping[str, Tensor]) -> Self:
+        """A copy that belongs to another model, whose own versions of the tensors these are."""
         block = copy.copy(self)
-        block.model, block._tensors = model, dict(tensors)
+        block.model = model
+        block._tensors = dict(tensors)
         return block
 
 
-def blocks(model: Model = None) -> dict[str, Any]:
+def blocks(model: Model | None = None) -> dict[str, Block]:
     """The blocks of a model, by name. This is how to reach those of a copied or unpickled model."""
     model = pm.modelcontext(model).root
     found = {}
     for term in [*model.potentials, *model.observed_RVs]:
-        if (node := marked(term)) is not None:
+        if (node := marker_node(term)) is not None:
             found[term.name] = node.op.block._bound(model, dict(zip(node.op.keys, node.inputs[1:], strict=True)))
     return found
 
 
-def refresh(model: Model = None) -> None:
+def blocks_of_type(model: Model, kind: type[BlockType]) -> list[BlockType]:
+    return [block for block in blocks(model).values() if isinstance(block, kind)]
+
+
+def values_at_point(block: Block | Quadratic, space: Space, x: Array) -> Values:
+    """A function from a key to the value of that tensor of the block at the point ``x``."""
+    return lambda key: np.asarray(space.function([block.tensor(key)])(x)[0])
+
+
+def refresh(model: Model | None = None) -> None:
     """Bring every block up to date after ``pm.set_data``. Needed before PyMC's own samplers."""
     for block in blocks(model).values():
         block.refresh()

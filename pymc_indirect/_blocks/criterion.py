@@ -1,39 +1,55 @@
-"""Quadratic blocks and the rest of a model, as a numerical objective over a :class:`Space`."""
+"""Quadratic blocks and the rest of a model, as a numerical objective over a :class:`Space`.
+
+Each block's discrepancy is standardised to t = sqrt(n) g / sd, where sd is the root of the diagonal of Sigma. One unit
+of t is then a standard error, so tolerances and step sizes do not depend on the statistics' units.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 from pytensor.gradient import DisconnectedInputError, NullTypeGradError
 from scipy.linalg import solve_triangular
 
-from pymc_indirect._graph.editing import cached, pushforward
-from pymc_indirect._graph.evaluator import Evaluator, has_loops, plain
+from pymc_indirect._blocks.base import values_at_point
+from pymc_indirect._blocks.description import Quadratic, criterion_tensors
+from pymc_indirect._graph.editing import pushforward
+from pymc_indirect._graph.evaluator import Evaluator, has_loops, simplified
 from pymc_indirect._graph.space import PointFunction, Space
+from pymc_indirect._graph.state import cached
 from pymc_indirect._numerics import differences, linalg
 from pymc_indirect._numerics.differences import Batched
-from pymc_indirect._numerics.optimize import multistart
-from pymc_indirect._numerics.optimize.least_squares import Objective
-from pymc_indirect._runtime.spreading import SpreadEvaluations
+from pymc_indirect._numerics.jagged import is_jagged
+from pymc_indirect._numerics.optimize.objective import Objective
+from pymc_indirect._runtime.evaluations import Batches, Counts
 from pymc_indirect._runtime.workers import Workers
-from pymc_indirect._typing import Array, Model, Tensor
+from pymc_indirect._typing import Array
 from pymc_indirect.ops.black_box import black_box_nodes
-from pymc_indirect.ops.markers import marked
+from pymc_indirect.ops.markers import block_kind
+from pymc_indirect.typing import Model, Tensor
 
-if TYPE_CHECKING:
-    from pymc_indirect._blocks.base import Block
-    from pymc_indirect._blocks.quadratic import QuadraticBlock
+_SMALLEST_VECTORIZED_BATCH = 24
+"""Fewer points do not repay building a graph over a batch of them."""
+
+SEARCH_EVALUATIONS = 100
+"""About what a global search takes for each coordinate."""
+
+_SEARCH_START_COST = 2.0
+"""Seconds of a search that repay starting workers. It is full of single evaluations, which gain nothing from them."""
+
+_WELL_DETERMINED = 3
+"""A Jacobian gives a coordinate's unit step if the prior's spread moves t by more than this."""
 
 
 @dataclass(frozen=True)
 class Term:
-    """One block under particular weights. Its standardised discrepancy is t = sqrt(n) g / sd."""
+    """One block under particular weights."""
 
-    block: "QuadraticBlock"
+    block: Quadratic
     weights: Array
     sd: Array
     scale: float = 1.0
@@ -41,9 +57,14 @@ class Term:
     """Whether t is instead whitened by Sigma at each point."""
 
     @classmethod
-    def of(cls, block: "QuadraticBlock") -> "Term":
-        sd = linalg.correlation(block.get("covariance"))[1]
-        return cls(block, block.get("weights"), sd, block.scale, block._continuous)
+    def of(cls, block: Quadratic) -> "Term":
+        return cls(
+            block,
+            weights=block.get("weights"),
+            sd=linalg.correlation(block.get("covariance"))[1],
+            scale=block.scale,
+            continuous=block.quadratic_options.continuously_updated,
+        )
 
     def root(self) -> Array:
         """R with |R t|^2 = mu n g'Wg."""
@@ -52,26 +73,40 @@ class Term:
         return np.sqrt(self.scale) * linalg.root(self.weights) * self.sd
 
 
-class Standardized:
-    """t of several blocks at a batch of points. It holds no model, so it can go to workers."""
+class _Part(NamedTuple):
+    """How one block's t is computed."""
 
-    def __init__(self, parts: list[tuple[PointFunction, Array, bool]]) -> None:
-        """Each part is a function, the factors on its g, and whether it pays to vectorise it over points."""
-        self._parts = parts
-        edges = np.cumsum([0, *(len(factors) for _, factors, _ in parts)]).tolist()
+    function: PointFunction
+    factors: Array
+    """On g."""
+    vectorizes: bool
+
+
+class Standardized:
+    """t of several blocks at a batch of points, with NaN for a failure. It holds no model, so it can go to workers."""
+
+    def __init__(self, space: Space, terms: Sequence[Term]) -> None:
+        self._parts = []
+        for term in terms:
+            sd = np.ones(len(term.sd)) if term.continuous else term.sd
+            function = space.function(criterion_tensors(term.block, continuous=term.continuous))
+            vectorizes = not term.continuous and not term.block.costly
+            self._parts.append(_Part(function, np.sqrt(term.block.nobs) / sd, vectorizes))
+        self.factors = np.concatenate([np.empty(0), *(part.factors for part in self._parts)])
+        edges = np.cumsum([0, *(len(part.factors) for part in self._parts)]).tolist()
         self.slices = [slice(a, b) for a, b in pairwise(edges)]
         self.size = edges[-1] or 1  # without blocks, one statistic that always fits
 
     def __call__(self, points: Array) -> Array:
         out = np.zeros((len(points), self.size))
         with np.errstate(all="ignore"):
-            for (function, factors, vectorizes), span in zip(self._parts, self.slices, strict=True):
-                if vectorizes and len(points) >= 24:
-                    out[:, span] = factors * function.batched(points)[0]
+            for part, span in zip(self._parts, self.slices, strict=True):
+                if part.vectorizes and len(points) >= _SMALLEST_VECTORIZED_BATCH:
+                    out[:, span] = part.factors * part.function.batched(points)[0]
                     continue
                 for row, x in zip(out, points, strict=True):
-                    g, *sigma = function(x)
-                    row[span] = factors * (_whiten(g, sigma[0]) if sigma else g)
+                    g, *sigma = part.function(x)
+                    row[span] = part.factors * (_whiten(g, sigma[0]) if sigma else g)
             out[~np.isfinite((out * out).sum(axis=1))] = np.nan
         return out
 
@@ -84,119 +119,123 @@ def _whiten(g: Array, sigma: Array) -> Array:
 
 
 class Criterion:
-    """The sum of the terms' mu n g'Wg / 2 and a ``rest``, with a count of evaluations and failures."""
+    """The sum of the terms' mu n g'Wg / 2 and a ``rest``, which is |R t|^2 / 2 + rest for R = ``root``.
 
-    def __init__(self, space: Space, terms: Sequence[Term], rest: Batched | None = None) -> None:
-        self.space, self.terms, self.rest = space, list(terms), rest
-        parts = []
-        for term in terms:
-            sd = np.ones(len(term.sd)) if term.continuous else term.sd
-            function, nobs = space.function(term.block._criterion_tensors(term.continuous)), term.block.nobs
-            parts.append((function, np.sqrt(nobs) / sd, not term.continuous and not term.block.costly))
-        self._factors = np.concatenate([np.empty(0), *(factors for _, factors, _ in parts)])
-        self.function = Standardized(parts)
-        self.evaluate: Batched = self.function
-        """What runs the evaluations; a sampler swaps in a parallel version."""
+    Attributes
+    ----------
+    standardized
+        t at a batch of points. Its ``counts`` hold the evaluations and failures so far.
+    size, slices
+        The length of t, and each term's place in it.
+    """
+
+    def __init__(
+        self, space: Space, terms: Sequence[Term], rest: Batched | None = None, counts: Counts | None = None
+    ) -> None:
+        self.space = space
+        self.terms = list(terms)
+        self.rest = rest
+        function = Standardized(space, terms)
+        self.standardized = Batches(function, counts)
+        self.counts = self.standardized.counts
+        self.size = function.size
+        self.slices = function.slices
+        self._factors = function.factors
         self.root = linalg.block_diagonal([term.root() for term in terms] or [np.eye(1)])
-        self.counts = np.zeros(2, dtype=int)
-        """Evaluations and failures so far."""
 
     def with_terms(self, terms: Sequence[Term]) -> "Criterion":
         """The same problem under other weights, adding to the same counts."""
-        other = Criterion(self.space, terms, self.rest)
-        other.counts = self.counts
-        return other
+        return Criterion(self.space, terms, self.rest, self.counts)
 
-    def standardized(self, points: Array) -> Array:
-        values = self.evaluate(points)
-        self.counts += len(points), np.isnan(values[:, 0]).sum()
-        return values
+    def with_fixed_weights(self, sigmas: Sequence[Array] | None = None) -> "Criterion":
+        """With continuously updated weights held at the inverse of ``sigmas``, by default the first step's."""
+        sigmas = sigmas or [term.block.get("covariance") for term in self.terms]
+        terms = [
+            replace(term, weights=linalg.inverse(sigma), continuous=False) if term.continuous else term
+            for term, sigma in zip(self.terms, sigmas, strict=True)
+        ]
+        return self.with_terms(terms)
+
+    @property
+    def continuous(self) -> bool:
+        return any(term.continuous for term in self.terms)
+
+    @property
+    def standard_errors(self) -> Array:
+        """sd / sqrt(n), which turns t back into g."""
+        return np.concatenate([term.sd / np.sqrt(term.block.nobs) for term in self.terms])
 
     @contextmanager
-    def spread(self) -> Iterator[None]:
+    def searching(self) -> Iterator[None]:
         """For a global search: forked workers share the evaluations, if they turn out to be slow."""
-        with Workers(self.function, None) as workers:
-            before = self.evaluate
+        with Workers(self.standardized.function, None) as workers, ExitStack() as stack:
             if workers.forks and workers.count > 1 and any(term.block.costly for term in self.terms):
-                workers.start_cost = 2.0  # a search is full of single evaluations, which gain nothing
-                self.evaluate = SpreadEvaluations(workers, 100 * self.space.size, lambda **_: None)
-            try:
-                yield
-            finally:
-                self.evaluate = before
+                workers.start_cost = _SEARCH_START_COST
+                stack.enter_context(self.standardized.on_workers(workers, SEARCH_EVALUATIONS * self.space.size))
+            yield
 
     def objective(self, jagged: bool = False) -> Objective:
-        return Objective(self.standardized, self.root, self.space.box, self.rest, self.exact_jacobian(), jagged)
+        return Objective(
+            self.standardized,
+            self.root,
+            self.space.box,
+            rest=self.rest,
+            exact_jacobian=self.exact_jacobian(),
+            jagged=jagged,
+        )
 
     def exact_jacobian(self) -> Callable[[Array], Array] | None:
         """The Jacobian of t by automatic differentiation, if every term has one."""
+        if self.continuous:
+            return None
         space = self.space
-        if any(term.continuous for term in self.terms):
-            return None
-        outputs = [term.block.tensor("discrepancy") for term in self.terms]
-        evaluators = [cached(space.model, (space, "tangent", g), partial(_tangent, space, g)) for g in outputs]
-        if not all(evaluators):
-            return None
+        tangents = []
+        for term in self.terms:
+            g = term.block.tensor("discrepancy")
+            tangent = cached(space.model, (space, "tangent", g), partial(_tangent, space, g))
+            if tangent is None:
+                return None
+            tangents.append(tangent)
         directions = [space.split(row) for row in np.eye(space.size)]
 
         def jacobian(x: Array) -> Array:
-            self.counts[0] += 1
-            sweeps = [evaluator.sweep(space.split(x), directions) for evaluator in evaluators]
-            return self._factors[:, None] * np.vstack([np.array([r[0] for r in rows]).T for rows in sweeps])
+            self.counts.add(1)
+            sweeps = [tangent.sweep(space.split(x), directions) for tangent in tangents]
+            of_g = np.vstack([np.array([outputs[0] for outputs in sweep]).T for sweep in sweeps])
+            return self._factors[:, None] * of_g
 
         return jacobian
 
     def distance(self, x: Array, t: Array | None = None) -> float:
         """The sum over blocks of n g'Wg."""
         t = self.standardized(x[None])[0] if t is None else t
-        return float(
-            sum(
-                np.sum((self.root[s, s] @ t[s]) ** 2) / term.scale
-                for term, s in zip(self.terms, self.function.slices, strict=True)
-            )
-        )
+        spans = zip(self.terms, self.slices, strict=True)
+        return float(sum(np.sum((self.root[span, span] @ t[span]) ** 2) / term.scale for term, span in spans))
 
-    def covariance(self, term: Term, x: Array) -> Array:
-        """A block's Sigma at a point."""
-        return covariance_at(term.block, self.space, x)
-
-    def units(self, x: Array, t: Array, slope: Array | None = None) -> Array:
+    def unit_steps(self, x: Array, t: Array, jacobian: Array | None = None) -> Array:
         """The change in each coordinate that moves the statistics by about a standard error."""
-        if slope is not None and ((norms := np.linalg.norm(slope, axis=0)) * self.space.box.scale > 3).all():
-            return np.minimum(1 / norms, np.maximum(*self.space.box.room(x)))
-        return differences.unit_steps(self.standardized, x, t, self.space.box)
+        box = self.space.box
+        if jacobian is not None:
+            norms = np.linalg.norm(jacobian, axis=0)
+            if (norms * box.scale > _WELL_DETERMINED).all():
+                return np.minimum(1 / norms, np.maximum(*box.room(x)))
+        return differences.unit_steps(self.standardized, x, t, box)
 
-    def is_jagged(self, x: Array, t: Array) -> bool:
-        return differences.is_jagged(self.standardized, x, self.units(x, t), self.space.box)
-
-    def search(self, candidates: Array, standardized: Array, starts: int, jagged: bool) -> list[Array]:
-        """The distinct local optima reached from the best of some evaluated candidates, best first."""
-        objective = self.objective(jagged)
-        values = objective.values(candidates, standardized)
-        with self.spread():
-            return [optimum.x for optimum in multistart.local_optima(objective, candidates, values, starts)]
-
-    def frozen(self, sigmas: Sequence[Array]) -> "Criterion":
-        """With continuously updated weights held at the inverse of ``sigmas``."""
-        pairs = zip(self.terms, sigmas, strict=True)
-        return self.with_terms(
-            [replace(t, weights=linalg.inverse(s), continuous=False) if t.continuous else t for t, s in pairs]
-        )
+    def is_jagged(self, x: Array) -> bool:
+        t = self.standardized(x[None])[0]
+        return is_jagged(self.standardized, x, self.unit_steps(x, t), self.space.box)
 
 
-def covariance_at(block: "QuadraticBlock", space: Space, x: Array, *, rough: bool = False) -> Array:
+def covariance_at(block: Quadratic, space: Space, x: Array, *, rough: bool = False) -> Array:
+    """A block's Sigma at a point."""
     if not block.covariance_varies and not block.stale:
         return block.get("covariance")
-    return np.asarray(block.covariance_at(values_at(block, space, x), rough=rough), dtype=np.float64)
-
-
-def values_at(block: "Block", space: Space, x: Array) -> Callable[[str], Array]:
-    return lambda key: np.asarray(space.function([block.tensor(key)])(x)[0])
+    return np.asarray(block.covariance_at(values_at_point(block, space, x), rough=rough), dtype=np.float64)
 
 
 def _tangent(space: Space, discrepancy: Tensor) -> Evaluator | None:
     """The directional derivative of g. Forward mode keeps memory at that of g, whatever its length."""
-    (g,) = plain(space.substitute([discrepancy]))
+    (g,) = simplified(space.substitute([discrepancy]))
     if has_loops([g]) or any(node.op.jacobian is None for node in black_box_nodes([g])):
         return None
     directions = [variable.type() for variable in space.inputs]
@@ -207,13 +246,9 @@ def _tangent(space: Space, discrepancy: Tensor) -> Evaluator | None:
     return Evaluator([*space.inputs, *directions], [change], rewrite=False)
 
 
-def _has_key(potential: Tensor, key: str) -> bool:
-    return (node := marked(potential)) is not None and key in node.op.keys
-
-
 def other_potentials(model: Model) -> list[Tensor]:
     """The model's potentials that are not quadratic blocks."""
-    return [potential for potential in model.potentials if not _has_key(potential, "discrepancy")]
+    return [potential for potential in model.potentials if block_kind(potential) != "quadratic"]
 
 
 def rest_of_model(
@@ -225,7 +260,7 @@ def rest_of_model(
     """
     model = space.model
     rvs = [*(space.rvs if priors else []), *(model.observed_RVs if likelihood else [])]
-    potentials = [p for p in other_potentials(model) if (penalties if _has_key(p, "strength") else likelihood)]
+    potentials = [p for p in other_potentials(model) if (penalties if block_kind(p) == "penalty" else likelihood)]
     if not rvs and not potentials:
         return None
     density = space.log_density(rvs, potentials, jacobian)

@@ -1,25 +1,35 @@
 """The base class of blocks whose moment inequalities identify a set."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from pytensor import tensor as pt
 
-from pymc_indirect._blocks.base import Block, blocks
-from pymc_indirect._typing import Model, Tensor
+from pymc_indirect._blocks.base import Block
+from pymc_indirect._messages import quoted
+from pymc_indirect._typing import Array
 from pymc_indirect._validation import positive
 from pymc_indirect.covariance import Estimator, resolve
 from pymc_indirect.errors import InputError
+from pymc_indirect.typing import Tensor
 
-__all__ = ["InequalityBlock"]
+# Floors on a moment's variance, relative to its squared mean and absolute. They make a moment without noise a hard
+# constraint, with a finite gradient.
+_RELATIVE_VARIANCE_FLOOR = 1e-16
+_VARIANCE_FLOOR = 1e-200
+
+_NAMED_SHARE = 0.1
+"""A message names the moments whose squared violation is at least this share of the largest."""
 
 
 class InequalityBlock(Block):
     """Adds -mu Q / 2, where Q sums the squared t statistics of the violated inequalities and of the equalities.
 
     A subclass calls ``super().__init__(name)`` and ends with :meth:`complete`. ``pmi.identified_set`` then applies.
+    The block keeps its moments under the key ``"rows"``, and their t statistics under ``"t"``.
     """
+
+    _kind = "inequality"
 
     def complete(
         self,
@@ -27,7 +37,7 @@ class InequalityBlock(Block):
         *,
         statistics: Sequence[str],
         equalities: int = 0,
-        covariance: Any = "hac",
+        covariance: str | Estimator = "hac",
         scale: float = 1.0,
         smoothing: float | None = None,
     ) -> None:
@@ -39,8 +49,7 @@ class InequalityBlock(Block):
             raise InputError(f"{self.label}: covariance must be a name or an estimator from pmi.covariance.")
         scale = self.state("scale", positive(scale, f"{self.label}: scale"))
         mean = self.track("rows", rows).mean(axis=0)
-        # The floor makes a moment without noise a hard constraint, with a finite gradient.
-        variance = ((rows - mean) ** 2).mean(axis=0) + 1e-16 * mean**2 + 1e-200
+        variance = ((rows - mean) ** 2).mean(axis=0) + _RELATIVE_VARIANCE_FLOOR * mean**2 + _VARIANCE_FLOOR
         t = self.track("t", mean * pt.sqrt(rows.shape[0] / variance))
         if smoothing is None:
             shortfall = pt.minimum(t, 0.0)
@@ -57,5 +66,15 @@ class InequalityBlock(Block):
         return f"{type(self).__name__}, {counts}; critical values from {self.covariance_estimator!r}"
 
 
-def inequality_blocks(model: Model) -> list[InequalityBlock]:
-    return [block for block in blocks(model).values() if isinstance(block, InequalityBlock)]
+def squared_violations(block: InequalityBlock, t: Array, columns: Array | slice = slice(None)) -> Array:
+    """The terms of Q, from t statistics of the moments in ``columns`` along the last axis."""
+    return np.where(block.is_equality[columns], t, np.minimum(t, 0.0)) ** 2
+
+
+def describe_violations(block: InequalityBlock, squares: Array) -> str:
+    """The message for moments that even the best point violates, by these squared t statistics."""
+    violated = [block.statistics[j] for j in np.argsort(-squares) if squares[j] > _NAMED_SHARE * squares.max()]
+    return (
+        f"{block.label}: no parameter value satisfies {quoted(violated)}; the best one misses by "
+        f"{np.sqrt(squares.max()):.3g} standard errors. Check their signs, or widen the priors."
+    )

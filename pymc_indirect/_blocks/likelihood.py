@@ -1,30 +1,37 @@
 """The base class of blocks that have a log likelihood, exact or approximate, rather than a quadratic form."""
 
-from collections.abc import Callable
 from itertools import islice
-from typing import Any
 
 import numpy as np
 from pytensor import tensor as pt
 
-from pymc_indirect._blocks.base import Block, blocks
-from pymc_indirect._typing import Array, Model, Tensor
+from pymc_indirect._blocks.base import Block, blocks_of_type
 from pymc_indirect.covariance import Estimator, resolve
 from pymc_indirect.errors import InputError
-from pymc_indirect.ops.black_box import trial_values
+from pymc_indirect.ops.arguments import trial_values
+from pymc_indirect.typing import Model, Tensor, Values
 
-__all__ = ["LikelihoodBlock"]
-
-Values = Callable[[str], Array]
+_TRIALS = 60
+"""Points at which the likelihood is tried before it is held to be zero everywhere."""
 
 
 class LikelihoodBlock(Block):
-    """A subclass calls ``super().__init__(name)``, builds its log likelihood, and ends with :meth:`complete`."""
+    """A block that adds a log likelihood, which it keeps by observation under the key ``"log likelihood"``.
+
+    A subclass calls ``super().__init__(name)``, builds its log likelihood, and ends with :meth:`complete`.
+    """
+
+    _kind = "likelihood"
 
     covariance_estimator: Estimator | None = None
 
     def complete(
-        self, log_likelihood: Tensor, *, covariance: Any = None, observed: Tensor = None, draw: Tensor = None
+        self,
+        log_likelihood: Tensor,
+        *,
+        covariance: str | Estimator | None = None,
+        observed: Tensor | None = None,
+        draw: Tensor | None = None,
     ) -> None:
         """Check that the likelihood is positive somewhere, and add it to the model.
 
@@ -47,7 +54,8 @@ class LikelihoodBlock(Block):
         self._seal()
         self._recompute()
         terms = self.tensor("log likelihood")
-        finite = next((v for (v,) in islice(trial_values([terms], model=self.model), 60) if np.isfinite(v).all()), None)
+        trials = islice(trial_values([terms], model=self.model), _TRIALS)
+        finite = next((values for (values,) in trials if np.isfinite(values).all()), None)
         if finite is None:
             raise InputError(
                 f"{self.label}: the likelihood is zero at the initial point and at every prior draw tried. "
@@ -55,10 +63,13 @@ class LikelihoodBlock(Block):
             )
         if self.covariance_estimator is not None:
             self.covariance_estimator.check(len(finite), 1, self.label)
+        can_be_stale = any(key != "checksum" for key in self._derived)
+        if can_be_stale:
+            terms = self._guarded(terms)
         if draw is None:
-            self._register((self._guarded(terms) if len(self._derived) > 1 else terms).sum())
+            self._register(terms.sum())
         else:
-            self._register(self._guarded(terms) if len(self._derived) > 1 else terms, observed, draw)
+            self._register(terms, observed, draw)
 
     def explain_failure(self) -> str:
         """A sentence on why the likelihood may be zero everywhere, for the error."""
@@ -74,4 +85,4 @@ class LikelihoodBlock(Block):
 
 
 def likelihood_blocks(model: Model) -> list[LikelihoodBlock]:
-    return [block for block in blocks(model).values() if isinstance(block, LikelihoodBlock)]
+    return blocks_of_type(model, LikelihoodBlock)

@@ -1,25 +1,26 @@
 """Penalties on a quadratic block: the estimator minimises g'Wg + pi_n (Blasques and Duplinskiy, 2018)."""
 
 import numbers
-from collections.abc import Mapping
-from itertools import islice
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+from numpy.typing import ArrayLike
 from pytensor import tensor as pt
 
-from pymc_indirect._blocks.base import Block, blocks
+from pymc_indirect._blocks.base import Block
 from pymc_indirect._blocks.quadratic import QuadraticBlock, quadratic_blocks
 from pymc_indirect._graph.editing import is_fixed
-from pymc_indirect._typing import Array, Model, Tensor
-from pymc_indirect._validation import quoted
+from pymc_indirect._messages import quoted
+from pymc_indirect._typing import Array
 from pymc_indirect.data import as_array
 from pymc_indirect.errors import InputError
-from pymc_indirect.ops.black_box import as_parameter, trial_values
+from pymc_indirect.ops.arguments import as_parameter, trial_values
+from pymc_indirect.typing import Model, Tensor
 
-__all__ = ["Penalty"]
+Strength: TypeAlias = float | Sequence[float] | Array | Mapping[str, float] | pd.Series
 
 
 class Penalty(Block):
@@ -40,10 +41,17 @@ class Penalty(Block):
         A number, or a dict with one for each term. It can be changed later without recompiling.
     """
 
-    _signed = False
+    _kind = "penalty"
+    _may_be_negative = False
 
     def __init__(
-        self, name: str, expression: Any, *, decay: float = 0.0, block: Any = None, strength: Any = 1.0
+        self,
+        name: str,
+        expression: Tensor | Mapping[str, Tensor],
+        *,
+        decay: float = 0.0,
+        block: QuadraticBlock | str | None = None,
+        strength: Strength = 1.0,
     ) -> None:
         super().__init__(name)
         target = _target(self.model, block, self.label)
@@ -61,14 +69,15 @@ class Penalty(Block):
         terms, weights, nobs = (self.tensor(key) for key in ("terms", "strength", "nobs"))
         # A term without strength is off, even where it is infinite.
         value = (weights * pt.switch(weights > 0, terms, 0.0)).sum() * nobs ** (1 - self.tensor("decay"))
-        self._register(pt.switch(pt.isnan(self.track("value", value)), -np.inf, -0.5 * self.tensor("scale") * value))
-        target.refresh()  # a block that could not identify its parameters alone now has company
+        self.track("value", value)  # n pi_n, which a fit reports
+        self._register(pt.switch(pt.isnan(value), -np.inf, -0.5 * self.tensor("scale") * value))
+        target.refresh()  # a block that could not identify its parameters alone may do so with the penalty
 
     @classmethod
-    def from_prior(cls, name: str, prior: Tensor, value: Tensor, *, block: Any = None) -> Self:
+    def from_prior(cls, name: str, prior: Tensor, value: Tensor, *, block: QuadraticBlock | str | None = None) -> Self:
         """The penalty -2 log p(value) / (mu n), which acts exactly as the prior p = ``pm.Beta.dist(...)`` or such."""
         penalty = cls.__new__(cls)
-        penalty._signed = True
+        penalty._may_be_negative = True
         if getattr(prior, "owner", None) is None or prior.name is not None:
             raise InputError(f'Penalty "{name}": prior must be an unnamed distribution, such as pm.Beta.dist(2, 2).')
         target = _target(pm.modelcontext(None).root, block, f'Penalty "{name}"')
@@ -79,7 +88,8 @@ class Penalty(Block):
         term = as_parameter(expression, self.label)
         if is_fixed(term):
             raise InputError(f'{self.label}: "{key}" depends on no parameter. Build it from the model\'s variables.')
-        if (shape := np.shape(next(trial_values([term]))[0])) and np.prod(shape) != 1:
+        shape = np.shape(next(trial_values([term]))[0])
+        if np.prod(shape) != 1:
             raise InputError(
                 f'{self.label}: "{key}" has shape {shape}, but a penalty must be a scalar. Sum it, or pass a dict of '
                 "scalar terms."
@@ -87,18 +97,18 @@ class Penalty(Block):
         return term.sum().astype("float64")
 
     def _check_values(self, terms: Tensor) -> None:
-        values = np.array([trial[0] for trial in islice(trial_values([terms]), 201)])
+        values = np.array([trial[0] for trial in trial_values([terms])])
         finite = np.isfinite(values).all(axis=1)
         if not finite.any():
             raise InputError(
                 f"{self.label} is infinite or NaN at every starting point: the initial point and {len(values) - 1} "
                 "prior draws. Check its bounds, or narrow the priors to where it is finite."
             )
-        rewards = (values[finite] <= 0).all(axis=0) & (values[finite] < 0).any(axis=0)
-        if rewards.any() and not self._signed:
+        never_positive = (values[finite] <= 0).all(axis=0) & (values[finite] < 0).any(axis=0)
+        if never_positive.any() and not self._may_be_negative:
             raise InputError(
-                f"{self.label}: {quoted(np.array(self.terms)[rewards])} is negative wherever it was tried, as under a "
-                "negative strength. Change its sign, or add a constant if it is meant."
+                f"{self.label}: {quoted(np.array(self.terms)[never_positive])} is negative wherever it was tried, as "
+                "under a negative strength. Change its sign, or add a constant if it is meant."
             )
 
     def _decay(self, decay: Any) -> float:
@@ -106,12 +116,12 @@ class Penalty(Block):
             raise InputError(f"{self.label}: decay must be a finite number, not {decay!r}.")
         return float(decay)
 
-    def strengths(self, strength: Any) -> Array:
+    def strengths(self, strength: Strength) -> Array:
         """One checked strength for each term. Terms that a dict leaves out keep theirs."""
         if isinstance(strength, Mapping | pd.Series):
             if unknown := [key for key in dict(strength) if key not in self.terms]:
                 raise InputError(f"{self.label} has no term {quoted(unknown)}; it has {quoted(self.terms)}.")
-            old = self.get("strength") if "strength" in self._tensors else np.ones(len(self.terms))
+            old = self.get("strength") if self.has("strength") else np.ones(len(self.terms))
             strength = [strength.get(key, default) for key, default in zip(self.terms, old, strict=True)]
         values = as_array(strength, f"{self.label}: strength")
         if values.shape not in ((), (len(self.terms),)):
@@ -122,10 +132,14 @@ class Penalty(Block):
             raise InputError(f"{self.label}: strength must not be negative, but is {values.tolist()}.")
         return values * np.ones(len(self.terms))
 
-    def update(self, *, strength: Any = None, decay: float | None = None) -> Self:
+    def update(self, *, strength: Strength | None = None, decay: float | None = None) -> Self:
         """Change the strength or the decay. Nothing is recompiled."""
-        changes = {} if decay is None else {"decay": self._decay(decay)}
-        with self.changing(changes if strength is None else changes | {"strength": self.strengths(strength)}):
+        changes: dict[str, ArrayLike] = {}
+        if decay is not None:
+            changes["decay"] = self._decay(decay)
+        if strength is not None:
+            changes["strength"] = self.strengths(strength)
+        with self.changing(changes):
             return self
 
     @property
@@ -151,7 +165,3 @@ def _target(model: Model, block: Any, label: str) -> QuadraticBlock:
     if not isinstance(name, str) or name not in found:
         raise InputError(f"{label}: there is no block {name!r}; the model has {quoted(found)}.")
     return found[name]
-
-
-def penalties_of(model: Model) -> list[Penalty]:
-    return [block for block in blocks(model).values() if isinstance(block, Penalty)]

@@ -3,25 +3,26 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from pytensor import tensor as pt
 
-from pymc_indirect._blocks.base import Block, blocks
-from pymc_indirect._blocks.first_step import estimation as first_step
-from pymc_indirect._blocks.first_step import findings
-from pymc_indirect._graph.editing import cached
+from pymc_indirect._blocks.base import Block, blocks_of_type, values_at_point
+from pymc_indirect._blocks.description import STATE_VERSION, QuadraticOptions
+from pymc_indirect._blocks.first_step.estimation import run_first_step
+from pymc_indirect._blocks.first_step.findings import Findings, first_step_estimates, needs_joint_first_step, own_space
 from pymc_indirect._graph.evaluator import has_loops
-from pymc_indirect._typing import Array, Model, Tensor
+from pymc_indirect._graph.state import cached
+from pymc_indirect._typing import Array, Data
 from pymc_indirect._validation import positive
 from pymc_indirect._weights import EFFICIENT, WEIGHTINGS, parse_weights
+from pymc_indirect.auxiliary.estimated import AuxiliaryFit
 from pymc_indirect.covariance import Estimator, Shrinkage
 from pymc_indirect.errors import InputError
-from pymc_indirect.ops.routine import counting_ops
-
-__all__ = ["QuadraticBlock"]
+from pymc_indirect.ops.routine import costly_ops
+from pymc_indirect.typing import Covariance, Model, Tensor, Values, Weights
 
 
 class QuadraticBlock(Block, ABC):
@@ -31,6 +32,8 @@ class QuadraticBlock(Block, ABC):
     ends its constructor with :meth:`complete`. It implements :meth:`covariance_at`, and :meth:`prepare` if g
     uses numbers derived from data. Fitting, sampling and the sandwich then work without further code.
     """
+
+    _kind = "quadratic"
 
     covariance_varies = True
     """Whether Sigma depends on the parameters."""
@@ -43,7 +46,7 @@ class QuadraticBlock(Block, ABC):
     """How much of Sigma is the block's own simulation noise."""
     _shrinkage: Callable[[Array], Array] | None = None
 
-    def unshrunken(self, covariance: Any, observations: int) -> Any:
+    def unshrunken(self, covariance: Covariance, observations: int) -> Covariance:
         """Take any ``pmi.covariance.Shrinkage`` off a user's ``covariance``, and apply it to the weights.
 
         ``observations`` is how many independent observations the covariance is estimated from.
@@ -60,12 +63,12 @@ class QuadraticBlock(Block, ABC):
         *,
         statistics: Sequence[str],
         nobs: int | Tensor,
-        weights: Any = "optimal",
+        weights: Weights = "optimal",
         scale: float = 1.0,
-        covariance: Tensor = None,
-        first_weights: Any = None,
+        covariance: Tensor | None = None,
+        first_weights: Weights | None = None,
         allow_underidentified: bool = True,
-        check: Callable[[Callable[[str], Array]], None] | None = None,
+        check: Callable[[Values], None] | None = None,
     ) -> None:
         """Run the first step and add the potential to the model.
 
@@ -85,13 +88,15 @@ class QuadraticBlock(Block, ABC):
             Called once after the first step, with the same ``values`` as :meth:`covariance_at`.
         """
         self.statistics = list(statistics)
-        self._allow_underidentified = allow_underidentified
         size = len(self.statistics)
         weighting, given = parse_weights(weights, self.statistics, f"{self.label}: weights")
-        self._continuous = weighting == "cue" and self.covariance_varies
-        if self._continuous and covariance is None:
+        continuous = weighting == "cue" and self.covariance_varies
+        self.quadratic_options = QuadraticOptions(
+            continuously_updated=continuous, allow_underidentified=allow_underidentified, shrink=self._shrinkage
+        )
+        if continuous and covariance is None:
             raise InputError(f'{self.label} does not offer weights="cue". Use "iterated".')
-        if self._continuous and self._shrinkage:
+        if continuous and self._shrinkage:
             raise InputError(f'{self.label}: shrinkage does not combine with weights="cue". Use "iterated".')
         if first_weights is not None:
             first_weights = parse_weights(first_weights, self.statistics, f"{self.label}: first_weights")[1]
@@ -101,45 +106,47 @@ class QuadraticBlock(Block, ABC):
 
         self.track("discrepancy", pt.specify_shape(pt.as_tensor(discrepancy).astype("float64"), (size,)))
         self.track("nobs", pt.as_tensor(nobs).astype("float64"))
-        if self._continuous:
+        if continuous:
             self.track("continuous covariance", covariance)
         self.state("weights", given if given is not None else np.eye(size))
         self.state("covariance", np.eye(size))
         self.state("scale", positive(scale, f"{self.label}: scale"))
         self.state("weighting", WEIGHTINGS.index(weighting))
-        self.state("first_step", np.empty(0))
+        self.state("format_version", STATE_VERSION)
+        Findings.declare(self)
         self._seal()
         self._recompute()
         if check is not None:
             check(self.values_at_first_step())
         self._register(self._log_density())
         for other in quadratic_blocks(self.model):
-            if findings.awaits_company(other):
+            if needs_joint_first_step(other):
                 other._recompute()
 
     @abstractmethod
-    def covariance_at(self, values: Callable[[str], Array], *, rough: bool = False) -> Array:
+    def covariance_at(self, values: Values, *, rough: bool = False) -> Array:
         """Sigma at a point, where ``values(key)`` is the value of a tracked tensor.
 
         With ``rough``, only the size of the diagonal matters, so a cheap estimate will do.
         """
 
-    def contributions_at(self, values: Callable[[str], Array]) -> Array:
+    def contributions_at(self, values: Values) -> Array:
         """The (n, q) per-observation terms of g, as ``covariance_estimator`` should see them."""
         raise NotImplementedError
 
-    def settle(self, values: Callable[[str], Array]) -> None:
+    def settle(self, values: Values) -> None:
         """Set derived states that depend on the first-step estimate. Called after every first step."""
 
-    def auxiliary_fits(self) -> list[Any]:
+    def auxiliary_fits(self) -> list[AuxiliaryFit]:
         """The auxiliary models that the block has estimated on its data, for summaries."""
         return []
 
-    def values_at_first_step(self) -> Callable[[str], Array]:
+    def values_at_first_step(self) -> Values:
         """The values of the tracked tensors at the first-step estimate, by key."""
-        return findings.values_at_estimate(self)
+        space = own_space(self)
+        return values_at_point(self, space, first_step_estimates([self], space)[0])
 
-    def simulate(self, values: Callable[[str], Array], rng: np.random.Generator) -> Any:
+    def simulate(self, values: Values, rng: np.random.Generator) -> Data:
         """A data set for ``update(observed=...)``, drawn from the model. Monte Carlo studies call this."""
         raise NotImplementedError
 
@@ -150,14 +157,12 @@ class QuadraticBlock(Block, ABC):
         """Replace the data by a bootstrap sample of them; with None, in the way that suits the block."""
         raise NotImplementedError
 
-    def _criterion_tensors(self, continuous: bool) -> list[Tensor]:
-        return [self.tensor(key) for key in ["discrepancy", "continuous covariance"][: 1 + continuous]]
-
     def _log_density(self) -> Tensor:
-        g, scale = self.tensor("discrepancy"), self._guarded(self.tensor("scale"))
+        g = self.tensor("discrepancy")
+        scale = self._guarded(self.tensor("scale"))
         failed = pt.any(pt.isnan(g) | pt.isinf(g))
         g = pt.switch(failed, 0.0, g)
-        if self._continuous:
+        if self.quadratic_options.continuously_updated:
             sigma = self.tensor("continuous covariance")
             failed |= pt.any(pt.isnan(sigma) | pt.isinf(sigma))
             factor = pt.linalg.cholesky(pt.switch(failed, np.eye(len(self.statistics)), sigma))
@@ -169,32 +174,32 @@ class QuadraticBlock(Block, ABC):
 
     def _derive(self) -> None:
         self.prepare()
-        first_step.run(self, [b for b in quadratic_blocks(self.model) if b.name != self.name])
+        run_first_step(self, [other for other in quadratic_blocks(self.model) if other.name != self.name])
         self.settle(self.values_at_first_step())
 
     def refresh(self) -> Self:
-        if self.stale or findings.awaits_company(self):
+        if self.stale or needs_joint_first_step(self):
             self._recompute()
         return self
 
-    def update(self, *, weights: Any = None, scale: float | None = None) -> Self:
+    def update(self, *, weights: Weights | None = None, scale: float | None = None) -> Self:
         """Change the weights or the scale. Nothing is recompiled."""
         if scale is not None:
             scale = positive(scale, f"{self.label}: scale")
         if weights is not None:
             weighting, given = parse_weights(weights, self.statistics, f"{self.label}: weights")
-            if (weighting == "cue" and self.covariance_varies) != self._continuous:
+            if (weighting == "cue" and self.covariance_varies) != self.quadratic_options.continuously_updated:
                 raise InputError(f'{self.label}: weights="cue" has a graph of its own. Build a new block.')
             self.set("weighting", WEIGHTINGS.index(weighting))
             if given is not None:
                 self.set("weights", given)
-            self.set("checksum", -1.0)
+            self._mark_stale()
         if scale is not None:
             self.set("scale", scale)
         return self.refresh()
 
     def describe(self) -> str:
-        shrunken = " with shrinkage" * (self._shrinkage is not None)
+        shrunken = "" if self._shrinkage is None else " with shrinkage"
         return (
             f"{type(self).__name__}, n = {self.nobs}, {len(self.statistics)} statistics, {self.weighting} "
             f"weights{shrunken}, scale {self.scale:g}; Sigma: {self.covariance_description}"
@@ -222,18 +227,20 @@ class QuadraticBlock(Block, ABC):
 
     @property
     def scale(self) -> float:
+        """mu."""
         return float(self.get("scale"))
 
     @property
     def nobs(self) -> int:
+        """n."""
         return int(self.get("nobs"))
 
     @property
     def costly(self) -> bool:
         """Whether ``pmi.sample`` should spare evaluations with an emulator rather than use gradients."""
         g = self.tensor("discrepancy")
-        return cached(self.model, ("costly", g), lambda: bool(counting_ops([g])) or has_loops([g]))
+        return cached(self.model, ("costly", g), lambda: bool(costly_ops([g])) or has_loops([g]))
 
 
 def quadratic_blocks(model: Model) -> list[QuadraticBlock]:
-    return [block for block in blocks(model).values() if isinstance(block, QuadraticBlock)]
+    return blocks_of_type(model, QuadraticBlock)  # type: ignore[type-abstract]

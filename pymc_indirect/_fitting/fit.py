@@ -3,75 +3,111 @@
 import numpy as np
 
 from pymc_indirect._blocks.criterion import Criterion
-from pymc_indirect._blocks.first_step import findings
-from pymc_indirect._fitting.asymptotics import describe
-from pymc_indirect._fitting.maximum_likelihood import maximize
+from pymc_indirect._fitting.asymptotics import build_fit
+from pymc_indirect._fitting.maximum_likelihood import maximize_likelihood
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._fitting.results import Fit
+from pymc_indirect._graph.starts import starting_points
+from pymc_indirect._messages import warn
 from pymc_indirect._numerics.optimize import multistart
-from pymc_indirect._numerics.optimize.least_squares import Optimum
-from pymc_indirect._typing import Model, Seed
-from pymc_indirect._validation import count, integer_seed, warn
+from pymc_indirect._numerics.optimize.objective import Optimum
+from pymc_indirect._typing import Seed
+from pymc_indirect._validation import count, integer_seed
 from pymc_indirect.errors import InputError
+from pymc_indirect.typing import Model
+
+# If potentials rule out every start, many more are drawn. The cheap terms screen them, so that few are simulated.
+_RESCUE_DRAWS = 2000
+_SCREENED_STARTS = 50
+_UNSCREENED_STARTS = 200
+
+# Rough optima may be ranked wrongly, so up to three are polished: those within a share, or a constant, of the best.
+_MOST_POLISHED = 3
+_RELATIVE_TIE = 0.05
+_ABSOLUTE_TIE = 1e-3
 
 
-def fit(*, priors: bool = False, model: Model = None, random_seed: Seed = None, starts: int | None = None) -> Fit:
+def fit(
+    *, priors: bool = False, model: Model | None = None, random_seed: Seed = None, starts: int | None = None
+) -> Fit:
     """Minimise the blocks' criterion, together with any ordinary likelihood and potentials.
+
+    For one quadratic block the estimate minimises n g'Wg, and has the variance A^-1 B A^-1 / n, where G is the Jacobian
+    of g, A = G'WG and B = G'W Sigma W G (Hansen, 1982). Likelihood blocks alone are fitted by maximum likelihood.
 
     Parameters
     ----------
     priors
         Priors always give bounds and starting values. With True they also act as penalties.
+    model
+        By default the one in context.
     random_seed
         For the starting values. Without it the same ones are used each time.
     starts
         The least number of local searches; more are run when they disagree. The default is 8, except in a refit of
         a lone block on new data whose earlier search found one optimum and whose new first step fits well.
+
+    Returns
+    -------
+    Fit
+        Estimates, their covariance and the J test. Each of its ``notes`` is also given as a warning.
     """
     problem = Problem(model, "pmi.fit", quadratic=False)
     problem.require_point_identification("pmi.fit")
     problem.space.require_continuous("pmi.fit")
     problem.warn_of_shared_data()
-    rng = np.random.default_rng([0 if random_seed is None else integer_seed(random_seed), 1])
-    searches = 8 if starts is None else count(starts, "pmi.fit: starts")
+    rng = starts_generator(0 if random_seed is None else integer_seed(random_seed))
+    searches = multistart.DEFAULT_STARTS if starts is None else count(starts, "pmi.fit: starts")
     if problem.blocks:
         criterion = problem.criterion(priors=priors)
-        optima = (starts is None and _continued(problem, criterion)) or search(problem, criterion, searches, rng)
-        result, notes = describe(problem, criterion, optima, priors=priors)
+        optima = _warm_start(problem, criterion) if starts is None else []
+        optima = optima or global_search(problem, criterion, searches, rng)
+        result, notes = build_fit(problem, criterion, optima, priors=priors)
     else:
-        result, notes = maximize(problem, searches, rng, priors=priors)
-    for note, category in notes:
-        warn(note, category)
+        result, notes = maximize_likelihood(problem, searches, rng, priors=priors)
+    for note in notes:
+        warn(note.message, note.category)
     return result
 
 
-def _continued(problem: Problem, criterion: Criterion) -> list[Optimum]:
-    """The optimum next to the first step, if no global search is called for."""
-    if criterion.rest is not None or not problem.continued:
+def starts_generator(seed: int = 0) -> np.random.Generator:
+    """A stream apart from the first step's, so that a fit tries other starting points."""
+    return np.random.default_rng([seed, 1])
+
+
+def _warm_start(problem: Problem, criterion: Criterion) -> list[Optimum]:
+    """The optimum next to the first step's; none if a global search is called for."""
+    if criterion.rest is not None or not problem.warm_started:
         return []
-    optimum = multistart.polish(criterion.objective(), findings.estimates(problem.blocks, problem.space)[0])
+    optimum = multistart.polish(criterion.objective(), problem.first_step_estimates()[0])
     return [optimum] if optimum.converged else []
 
 
-def search(problem: Problem, criterion: Criterion, starts: int, rng: np.random.Generator) -> list[Optimum]:
+def global_search(problem: Problem, criterion: Criterion, starts: int, rng: np.random.Generator) -> list[Optimum]:
     """The best optimum to full precision, followed by the others that were found."""
-    points = findings.estimates(problem.blocks, problem.space)
+    points = problem.first_step_estimates()
     objective = criterion.objective(problem.jagged)
     if starts == 1 and len(points) == 1 and np.isfinite(objective.at(points[0])[1]):
         return [multistart.polish(objective, points[0])]
-    points = np.vstack([points, findings.candidates(problem.space, rng)])
-    values = objective.values(points, criterion.standardized(points))
-    if not np.isfinite(values).any():  # the potentials leave little room
-        points = findings.candidates(problem.space, rng, 2000)
-        points = points[np.isfinite(criterion.rest(points))][:50] if criterion.rest else points[:200]
-        values = objective.values(points, criterion.standardized(points))
+
+    points = np.vstack([points, starting_points(problem.space, rng)])
+    values = objective.evaluate(points)
+    if not np.isfinite(values).any():
+        points = starting_points(problem.space, rng, _RESCUE_DRAWS)
+        if criterion.rest is None:
+            points = points[:_UNSCREENED_STARTS]
+        else:
+            points = points[np.isfinite(criterion.rest(points))][:_SCREENED_STARTS]
+        values = objective.evaluate(points)
     if not np.isfinite(values).any():
         raise InputError(
             "pmi.fit: the criterion is infinite at every starting point. Check the model's "
             "potentials and observed variables, or narrow the priors to where they are finite."
         )
-    with criterion.spread():
+
+    with criterion.searching():
         optima = multistart.local_optima(objective, points, values, starts)
-        close = [o for o in optima[:3] if o.value <= optima[0].value + 0.05 * abs(optima[0].value) + 1e-3]
-        polished = sorted((multistart.polish(objective, o.x) for o in close), key=lambda o: o.value)
+        tied = optima[0].value + _RELATIVE_TIE * abs(optima[0].value) + _ABSOLUTE_TIE
+        close = [optimum for optimum in optima[:_MOST_POLISHED] if optimum.value <= tied]
+        polished = multistart.best_first(multistart.polish(objective, optimum.x) for optimum in close)
     return [*polished, *optima[len(close) :]]

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pymc_indirect._messages import quoted
 from pymc_indirect._typing import Array
-from pymc_indirect._validation import quoted
 from pymc_indirect.errors import InputError
 
 REGIMES = {
@@ -18,6 +18,14 @@ REGIMES = {
 }
 DOMINANT = 0.6
 """A penalty that removes this share of a parameter's standard error counts as what identifies it."""
+
+# Smaller shares, and smaller biases in standard errors or absolutely, are the error of finite differences.
+_NEGLIGIBLE_SHARE = 1e-6
+_NEGLIGIBLE_BIAS = 1e-4
+_ROUNDING = 1e-12
+
+_ROOT_N_DECAY = 0.5
+"""A penalty that decays faster than n^-1/2 leaves no asymptotic bias."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +45,8 @@ class PenaltyEffect:
     decay: float
     """The slowest among the penalties."""
     _estimate: Array
-    _pull: Array
-    _pull_slope: Array
+    _bias: Array
+    _bias_jacobian: Array
 
     @property
     def identified(self) -> list[str]:
@@ -53,20 +61,24 @@ class PenaltyEffect:
         if unknown := [name for name in dict(null) if name not in self.debiased.index]:
             raise InputError(f"There is no parameter {quoted(unknown)}; the fit has {quoted(self.debiased.index)}.")
         true = pd.Series({**self.debiased, **dict(null)}, dtype=np.float64)
-        return pd.Series(self._pull + self._pull_slope @ (true.to_numpy() - self._estimate), true.index, name="bias")
+        return pd.Series(self._bias + self._bias_jacobian @ (true.to_numpy() - self._estimate), true.index, name="bias")
 
     def regime(self, null: Mapping[str, float] | pd.Series | None = None) -> int:
         """The case of Theorem 3, from 1 to 4. Without ``null``, the penalty is not taken to be centred at the truth."""
-        curved = self.decay <= 0 and bool(np.abs(self.share).max() > 1e-6)
+        curved = self.decay <= 0 and bool(np.abs(self.share).max() > _NEGLIGIBLE_SHARE)
         errors = np.sqrt(np.diag(self.cov))
-        centred = null is not None and bool((np.abs(self.bias(null)) <= 1e-4 * errors + 1e-12).all())
-        return 1 + 2 * curved + (self.decay <= 0.5 and not centred)
+        centred = null is not None and bool((np.abs(self.bias(null)) <= _NEGLIGIBLE_BIAS * errors + _ROUNDING).all())
+        biased = self.decay <= _ROOT_N_DECAY and not centred
+        if curved:
+            return 4 if biased else 3
+        return 2 if biased else 1
 
     def describe(self) -> str:
+        """The regime in words, for summaries."""
         regime = self.regime()
         text = f"{regime} of Theorem 3, {REGIMES[regime]}"
         if regime in (2, 4):
             text += f"; {regime - 1}, without bias, if the penalty is flat at the true values"
-        if self.decay < 0.5:
+        if self.decay < _ROOT_N_DECAY:
             text += ". Otherwise the bias outgrows the standard errors as n rises"
         return text

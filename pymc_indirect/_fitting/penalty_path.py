@@ -8,58 +8,71 @@ import numpy as np
 import pandas as pd
 
 from pymc_indirect._blocks.penalty import Penalty
-from pymc_indirect._fitting.fit import search
+from pymc_indirect._fitting.fit import global_search, starts_generator
 from pymc_indirect._fitting.problem import Problem
+from pymc_indirect._messages import quoted, warn
 from pymc_indirect._numerics.optimize import multistart
-from pymc_indirect._numerics.optimize.least_squares import Optimum
+from pymc_indirect._numerics.optimize.objective import Optimum
 from pymc_indirect._plots import results as plots
-from pymc_indirect._typing import Array, Model
-from pymc_indirect._validation import count, quoted, warn
+from pymc_indirect._typing import Array
+from pymc_indirect._validation import count
 from pymc_indirect.errors import ConvergenceWarning, InputError
+from pymc_indirect.typing import Figure, Model
+
+_PATH_TOLERANCE = 1e-6
+"""Of each estimate along the path, in standard errors."""
+
+_IMPROVEMENT = 1e-6
+"""The relative fall in the criterion by which a second pass must beat the first."""
 
 
 @dataclass(frozen=True, eq=False)
 class PenaltyPath:
+    """What ``pmi.penalty_path`` returns."""
+
     params: pd.DataFrame
     """A row for each strength."""
     criterion: pd.Series
     """n g'Wg, without the penalty."""
     converged: pd.Series
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         """Each estimate, and the criterion, against the strength. Returns the figure."""
         return plots.along_strengths(pd.concat([self.params, self.criterion], axis=1), None)
 
 
-class Tracer:
+class PathSolver:
     """Solves one model at many strengths of one penalty, and leaves the strength as it was."""
 
-    def __init__(self, model: Model, penalty: Any, starts: int, caller: str) -> None:
-        self.problem, self.starts = Problem(model, caller), count(starts, f"{caller}: starts")
+    def __init__(self, model: Model, penalty: Penalty | str | None, starts: int, caller: str) -> None:
+        self.problem = Problem(model, caller)
+        self.starts = count(starts, f"{caller}: starts")
         self.problem.space.require_continuous(caller)
         self.penalty = chosen_penalty(self.problem.penalties, penalty, caller)
         self.criterion = self.problem.criterion(priors=False)
 
     def __call__(self, strengths: Sequence[Array]) -> list[Optimum]:
         """Global searches at both ends. If the far one beats the warm start, a second pass runs backwards."""
-        objective, before = self.criterion.objective(self.problem.jagged), self.penalty.get("strength")
+        objective = self.criterion.objective(self.problem.jagged)
+        before = self.penalty.get("strength")
 
         def solve(strength: Array, near: Optimum | None) -> Optimum:
             self.penalty.set("strength", strength)
             if near is not None and np.isfinite(objective.values(near.x[None], near.standardized[None])[0]):
-                return multistart.polish(objective, near.x, 1e-6)
-            return search(self.problem, self.criterion, self.starts, np.random.default_rng([0, 1]))[0]
+                return multistart.polish(objective, near.x, _PATH_TOLERANCE)
+            return global_search(self.problem, self.criterion, self.starts, starts_generator())[0]
 
         try:
             path = [solve(strengths[0], None)]
             for strength in strengths[1:]:
                 path.append(solve(strength, path[-1]))
-            rival = None
-            for i in reversed(range(len(path) if self.starts > 1 else 0)):
-                rival = solve(strengths[i], rival)
-                if rival.value >= path[i].value - 1e-6 * (1 + abs(path[i].value)):
+            backward = None
+            second_pass = reversed(range(len(path))) if self.starts > 1 else ()
+            for i in second_pass:
+                backward = solve(strengths[i], backward)
+                if backward.value >= path[i].value - _IMPROVEMENT * (1 + abs(path[i].value)):
                     break
-                path[i] = rival
+                path[i] = backward
         finally:
             self.penalty.set("strength", before)
         return path
@@ -69,7 +82,7 @@ class Tracer:
         return pd.DataFrame(space.natural(np.array([optimum.x for optimum in path])), columns=space.labels)
 
 
-def chosen_penalty(penalties: Sequence[Penalty], penalty: Any, caller: str) -> Penalty:
+def chosen_penalty(penalties: Sequence[Penalty], penalty: Penalty | str | None, caller: str) -> Penalty:
     found = {candidate.name: candidate for candidate in penalties}
     if not found:
         raise InputError(f"{caller}: the model has no pmi.Penalty. Add one.")
@@ -87,7 +100,7 @@ def grid_of(strengths: Any, caller: str) -> Array:
 
 
 def penalty_path(
-    strengths: Sequence[float], *, penalty: Any = None, starts: int = 8, model: Model = None
+    strengths: Sequence[float], *, penalty: Penalty | str | None = None, starts: int = 8, model: Model | None = None
 ) -> PenaltyPath:
     """The penalized estimate at each strength, which all of the penalty's terms share.
 
@@ -98,10 +111,12 @@ def penalty_path(
     starts
         For the global searches at the two ends, as in ``pmi.fit``.
     """
-    tracer, grid = Tracer(model, penalty, starts, "pmi.penalty_path"), grid_of(strengths, "pmi.penalty_path")
-    path, index = tracer([tracer.penalty.strengths(value) for value in grid]), pd.Index(grid, name="strength")
+    solver = PathSolver(model, penalty, starts, "pmi.penalty_path")
+    grid = grid_of(strengths, "pmi.penalty_path")
+    path = solver([solver.penalty.strengths(value) for value in grid])
+    index = pd.Index(grid, name="strength")
     converged = pd.Series([optimum.converged for optimum in path], index, name="converged")
     if not converged.all():
         warn(f"pmi.penalty_path: the optimiser did not converge at {list(index[~converged])}.", ConvergenceWarning)
-    criterion = pd.Series([tracer.criterion.distance(optimum.x) for optimum in path], index, name="criterion")
-    return PenaltyPath(tracer.params(path).set_axis(index), criterion, converged)
+    criterion = pd.Series([solver.criterion.distance(optimum.x) for optimum in path], index, name="criterion")
+    return PenaltyPath(solver.params(path).set_axis(index), criterion, converged)

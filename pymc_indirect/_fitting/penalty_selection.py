@@ -9,32 +9,42 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+from numpy.typing import ArrayLike
 
-from pymc_indirect._fitting.penalty_path import Tracer, grid_of
+from pymc_indirect._blocks.penalty import Penalty
+from pymc_indirect._fitting.penalty_path import PathSolver, grid_of
 from pymc_indirect._fitting.problem import Problem
+from pymc_indirect._messages import collected_warnings, warn
 from pymc_indirect._plots import results as plots
 from pymc_indirect._runtime.workers import Workers
-from pymc_indirect._typing import Array, Model
-from pymc_indirect._validation import collected_warnings, count, warn
+from pymc_indirect._typing import Array
+from pymc_indirect._validation import count
 from pymc_indirect.errors import InputError
+from pymc_indirect.typing import Figure, Model
 
 _LARGEST_GRID = 400
+"""With more combinations of strengths than this, one term is searched at a time."""
+
 
 Candidate = tuple[float, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class StrengthSelection:
+    """What ``pmi.select_strength`` and ``pmi.cross_validate_strength`` return."""
+
     strength: float | dict[str, float]
     """The best one, ready for ``Penalty.update``."""
     scores: pd.Series
     """The score, or the root mean squared forecast error, of each candidate that was tried."""
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         """The scores against the strength; with one a term, along each term from the best. Returns the figure."""
         if not isinstance(self.strength, dict):
             return plots.along_strengths(self.scores.to_frame(), {self.scores.name: self.strength})
-        tried, best, slices = self.scores.index.to_frame(), pd.Series(self.strength), {}
+        tried = self.scores.index.to_frame()
+        best = pd.Series(self.strength)
+        slices = {}
         for term in best.index:
             own = (tried.drop(columns=term) == best.drop(term)).all(axis=1).to_numpy()
             slices[term] = pd.Series(self.scores.to_numpy()[own], tried[term].to_numpy()[own])
@@ -45,9 +55,9 @@ def select_strength(
     strengths: Sequence[float] | Mapping[str, Sequence[float]],
     score: Callable[[pd.Series], float],
     *,
-    penalty: Any = None,
+    penalty: Penalty | str | None = None,
     starts: int = 8,
-    model: Model = None,
+    model: Model | None = None,
 ) -> StrengthSelection:
     """The strength whose estimate has the highest in-sample ``score(params)``, such as a log likelihood.
 
@@ -60,10 +70,10 @@ def select_strength(
         tried; beyond that, one term at a time until none improves.
     """
     caller = "pmi.select_strength"
-    tracer = Tracer(model, penalty, starts, caller)
+    solver = PathSolver(model, penalty, starts, caller)
 
     def losses(candidates: list[Any]) -> Array:
-        estimates = tracer.params(tracer([tracer.penalty.strengths(candidate) for candidate in candidates]))
+        estimates = solver.params(solver([solver.penalty.strengths(candidate) for candidate in candidates]))
         return -np.array([float(score(params)) for _, params in estimates.iterrows()])
 
     strength, tried = _minimize(strengths, losses, caller)
@@ -72,17 +82,17 @@ def select_strength(
 
 def cross_validate_strength(
     strengths: Sequence[float] | Mapping[str, Sequence[float]],
-    forecast_errors: Callable[[pd.Series, Any, Any], Any],
+    forecast_errors: Callable[[pd.Series, Any, Any], ArrayLike],
     *,
-    data: Any,
+    data: Array | pd.Series | pd.DataFrame,
     holdout: int,
     folds: int = 1,
     window: int | None = None,
     build: Callable[[Any], Model] | None = None,
-    penalty: Any = None,
+    penalty: Penalty | str | None = None,
     starts: int = 8,
     n_jobs: int | None = None,
-    model: Model = None,
+    model: Model | None = None,
 ) -> StrengthSelection:
     """The strength with the smallest root mean squared forecast error on rows that the estimate has not seen.
 
@@ -104,7 +114,8 @@ def cross_validate_strength(
         Workers for the folds. The result does not depend on it.
     """
     caller = "pmi.cross_validate_strength"
-    holdout, folds = count(holdout, f"{caller}: holdout"), count(folds, f"{caller}: folds")
+    holdout = count(holdout, f"{caller}: holdout")
+    folds = count(folds, f"{caller}: folds")
     first = len(data) - holdout * folds
     if first < (2 if window is None else count(window, f"{caller}: window", 2)):
         raise InputError(
@@ -113,9 +124,13 @@ def cross_validate_strength(
     rows = getattr(data, "iloc", data)
     edges = range(first, len(data), holdout)
     splits = [(rows[0 if window is None else edge - window : edge], rows[edge : edge + holdout]) for edge in edges]
-    if build is None and len((problem := Problem(model, caller)).blocks) > 1:
-        raise InputError(f"{caller}: the model has several blocks, so pass build=.")
-    fold = _Fold(splits, forecast_errors, build, None if build else problem.model, penalty, starts)
+    current = None
+    if build is None:
+        problem = Problem(model, caller)
+        if len(problem.blocks) > 1:
+            raise InputError(f"{caller}: the model has several blocks, so pass build=.")
+        current = problem.model
+    fold = _Fold(splits, forecast_errors, build=build, model=current, penalty=penalty, starts=starts)
     with Workers(fold, 1 if folds == 1 else n_jobs) as workers:
         if workers.forks or n_jobs or not workers.local:
             workers.start()
@@ -132,42 +147,44 @@ def cross_validate_strength(
 
 @dataclass
 class _Fold:
+    """Maps a fold's number and some strengths to their sums of squared errors, their counts, and any warnings."""
+
     splits: list[tuple[Any, Any]]
     errors: Callable[..., Any]
     build: Callable[[Any], Model] | None
     model: Model
-    penalty: Any
+    penalty: Penalty | str | None
     starts: int
 
     def __call__(self, task: tuple[int, list[Any]]) -> tuple[Array, Array, list[str]]:
-        (train, test), caller = self.splits[task[0]], "pmi.cross_validate_strength"
+        caller = "pmi.cross_validate_strength"
+        number, candidates = task
+        train, test = self.splits[number]
         with collected_warnings() as messages, ExitStack() as stack:
             if self.build is None:
-                model, block = self.model, Problem(self.model, caller).blocks[0]
+                model = self.model
+                block = Problem(model, caller).blocks[0]
                 stack.callback(block.snapshot())
                 block.update(observed=train)  # type: ignore[call-arg]
             else:
                 model = _detached(self.build, train)
-            tracer = Tracer(model, getattr(self.penalty, "name", self.penalty), self.starts, caller)
-            estimates = tracer.params(tracer([tracer.penalty.strengths(candidate) for candidate in task[1]]))
+            solver = PathSolver(model, getattr(self.penalty, "name", self.penalty), self.starts, caller)
+            estimates = solver.params(solver([solver.penalty.strengths(candidate) for candidate in candidates]))
         errors = [np.asarray(self.errors(params, train, test), np.float64) for _, params in estimates.iterrows()]
         return np.array([(e**2).sum() for e in errors]), np.array([e.size for e in errors]), messages
 
 
 def _detached(build: Callable[[Any], Model], train: Any) -> Model:
-    """Build outside any ``with model:``, since a model made inside another becomes part of it."""
-    active = pm.model.core.MODEL_MANAGER.active_contexts
-    saved, active[:] = list(active), []
-    try:
+    """A model made inside another becomes part of it, so this one is made inside an empty one."""
+    with pm.Model(model=None):
         model = build(train)
-    finally:
-        active[:] = saved
     if not isinstance(model, pm.Model):
         raise InputError(f"pmi.cross_validate_strength: build must return the model, not {type(model).__name__}.")
     return model
 
 
 def _minimize(strengths: Any, losses: Callable[[list[Any]], Array], caller: str) -> tuple[Any, pd.Series]:
+    """The strength with the least loss, and the losses of all that were tried."""
     shared = not isinstance(strengths, Mapping)
     grids = {
         term: grid_of(grid, caller).tolist()
@@ -188,7 +205,8 @@ def _minimize(strengths: Any, losses: Callable[[list[Any]], Array], caller: str)
     if shared or np.prod([float(len(grid)) for grid in grids.values()]) <= _LARGEST_GRID:
         best = best_of(list(itertools.product(*grids.values())))
     else:
-        best, previous = tuple(grid[len(grid) // 2] for grid in grids.values()), None
+        best = tuple(grid[len(grid) // 2] for grid in grids.values())
+        previous = None
         while best != previous:
             previous = best
             for i, grid in enumerate(grids.values()):

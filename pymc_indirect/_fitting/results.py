@@ -1,19 +1,19 @@
 """What ``pmi.fit`` returns."""
 
-import html
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from textwrap import fill
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from pymc_indirect._fitting.penalized import PenaltyEffect
-from pymc_indirect._fitting.wald import restriction_function, wald
+from pymc_indirect._fitting.wald import Restriction, restriction_function, wald
+from pymc_indirect._results import Summarized, Summary
 from pymc_indirect._validation import probability
 from pymc_indirect.auxiliary import AuxiliaryFit
+
+J_NULL = "the model matches all statistics"
 
 
 @dataclass(frozen=True)
@@ -36,54 +36,9 @@ class ChiSquareTest:
         return f"{self.stat:.4g} on {self.df} df, p = {self.pvalue:.3g} (null: {self.null})"
 
 
-class Summary(str):
-    """Text that notebooks show as HTML."""
-
-    _html: str
-
-    @classmethod
-    def build(
-        cls,
-        title: str,
-        facts: Mapping[str, str],
-        tables: Mapping[str, pd.DataFrame],
-        notes: Sequence[str],
-        kind: str = "Note",
-    ) -> "Summary":
-        width, number = max(map(len, facts), default=0) + 2, "{:.5g}".format
-        lines = [fill(f"{key:<{width}}{value}", 100, subsequent_indent=" " * width) for key, value in facts.items()]
-        bodies = [f"{name}\n{table.to_string(float_format=number)}".lstrip("\n") for name, table in tables.items()]
-        remarks = [fill(f"{kind}: {note}", 100, subsequent_indent="  ") for note in notes]
-        summary = cls("\n\n".join(filter(None, ["\n".join([title, *lines]), *bodies, "\n".join(remarks)])))
-        cell = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
-        summary._html = (
-            f"<div><p><strong>{html.escape(title)}</strong></p><table>"
-            + "".join(cell.format(html.escape(key), html.escape(value)) for key, value in facts.items())
-            + "</table>"
-            + "".join(f"<p>{html.escape(k)}</p>{t.to_html(float_format=number, border=0)}" for k, t in tables.items())
-            + "".join(f"<p><em>{kind}:</em> {html.escape(note)}</p>" for note in notes)
-            + "</div>"
-        )
-        return summary
-
-    def __repr__(self) -> str:
-        return str.__str__(self)
-
-    def _repr_html_(self) -> str:
-        return self._html
-
-
-class Summarized:
-    """A result that shows its ``summary()``."""
-
-    def summary(self) -> Summary:
-        raise NotImplementedError
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+def overidentification_test(stat: float, df: int) -> ChiSquareTest:
+    """Hansen's (1982) test of the overidentifying restrictions."""
+    return ChiSquareTest(stat, df, J_NULL, invalid=None if df > 0 else "no statistic is left over to test")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -114,6 +69,7 @@ class Fit(Summarized):
 
     @property
     def std_errors(self) -> pd.Series:
+        """The root of the diagonal of ``cov``, by parameter."""
         return pd.Series(np.sqrt(np.diag(self.cov)), self.params.index, name="std_error")
 
     def conf_int(self, prob: float = 0.95) -> pd.DataFrame:
@@ -124,8 +80,9 @@ class Fit(Summarized):
         """
         centre, errors = self.params, self.std_errors
         if self.penalty is not None:
-            held = centre.index.isin(self.penalty.identified) | np.isinf(errors)
-            centre, errors = centre.mask(held, self.penalty.debiased), errors.mask(held, self._data_errors)
+            from_data_alone = centre.index.isin(self.penalty.identified) | np.isinf(errors)
+            centre = centre.mask(from_data_alone, self.penalty.debiased)
+            errors = errors.mask(from_data_alone, self._data_errors)
         margin = special.ndtri((1 + probability(prob)) / 2) * errors
         return pd.DataFrame({"lower": centre - margin, "upper": centre + margin})
 
@@ -134,7 +91,7 @@ class Fit(Summarized):
         assert self.penalty is not None
         return pd.Series(np.sqrt(np.diag(self.penalty.data_cov)), self.params.index, name="data-only error")
 
-    def wald_test(self, restriction: Any, *, correct_bias: bool = True) -> ChiSquareTest:
+    def wald_test(self, restriction: Restriction, *, correct_bias: bool = True) -> ChiSquareTest:
         """Test restrictions on the parameters.
 
         Parameters

@@ -1,24 +1,35 @@
 """Wald tests of linear and nonlinear restrictions, by the delta method."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from pymc_indirect._messages import quoted
 from pymc_indirect._numerics import linalg
 from pymc_indirect._typing import Array
-from pymc_indirect._validation import quoted
 from pymc_indirect.errors import InputError
 
+Restriction: TypeAlias = Mapping[str, float] | pd.Series | Callable[[pd.Series], ArrayLike]
 
-def restriction_function(restriction: Any, names: pd.Index) -> tuple[Callable[[Array], Array], str]:
+# Restrictions are differentiated over this share of a standard error; without one, over this share of the estimate.
+_STEP = 1e-4
+_RELATIVE_STEP = 1e-6
+
+_REDUNDANT = 1e-10
+"""Restrictions whose correlation matrix has a smaller eigenvalue are not independent."""
+
+
+def restriction_function(restriction: Restriction, names: pd.Index) -> tuple[Callable[[Array], Array], str]:
     """A function of the flat parameters that is zero under the null, and the null in words."""
     if isinstance(restriction, Mapping | pd.Series):
         wanted = dict(restriction)
         if unknown := [name for name in wanted if name not in names]:
             raise InputError(f"wald_test: there is no parameter {quoted(unknown)}; the fit has {quoted(names)}.")
-        at, values = names.get_indexer(list(wanted)), np.array(list(wanted.values()), dtype=np.float64)
+        at = names.get_indexer(list(wanted))
+        values = np.array(list(wanted.values()), dtype=np.float64)
         return lambda x: x[at] - values, ", ".join(f"{name} = {value:g}" for name, value in wanted.items())
     if not callable(restriction):
         raise InputError(
@@ -36,16 +47,17 @@ def restriction_function(restriction: Any, names: pd.Index) -> tuple[Callable[[A
 
 def wald(function: Callable[[Array], Array], estimate: Array, cov: Array) -> tuple[float, int, str | None]:
     """The statistic, its degrees of freedom, and why it does not apply if it does not."""
-    value, errors = function(estimate), np.sqrt(np.diag(cov))
+    value = function(estimate)
+    errors = np.sqrt(np.diag(cov))
     known = np.isfinite(errors)
-    steps = np.diag(np.where(known & (errors > 0), 1e-4 * errors, 1e-6 * (1 + np.abs(estimate))))
-    slope = np.column_stack([function(estimate + step) - function(estimate - step) for step in steps])
-    slope /= 2 * np.diag(steps)
-    if not value.size or not np.isfinite(value).all() or not np.isfinite(slope).all():
+    steps = np.diag(np.where(known & (errors > 0), _STEP * errors, _RELATIVE_STEP * (1 + np.abs(estimate))))
+    jacobian = np.column_stack([function(estimate + step) - function(estimate - step) for step in steps])
+    jacobian /= 2 * np.diag(steps)
+    if not value.size or not np.isfinite(value).all() or not np.isfinite(jacobian).all():
         raise InputError("wald_test: the restrictions are empty, or not finite around the estimate.")
-    if slope[:, ~known].any():
+    if jacobian[:, ~known].any():
         return np.nan, len(value), "the restrictions involve a parameter that the data do not identify"
-    variance = slope[:, known] @ cov[np.ix_(known, known)] @ slope[:, known].T
-    if linalg.smallest_eigenvalue(variance) < 1e-10:
+    variance = jacobian[:, known] @ cov[np.ix_(known, known)] @ jacobian[:, known].T
+    if linalg.smallest_eigenvalue(variance) < _REDUNDANT:
         raise InputError("wald_test: a restriction is constant or follows from the others. Drop it.")
     return float(value @ linalg.inverse(variance) @ value), len(value), None

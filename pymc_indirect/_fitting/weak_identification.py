@@ -10,21 +10,40 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import optimize, special
 
-from pymc_indirect._blocks.first_step import findings
-from pymc_indirect._fitting.asymptotics import describe
-from pymc_indirect._fitting.fit import search
+from pymc_indirect._fitting.asymptotics import build_fit
+from pymc_indirect._fitting.fit import global_search
+from pymc_indirect._fitting.linearization import joint_variance
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._fitting.results import ChiSquareTest
+from pymc_indirect._graph.starts import starting_points
+from pymc_indirect._messages import quoted
 from pymc_indirect._numerics import linalg
-from pymc_indirect._numerics.differences import Box
+from pymc_indirect._numerics.bounds import Box
 from pymc_indirect._numerics.optimize import multistart
-from pymc_indirect._numerics.optimize.least_squares import Objective
+from pymc_indirect._numerics.optimize.objective import Objective
 from pymc_indirect._plots import results as plots
-from pymc_indirect._typing import Array, Model
-from pymc_indirect._validation import choice, probability, quoted
+from pymc_indirect._typing import Array
+from pymc_indirect._validation import choice, probability
 from pymc_indirect.errors import InputError
+from pymc_indirect.typing import Axes, Model
+
+# The minimum over the other parameters starts from the last point, a few optima of the fit and some prior draws.
+_KNOWN_STARTS = 3
+_PRIOR_STARTS = 12
+_DESCENTS = 2
+_PROFILE_TOLERANCE = 1e-3
+
+# Half of a default grid spans these quantiles of the prior, and half this many standard errors around the estimate.
+_GRID_SIZE = 60
+_PRIOR_RANGE = (0.001, 0.999)
+_NEAR_RANGE = 6
+
+# An end of the set is found to this share of a grid cell. S is capped there, since the root finder cannot use infinity.
+_END_TOLERANCE = 1e-5
+_LARGEST_S = 1e6
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -40,10 +59,12 @@ class RobustSet:
 
     @property
     def critical_value(self) -> float:
+        """The ``prob`` quantile of the chi-squared law with ``df`` degrees of freedom."""
         return float(special.chdtri(self.df, 1 - self.prob))
 
     @property
     def accepted(self) -> xr.DataArray:
+        """Marks the grid points in the set."""
         return self.stat <= self.critical_value
 
     @property
@@ -60,10 +81,10 @@ class RobustSet:
             body = "empty, so either the model is rejected or the grid is too coarse"
         elif self.intervals:
             body = " and ".join(f"[{low:.5g}, {high:.5g}]" for low, high in self.intervals)
-        edge = " It reaches the edge of that range, so it may be unbounded." * self.reaches_edge
+        edge = " It reaches the edge of that range, so it may be unbounded." if self.reaches_edge else ""
         return f"{100 * self.prob:g}% robust confidence set ({self.df} df): {body}. Searched: {ranges}.{edge}"
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> Axes:
         """S against its critical value for one parameter, or the set's outline for two. Returns the axes."""
         return plots.robust_set(self.stat, self.critical_value, self.prob, ax)
 
@@ -79,29 +100,30 @@ def _whiten(t: Array, variance: Array) -> Array:
 class _Profile:
     """S at fixed values of some coordinates, minimised over the rest."""
 
-    def __init__(self, model: Model, names: Sequence[str], nuisance: str, caller: str) -> None:
+    def __init__(self, model: Model | None, names: Sequence[str], nuisance: str, caller: str) -> None:
         self.problem = problem = Problem(model, caller)
         space = problem.space
         space.require_continuous(caller)
-        plain = {space.names(row)[0]: i for i, row in enumerate(np.eye(space.size, dtype=bool))}
-        plain = {name: i for name, i in plain.items() if name in space.labels and not space.transformed[i]}
-        if unknown := [name for name in names if name not in plain]:
+        positions = space.boxed_positions()
+        if unknown := [name for name in names if name not in positions]:
             raise InputError(
-                f"{caller}: {quoted(unknown)} is not a scalar parameter with fixed bounds. There are {quoted(plain)}."
+                f"{caller}: {quoted(unknown)} is not a scalar parameter with fixed bounds. There are "
+                f"{quoted(positions)}."
             )
-        self.fixed = np.array([plain[name] for name in names], dtype=int)
+        self.fixed = np.array([positions[name] for name in names], dtype=int)
         self.free = np.setdiff1d(np.flatnonzero(problem.direct), self.fixed)
-        self.criterion = problem.criterion(priors=False)
+
+        criterion = problem.criterion(priors=False)
         rng = np.random.default_rng(0)
-        optima = search(problem, self.criterion, 8, rng)
+        optima = global_search(problem, criterion, multistart.DEFAULT_STARTS, rng)
         self.estimate = optima[0].x
-        self.errors = describe(problem, self.criterion, optima, priors=False)[0].std_errors
-        self._known = [optimum.x for optimum in optima[:3]]
-        self._spare = findings.candidates(space, rng)[:12]
+        self.errors = build_fit(problem, criterion, optima, priors=False)[0].std_errors
+        known = [optimum.x for optimum in optima[:_KNOWN_STARTS]]
+        self._starts = np.vstack([*known, starting_points(space, rng)[:_PRIOR_STARTS]])
         self._last = self.estimate
-        self._criterion = self.criterion.frozen([block.get("covariance") for block in problem.blocks])
-        self.size = self.criterion.function.size
-        self.df = len(linalg.inverse_root(problem.variance(self._criterion, self.estimate)))
+
+        self._criterion = criterion.with_fixed_weights()
+        self.df = len(linalg.inverse_root(joint_variance(problem, self._criterion, self.estimate)))
         if choice(nuisance, f"{caller}: nuisance", ("weak", "strong")) == "strong":
             self.df -= len(self.free)
         if self.df < 1:
@@ -111,11 +133,12 @@ class _Profile:
         out = self._criterion.standardized(points)
         for row, x in zip(out, points, strict=True):
             if not np.isnan(row[0]):
-                row[:] = _whiten(row, self.problem.variance(self._criterion, x))
+                row[:] = _whiten(row, joint_variance(self.problem, self._criterion, x))
         return out
 
     def __call__(self, values: Any) -> float:
-        box, base = self.problem.space.box, self.estimate.copy()
+        box = self.problem.space.box
+        base = self.estimate.copy()
         base[self.fixed] = values
         if not box.contains(base):
             return np.inf
@@ -128,28 +151,48 @@ class _Profile:
         if not len(self.free):
             return float(np.nan_to_num((whitened(np.empty((1, 0))) ** 2).sum(), nan=np.inf, posinf=np.inf))
         part = Box(box.lower[self.free], box.upper[self.free], box.scale[self.free])
-        objective = Objective(whitened, np.eye(self.size), part, jagged=self.problem.jagged)
-        starts = np.vstack([self._last, *self._known, self._spare])[:, self.free]
-        optima = multistart.local_optima(objective, starts, objective.values(starts, whitened(starts)), 2)
+        objective = Objective(whitened, np.eye(self._criterion.size), part, jagged=self.problem.jagged)
+        starts = np.vstack([self._last, self._starts])[:, self.free]
+        optima = multistart.local_optima(objective, starts, objective.evaluate(starts), _DESCENTS)
         if not optima:
             return np.inf
-        best = multistart.polish(objective, optima[0].x, 1e-3)
+        best = multistart.polish(objective, optima[0].x, _PROFILE_TOLERANCE)
         base[self.free] = best.x
         self._last = base
         return 2 * best.value
 
-    def default_grid(self, position: int, name: str, count: int) -> Array:
+    def default_grid(self, position: int, name: str) -> Array:
         """Half over the prior and half around the estimate, since the set may be as wide as either."""
-        space = self.problem.space
-        wide = np.quantile(space.sample[:, position], np.linspace(0.001, 0.999, count // 2))
-        near = self.estimate[position] + np.nan_to_num(self.errors[name], posinf=0.0) * np.linspace(
-            -6, 6, count // 2 | 1
-        )
+        space, half = self.problem.space, _GRID_SIZE // 2
+        wide = np.quantile(space.prior_sample[:, position], np.linspace(*_PRIOR_RANGE, half))
+        offsets = np.linspace(-_NEAR_RANGE, _NEAR_RANGE, half + 1)  # an odd number, to include the estimate
+        near = self.estimate[position] + np.nan_to_num(self.errors[name], posinf=0.0) * offsets
         grid = np.unique(np.concatenate([wide, near]))
         return grid[(grid > space.box.lower[position]) & (grid < space.box.upper[position])]
 
+    def intervals(self, grid: Array, stat: Array, critical: float) -> tuple[tuple[float, float], ...]:
+        """For one parameter, the pieces in which S, which is ``stat`` on the grid, is at most ``critical``."""
 
-def robust_test(values: Mapping[str, float], *, nuisance: str = "weak", model: Model = None) -> ChiSquareTest:
+        def crossing(i: int) -> float:
+            known = {grid[i]: stat[i], grid[i + 1]: stat[i + 1]}  # warm starts must not change these signs
+
+            def excess(value: float) -> float:
+                return min(known[value] if value in known else self([value]), _LARGEST_S) - critical
+
+            return optimize.brentq(excess, grid[i], grid[i + 1], xtol=_END_TOLERANCE * (grid[i + 1] - grid[i]))
+
+        box = self.problem.space.box
+        position = int(self.fixed[0])
+        inside = stat <= critical
+        ends = [crossing(i) for i in np.flatnonzero(inside[1:] != inside[:-1]).tolist()]
+        if inside[0]:
+            ends.insert(0, box.lower[position])
+        if inside[-1]:
+            ends.append(box.upper[position])
+        return tuple((float(low), float(high)) for low, high in zip(ends[::2], ends[1::2], strict=True))
+
+
+def robust_test(values: Mapping[str, float], *, nuisance: str = "weak", model: Model | None = None) -> ChiSquareTest:
     """The Anderson-Rubin (Stock-Wright S) test that parameters have these values.
 
     Parameters
@@ -169,11 +212,11 @@ def robust_test(values: Mapping[str, float], *, nuisance: str = "weak", model: M
 
 
 def robust_set(
-    parameters: str | Sequence[str] | Mapping[str, Any],
+    parameters: str | Sequence[str] | Mapping[str, ArrayLike],
     *,
     prob: float = 0.95,
     nuisance: str = "weak",
-    model: Model = None,
+    model: Model | None = None,
 ) -> RobustSet:
     """The confidence set that inverts :func:`robust_test`. It may be unbounded, in pieces or empty.
 
@@ -189,7 +232,7 @@ def robust_set(
         raise InputError("pmi.robust_set takes one or two names, or a dict with a grid for each parameter.")
     profile = _Profile(model, list(given), nuisance, "pmi.robust_set")
     grids = {
-        name: profile.default_grid(at, name, 60) if grid is None else np.unique(np.asarray(grid, dtype=np.float64))
+        name: profile.default_grid(at, name) if grid is None else np.unique(np.asarray(grid, dtype=np.float64))
         for (name, grid), at in zip(given.items(), profile.fixed, strict=True)
     }
     stat = np.reshape(
@@ -197,19 +240,6 @@ def robust_set(
     )
     intervals = None
     if len(grids) == 1:
-        (grid,), box, at = grids.values(), profile.problem.space.box, profile.fixed[0]
-        critical = special.chdtri(profile.df, 1 - prob)
-        inside = stat <= critical
-
-        def crossing(i: Any) -> float:
-            known = {grid[i]: stat[i], grid[i + 1]: stat[i + 1]}  # warm starts must not change these signs
-
-            def excess(value: float) -> float:
-                return min(known[value] if value in known else profile([value]), 1e6) - critical
-
-            return optimize.brentq(excess, grid[i], grid[i + 1], xtol=1e-5 * (grid[i + 1] - grid[i]))
-
-        ends = [box.lower[at]] * int(inside[0]) + [crossing(i) for i in np.flatnonzero(inside[1:] != inside[:-1])]
-        ends += [box.upper[at]] * int(inside[-1])
-        intervals = tuple((float(low), float(high)) for low, high in zip(ends[::2], ends[1::2], strict=True))
+        (grid,) = grids.values()
+        intervals = profile.intervals(grid, stat, special.chdtri(profile.df, 1 - prob))
     return RobustSet(xr.DataArray(stat, grids, list(grids), name="S"), profile.df, prob, intervals)

@@ -7,23 +7,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
+from numpy.typing import ArrayLike
 
 from pymc_indirect._compat import is_inference_data, to_groups
 from pymc_indirect._graph.editing import free_ancestors, model_of
-from pymc_indirect._graph.space import Space, element_labels
-from pymc_indirect._typing import Array, InferenceData, Model, Tensor
-from pymc_indirect._validation import count, quoted
+from pymc_indirect._graph.parameters import element_labels
+from pymc_indirect._graph.space import Space
+from pymc_indirect._internals import coords_and_dims_for_inferencedata, find_constants, find_observations
+from pymc_indirect._messages import quoted
+from pymc_indirect._numerics.constants import ceil_div
+from pymc_indirect._typing import Array
+from pymc_indirect._validation import count
 from pymc_indirect.errors import InputError
+from pymc_indirect.typing import InferenceData, Model, Tensor
 
 
 def dataset(model: Model, values: Mapping[str, Array], leading: tuple[str, ...] = ()) -> xr.Dataset:
     """Arrays labelled with the model's dims, as PyMC labels them."""
     known, dims = coords_and_dims_for_inferencedata(model)
-    variables, coords = {}, dict[str, Any]()
+    variables = {}
+    coords: dict[str, Any] = {}
     for name, value in values.items():
-        own = dims.get(name) or [None] * (np.ndim(value) - len(leading))
-        names = [*leading, *(dim or f"{name}_dim_{i}" for i, dim in enumerate(own))]
+        declared = dims.get(name) or [None] * (np.ndim(value) - len(leading))
+        names = [*leading, *(dim or f"{name}_dim_{i}" for i, dim in enumerate(declared))]
         variables[name] = (names, np.asarray(value))
         coords |= {dim: known.get(dim, np.arange(size)) for dim, size in zip(names, np.shape(value), strict=True)}
     return xr.Dataset(variables, coords)
@@ -47,18 +53,23 @@ def points_of(space: Space, posterior: xr.Dataset, caller: str) -> Array:
     return points.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
 
 
-def points_at(space: Space, at: Any, draws: int | None, caller: str, changes: Mapping[str, Any] | None = None) -> Array:
+def points_at(
+    space: Space, at: Any, draws: int | None, caller: str, changes: Mapping[str, ArrayLike] | None = None
+) -> Array:
     """Rows of coordinates for the arguments of :func:`values_at`."""
     if is_inference_data(at):
         points = points_of(space, posterior_of(at, caller), caller).reshape(-1, space.size)
-        if draws is not None and count(draws, f"{caller}: draws", 0):
-            points = points[:: -(-len(points) // draws)]
+        if draws is not None and count(draws, f"{caller}: draws", 0) == 0:
+            points = points.mean(axis=0)[None]
+        elif draws is not None:
+            points = points[:: ceil_div(len(points), draws)]
         if draws != 0 and not changes:
             return points
-        table = pd.DataFrame(space.natural(points.mean(axis=0)[None] if draws == 0 else points), columns=space.labels)
+        table = pd.DataFrame(space.natural(points), columns=space.labels)
     else:
         given = at if isinstance(at, Mapping | pd.Series) else getattr(at, "params", at)
         table = labelled(given, space.model, caller).to_frame().T
+
     changed = labelled(changes or {}, space.model, caller)
     if unknown := [name for name in changed.index if name not in space.labels]:
         raise InputError(f"{caller}: {quoted(unknown)} is not among the parameters, {quoted(space.labels)}.")
@@ -66,6 +77,11 @@ def points_at(space: Space, at: Any, draws: int | None, caller: str, changes: Ma
     if missing := [name for name in space.labels if name not in table]:
         raise InputError(f"{caller}: there is no value for {quoted(missing)}.")
     return np.array([space.from_natural(row) for row in table[space.labels].to_numpy()])
+
+
+def evenly_spaced(points: Array, count: int) -> Array:
+    """About ``count`` of the points; all, if there are fewer."""
+    return points[:: max(len(points) // count, 1)]
 
 
 def posterior_of(idata: InferenceData, caller: str) -> xr.Dataset:
@@ -100,8 +116,8 @@ def values_at(
     at: Any,
     *,
     draws: int | None = None,
-    changes: Mapping[str, Any] | None = None,
-    model: Model = None,
+    changes: Mapping[str, ArrayLike] | None = None,
+    model: Model | None = None,
 ) -> list[Array]:
     """Tensors of a model's variables, each with a leading axis of points. Nothing is compiled.
 
@@ -114,5 +130,6 @@ def values_at(
 
 
 def data_groups(model: Model) -> dict[str, xr.Dataset]:
+    """The groups in which ``pm.sample`` keeps a model's data."""
     groups = {"observed_data": find_observations(model), "constant_data": find_constants(model)}
     return {name: dataset(model, values) for name, values in groups.items() if values}

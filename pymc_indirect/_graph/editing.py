@@ -1,6 +1,6 @@
 """Small tools for walking and editing PyTensor graphs."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import pymc as pm
@@ -9,8 +9,8 @@ from pytensor.gradient import grad
 from pytensor.graph import Constant
 from pytensor.graph.traversal import ancestors, toposort
 
-from pymc_indirect._typing import Model, Tensor
 from pymc_indirect.errors import InputError
+from pymc_indirect.typing import Model, Tensor
 
 
 def rebuild(
@@ -44,7 +44,8 @@ def pushforward(output: Tensor, inputs: Sequence[Tensor], tangents: Sequence[Ten
     return rebuild([grad(total, dummy, disconnected_inputs="ignore")], {dummy: output.zeros_like()})[0]
 
 
-def model_of(model: Model, caller: str) -> Model:
+def model_of(model: Model | None, caller: str) -> Model:
+    """The outermost model of the one given, or of the one in context."""
     try:
         return pm.modelcontext(model).root
     except TypeError:
@@ -57,38 +58,26 @@ def free_ancestors(model: Model, outputs: Sequence[Tensor]) -> list[Tensor]:
     return [rv for rv in model.free_RVs if rv in reached]
 
 
+def is_shared_array(variable: Tensor) -> bool:
+    """Whether a variable holds changeable data, as opposed to a constant or a random number generator."""
+    return isinstance(variable, SharedVariable) and hasattr(variable, "ndim")
+
+
 def is_fixed(variable: Tensor) -> bool:
     """Whether a tensor is a function of constants and data alone."""
     roots = [v for v in ancestors([variable]) if v.owner is None]
-    return all(isinstance(v, Constant) or (isinstance(v, SharedVariable) and hasattr(v, "ndim")) for v in roots)
+    return all(isinstance(root, Constant) or is_shared_array(root) for root in roots)
+
+
+def is_float(variable: Tensor) -> bool:
+    return variable.dtype.startswith("float")
+
+
+def ops_behind(outputs: Sequence[Tensor]) -> list[Any]:
+    """The Op of each node that ``outputs`` depend on."""
+    return [variable.owner.op for variable in ancestors(outputs) if variable.owner]
 
 
 def depends_on_parameters(variable: Tensor) -> bool:
     """Whether a tensor depends on a random variable."""
     return not is_fixed(variable)
-
-
-class Snapshot:
-    """Calling it puts the shared arrays among ``variables`` back to what they are now."""
-
-    def __init__(self, variables: Iterable[Tensor]) -> None:
-        self._saved = [
-            (v, v.get_value(borrow=True)) for v in variables if isinstance(v, SharedVariable) and hasattr(v, "ndim")
-        ]
-
-    def __call__(self) -> None:
-        for variable, value in self._saved:
-            variable.set_value(value, borrow=True)
-
-
-class _Cache(dict[Any, Any]):
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Cache, ()  # a pickled model rebuilds what it needs
-
-
-def cached(model: Model, key: Any, build: Callable[[], Any]) -> Any:
-    """Build something once for a model. The cache lives on the model, so both are freed together."""
-    cache = model.root.__dict__.setdefault("_pymc_indirect_cache", _Cache())
-    if key not in cache:
-        cache[key] = build()
-    return cache[key]

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from pymc.distributions.shape_utils import change_dist_size
 from pytensor import tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph import vectorize_graph
@@ -14,7 +13,9 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_indirect._graph.editing import rebuild
 from pymc_indirect._graph.evaluator import Evaluator
-from pymc_indirect._typing import Array, Tensor
+from pymc_indirect._internals import change_dist_size
+from pymc_indirect._typing import Array
+from pymc_indirect.typing import Tensor
 
 
 class _Conditional:
@@ -24,33 +25,35 @@ class _Conditional:
         reached = set(ancestors(rv.owner.inputs, blockers=earlier))
         self.parents = [i for i, other in enumerate(earlier) if other in reached]
         inputs = [earlier[i].type() for i in self.parents]
-        (own,) = rebuild([rv], {earlier[i]: value for i, value in zip(self.parents, inputs, strict=True)})
+        (variable,) = rebuild([rv], {earlier[i]: value for i, value in zip(self.parents, inputs, strict=True)})
 
         self._forward = self._backward = None
         if transform is not None:
-            value = own.type()
-            free = transform.forward(value, *own.owner.inputs)
+            value = variable.type()
+            free = transform.forward(value, *variable.owner.inputs)
             self._forward = Evaluator([value, *inputs], [free], rewrite=False).batched()
             value = free.type()
-            natural = transform.backward(value, *own.owner.inputs)
+            natural = transform.backward(value, *variable.owner.inputs)
             self._backward = Evaluator([value, *inputs], [natural], rewrite=False).batched()
 
         count = pt.lscalar()
-        self._loops = bool(inputs) and not isinstance(own.owner.op, RandomVariable)
+        # A derived distribution cannot be vectorised over its parents, so it is drawn one row at a time.
+        self._row_by_row = bool(inputs) and not isinstance(variable.owner.op, RandomVariable)
         if not inputs:
-            own = change_dist_size(own, (count,), expand=True)
-        elif not self._loops:
+            variable = change_dist_size(variable, (count,), expand=True)
+        elif not self._row_by_row:
             stacked = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in inputs]
-            own, inputs = vectorize_graph(own, dict(zip(inputs, stacked, strict=True))), stacked
-        roots = [v for v in ancestors([own]) if isinstance(v, SharedVariable)]
+            variable = vectorize_graph(variable, dict(zip(inputs, stacked, strict=True)))
+            inputs = stacked
+        roots = [v for v in ancestors([variable]) if isinstance(v, SharedVariable)]
         generators = [v for v in roots if isinstance(v.type, RandomType)]
         self.data = [v for v in roots if v not in generators]
         self._generators = len(generators)
-        self._draw = Evaluator([count, *inputs, *generators], [own], rewrite=False)
+        self._draw = Evaluator([count, *inputs, *generators], [variable], rewrite=False)
 
     def draw(self, count: int, parents: list[Array], rng: np.random.Generator) -> Array:
         size = np.asarray(count)
-        if not self._loops:
+        if not self._row_by_row:
             return self._draw(size, *parents, *rng.spawn(self._generators))[0]
         rows = [[np.asarray(value) for value in row] for row in zip(*parents, strict=True)]
         return np.stack([self._draw(size, *row, *rng.spawn(self._generators))[0] for row in rows])

@@ -11,64 +11,55 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pymc.distributions.transforms import _default_transform
-from pymc.initial_point import make_initial_point_expression
-from pymc.logprob.basic import transformed_conditional_logp
-from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
-from pymc.logprob.utils import replace_rvs_by_values
 from pytensor import tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from pymc_indirect._graph.editing import cached, is_fixed
+from pymc_indirect._graph.editing import is_float
 from pymc_indirect._graph.evaluator import Evaluator
+from pymc_indirect._graph.parameters import constant_bounds, element_labels, transform_of
 from pymc_indirect._graph.prior import PriorSampler
-from pymc_indirect._numerics.bounds import Unconstrained
-from pymc_indirect._numerics.differences import Box
-from pymc_indirect._typing import Array, Model, Tensor
-from pymc_indirect._validation import quoted
+from pymc_indirect._graph.state import cached
+from pymc_indirect._internals import make_initial_point_expression, replace_rvs_by_values, transformed_conditional_logp
+from pymc_indirect._messages import quoted
+from pymc_indirect._numerics.bounds import Box, Unconstrained
+from pymc_indirect._numerics.constants import NORMAL_IQR
+from pymc_indirect._typing import Array
 from pymc_indirect.errors import InputError
+from pymc_indirect.typing import Model, Tensor
 
-_STABLE = ("uniform", "normal", "halfnormal", "lognormal", "beta", "gamma", "exponential", "flat", "half_flat")
+_STABLE_PRIORS = ("uniform", "normal", "halfnormal", "lognormal", "beta", "gamma", "exponential", "flat", "half_flat")
 
+_PRIOR_SAMPLE_SIZE = 2000
+"""Enough draws to give each coordinate's spread to a few percent, and its 0.1% quantile roughly."""
 
-def _transform(model: Model, rv: Tensor) -> Any:
-    return model.rvs_to_transforms.get(rv) or _default_transform(rv.owner.op, rv)
-
-
-def constant_bounds(model: Model, rv: Tensor) -> tuple[Tensor, Tensor] | None:
-    """A free variable's bounds, or None if its constraint is not a fixed box."""
-    transform = None if rv.dtype.startswith(("int", "bool")) else _transform(model, rv)
-    limits: tuple[Any, Any]
-    if transform is None:
-        limits = (None, None)
-    elif isinstance(transform, LogTransform | LogOddsTransform):
-        limits = (0.0, 1.0 if isinstance(transform, LogOddsTransform) else None)
-    elif isinstance(transform, IntervalTransform):
-        limits = transform.args_fn(*rv.owner.inputs)
-    else:
-        return None
-    lower = pt.as_tensor(-np.inf if limits[0] is None else limits[0])
-    upper = pt.as_tensor(np.inf if limits[1] is None else limits[1])
-    return (lower, upper) if is_fixed(lower) and is_fixed(upper) else None
-
-
-def element_labels(model: Model, name: str, shape: tuple[int, ...]) -> list[str]:
-    """Labels such as ``beta[educ]``, as ArviZ writes them."""
-    if not shape:
-        return [name]
-    known, coords = ({}, {}) if model is None else (model.named_vars_to_dims, model.coords)
-    dims = known.get(name) or (None,) * len(shape)
-    axes = [coords.get(dim) or range(size) for dim, size in zip(dims, shape, strict=True)]
-    return [f"{name}[{', '.join(map(str, at))}]" for at in itertools.product(*axes)]
+_SCATTER = 2
+"""The standard deviation, on the unconstrained scale, of the stand-in for a prior that cannot be drawn from."""
 
 
 class Space:
-    """Coordinates for some free variables, which must include their own parents. Use :meth:`of`."""
+    """Coordinates for some free variables, which must include their own parents. Use :meth:`of`.
+
+    Attributes
+    ----------
+    size, slices, shapes
+        The number of coordinates, and each variable's place and shape among them.
+    inputs
+        A tensor for each variable, in these coordinates.
+    initial_point, prior_sample
+        PyMC's initial point, and some prior draws.
+    box, unconstrained
+        The coordinates' bounds with the prior's spread, and the map from there to the real line.
+    transformed, proper
+        Masks of the coordinates whose variable is transformed, and whose prior can be drawn from.
+    discrete
+        The names of the discrete variables.
+    """
 
     def __init__(self, model: Model, rvs: Sequence[Tensor]) -> None:
-        self.model, self.rvs = model, list(rvs)
+        self.model = model
+        self.rvs = list(rvs)
         bounds = {rv: constant_bounds(model, rv) for rv in rvs}
-        self.transforms = {rv: None if bounds[rv] else _transform(model, rv) for rv in rvs}
+        self.transforms = {rv: None if bounds[rv] else transform_of(model, rv) for rv in rvs}
         initial = make_initial_point_expression(
             free_rvs=self.rvs,
             rvs_to_transforms=self.transforms,
@@ -86,7 +77,7 @@ class Space:
         self.slices = {rv: slice(*span) for rv, span in zip(rvs, itertools.pairwise(edges), strict=True)}
         self.size: int = edges[-1]
         self.transformed = self.mask([rv for rv in rvs if self.transforms[rv]])
-        self.discrete = [rv.name for rv in rvs if not rv.dtype.startswith("float")]
+        self.discrete = [rv.name for rv in rvs if not is_float(rv)]
         self._parts = list(zip(self.slices.values(), self.shapes, [rv.dtype for rv in rvs], strict=True))
         self.prior = PriorSampler(self.rvs, self.transforms)
         self._signature = b""
@@ -94,10 +85,12 @@ class Space:
     @classmethod
     def of(cls, model: Model, rvs: Sequence[Tensor] | None = None) -> "Space":
         """The cached space, brought up to date with the model's data."""
+        model = model.root  # a nested model does not see its parent's terms
         rvs = model.free_RVs if rvs is None else rvs
         if not rvs:
             raise InputError("The model has no free parameter to estimate. Give at least one a prior.")
-        holder = cached(model, ("space", *rvs, *(id(model.rvs_to_initial_values.get(v)) for v in rvs)), list)
+        initial_values = [id(model.rvs_to_initial_values.get(rv)) for rv in rvs]
+        holder: list[Space] = cached(model, ("space", *rvs, *initial_values), list)  # so that it can be replaced
         if not holder or not holder[0]._update():
             holder[:] = [cls(model, rvs)]
             holder[0]._update()
@@ -111,12 +104,13 @@ class Space:
             return False
         signature = b"".join(np.asarray(value).tobytes() for value in [*values, *self.prior.data()])
         if signature != self._signature:
-            self.centre, lower, upper = self.pack(initial), self.pack(limits[::2]), self.pack(limits[1::2])
+            self.initial_point = self.pack(initial)
+            lower, upper = self.pack(limits[::2]), self.pack(limits[1::2])
             self.unconstrained = Unconstrained(lower, upper)
-            self.sample, self.proper = self._draw(2000, np.random.default_rng(0))
-            low, high = np.quantile(self.sample, [0.25, 0.75], axis=0)
-            scale = np.where(high > low, (high - low) / 1.349, 1.0)
-            self.box = Box(lower, upper, np.where(self.proper, scale, np.maximum(scale, np.abs(self.centre))))
+            self.prior_sample, self.proper = self._draw(_PRIOR_SAMPLE_SIZE, np.random.default_rng(0))
+            low, high = np.quantile(self.prior_sample, [0.25, 0.75], axis=0)
+            scale = np.where(high > low, (high - low) / NORMAL_IQR, 1.0)
+            self.box = Box(lower, upper, np.where(self.proper, scale, np.maximum(scale, np.abs(self.initial_point))))
             self._signature = signature
         return True
 
@@ -128,6 +122,7 @@ class Space:
             )
 
     def pack(self, values: Sequence[Any], batch: tuple[int, ...] = ()) -> Array:
+        """The inverse of ``split``: one array for each variable, as flat points."""
         pairs = zip(values, self.shapes, strict=True)
         parts = [np.broadcast_to(value, batch + shape).reshape(*batch, -1) for value, shape in pairs]
         return np.concatenate(parts, axis=-1, dtype=np.float64)
@@ -141,8 +136,8 @@ class Space:
         return self._draw(count, rng)[0]
 
     def _draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        start = self.unconstrained.forward(self.centre)
-        spread = np.where(self.unconstrained.unbounded, np.maximum(2, np.abs(start)), 2)
+        start = self.unconstrained.forward(self.initial_point)
+        spread = np.where(self.unconstrained.unbounded, np.maximum(_SCATTER, np.abs(start)), _SCATTER)
         scattered = self.unconstrained.backward(start + spread * rng.standard_normal((count, self.size)))
         values, drawn = self.prior.draw(self.split(scattered), rng)
         points = self.pack(values, (count,))
@@ -181,16 +176,15 @@ class Space:
                 list(rvs), rvs_to_values=values, rvs_to_transforms=transforms, jacobian=jacobian
             )
         # Rewriting takes tenths of a second, and blocks and these priors are written stably enough without it.
-        simple = all(
-            (term in self.rvs and getattr(term.owner.op, "name", "") in _STABLE)
-            or getattr(term.owner.op, "stable", False)
-            for term in [*rvs, *potentials]
-            if term.owner
-        )
+        stable = all(self._is_stable(term) for term in [*rvs, *potentials] if term.owner)
         total = pt.add(pt.constant(0.0, dtype="float64"), *[term.sum() for term in terms])
-        return total, not simple or any(self.transforms.values())
+        return total, not stable or any(self.transforms.values())
 
-    def log_density(self, rvs: Sequence[Tensor], potentials: Sequence[Tensor], jacobian: bool) -> Any:
+    def _is_stable(self, term: Tensor) -> bool:
+        op = term.owner.op
+        return getattr(op, "stable", False) or (term in self.rvs and getattr(op, "name", "") in _STABLE_PRIORS)
+
+    def log_density(self, rvs: Sequence[Tensor], potentials: Sequence[Tensor], jacobian: bool) -> "PointFunction":
         """That sum as a cached function of a batch of points."""
 
         def build() -> PointFunction:
@@ -222,7 +216,7 @@ class Space:
     def _natural_shapes(self) -> list[tuple[int, ...]]:
         if not any(self.transforms.values()):
             return self.shapes
-        return [np.shape(value) for value in self.function(self.rvs)(self.centre)]
+        return [np.shape(value) for value in self.function(self.rvs)(self.initial_point)]
 
     @property
     def labels(self) -> list[str]:
@@ -237,6 +231,10 @@ class Space:
             whole = [rv.name] * int(np.prod(shape))
             labels += whole if self.transforms[rv] else element_labels(self.model, rv.name, shape)
         return list(dict.fromkeys(itertools.compress(labels, mask)))
+
+    def boxed_positions(self) -> dict[str, int]:
+        """The coordinates that are a parameter's own value, and so can be moved alone, by its label."""
+        return dict(zip(self.names(~self.transformed), np.flatnonzero(~self.transformed).tolist(), strict=True))
 
     def reaching(self, outputs: Sequence[Tensor]) -> Array:
         """Marks the coordinates that ``outputs`` depend on, as opposed to those that only shape a prior."""
@@ -275,7 +273,8 @@ class PointFunction:
     """A graph as a function of flat points. It holds no model, so it is cheap to send to workers."""
 
     def __init__(self, evaluator: Callable[..., list[Array]], split: Splitter) -> None:
-        self._evaluator, self._split = evaluator, split
+        self._evaluator = evaluator
+        self._split = split
 
     @cached_property
     def batched(self) -> "PointFunction":

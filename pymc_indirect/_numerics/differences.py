@@ -5,56 +5,58 @@ A failed evaluation is a row of NaN.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from numba.extending import register_jitable
 
-from pymc_indirect._numerics.linalg import symmetric_power
+from pymc_indirect._numerics.bounds import Box
 from pymc_indirect._typing import Array
 
 Batched = Callable[[Array], Array]
 
+SMOOTH_STEP = 1e-5
+"""The forward-difference step on a smooth function, in unit steps. It balances truncation against rounding."""
 
-@dataclass(frozen=True)
-class Box:
-    """Open bounds on each coordinate, and a distance over which it plausibly varies."""
+SMALLEST_RELATIVE_STEP = 1e-10
+"""A shorter forward step, relative to the coordinate's size, would be lost to rounding."""
 
-    lower: Array
-    upper: Array
-    scale: Array
+SMALLEST_CURVATURE_STEP = 1e-9
+"""The same for a second difference."""
 
-    def room(self, x: Array) -> tuple[Array, Array]:
-        """How far a step may go down and up."""
-        return 0.9 * (x - self.lower), 0.9 * (self.upper - x)
+# The search for unit steps starts at this share of a coordinate's range, and rescales the step by a bounded factor
+# until it changes by less than a factor of about two. A failure counts as a large change, so the step shrinks.
+_FIRST_UNIT_STEP = 0.03
+_UNIT_STEP_ROUNDS = 10
+_RESCALING_LIMITS = (0.01, 10.0)
+_SETTLED_LOG_CHANGE = 0.7
+_CHANGE_AT_FAILURE = 30.0
+_SMALLEST_UNIT_STEP = 1e-12
 
-    def inward(self, x: Array, steps: Array) -> Array:
-        """Signed steps that go up if there is room, or else to the roomier side."""
-        down, up = self.room(x)
-        return np.where((up >= steps) | (up >= down), np.minimum(steps, up), -np.minimum(steps, down))
-
-    def contains(self, x: Array) -> Array:
-        return np.asarray(((x > self.lower) & (x < self.upper)).all(axis=-1))
+# Without a measured scale, steps are about the square root of the machine precision, relative or else absolute.
+_DEFAULT_RELATIVE_STEP = 1e-7
+_DEFAULT_ABSOLUTE_STEP = 1e-9
 
 
 def forward(function: Batched, x: Array, value: Array, steps: Array, box: Box) -> Array:
     """The Jacobian from one step a coordinate. A step that fails is tried in the other direction."""
-    signed = (x + box.inward(x, steps)) - x
-    slopes = _quotients(function(x + np.diag(signed)) - value, signed)
-    failed = ~np.isfinite(slopes).all(axis=1)
+    signed = (x + box.inward(x, steps)) - x  # the step as floating point represents it
+    columns = _quotients(function(x + np.diag(signed)) - value, signed)
+    failed = ~np.isfinite(columns).all(axis=1)
     if failed.any():
         retry = failed & box.contains(x - np.diag(signed))
-        slopes[retry] = _quotients(value - function((x - np.diag(signed))[retry]), signed[retry])
-    return np.nan_to_num(slopes.T, nan=0.0, posinf=0.0, neginf=0.0)
+        columns[retry] = _quotients(value - function((x - np.diag(signed))[retry]), signed[retry])
+    return np.nan_to_num(columns.T, nan=0.0, posinf=0.0, neginf=0.0)
 
 
 def central(function: Batched, x: Array, value: Array, steps: Array, box: Box) -> Array:
     """The Jacobian from steps both ways, shortened at a bound and one-sided beside a failure."""
     down, up = box.room(x)
     offsets = np.stack([(x + np.minimum(steps, up)) - x, (x - np.minimum(steps, down)) - x])
-    values = np.stack(np.split(function(x + np.vstack([np.diag(side) for side in offsets])), 2))
+    points = x + np.vstack([np.diag(side) for side in offsets])
+    values = np.stack(np.split(function(points), 2))
     failed = ~np.isfinite(values).all(axis=2)
-    values[failed], offsets[failed] = value, 0.0
+    values[failed] = value
+    offsets[failed] = 0.0
     return _quotients(values[0] - values[1], offsets[0] - offsets[1]).T
 
 
@@ -66,54 +68,29 @@ def _quotients(changes: Array, steps: Array) -> Array:
 def unit_steps(function: Batched, x: Array, value: Array, box: Box) -> Array:
     """For each coordinate, about the step that moves the function by one; at most the box's scale."""
     limit = np.minimum(box.scale, np.maximum(*box.room(x)))
-    steps, unsettled = 0.03 * limit, np.arange(len(x))
-    for _ in range(10):
+    steps = _FIRST_UNIT_STEP * limit
+    unsettled = np.arange(len(x))
+    for _ in range(_UNIT_STEP_ROUNDS):
         points = (x + np.diag(box.inward(x, steps)))[unsettled]
         with np.errstate(all="ignore"):
-            change = np.nan_to_num(np.linalg.norm(function(points) - value, axis=1), nan=30.0)
-            factor = np.clip(1 / change, 0.01, 10.0)
+            change = np.nan_to_num(np.linalg.norm(function(points) - value, axis=1), nan=_CHANGE_AT_FAILURE)
+            factor = np.clip(1 / change, *_RESCALING_LIMITS)
         updated = np.minimum(steps[unsettled] * factor, limit[unsettled])
-        moved = np.abs(np.log(updated / steps[unsettled])) > 0.7
+        moved = np.abs(np.log(updated / steps[unsettled])) > _SETTLED_LOG_CHANGE
         steps[unsettled] = updated
         unsettled = unsettled[moved]
         if not unsettled.size:
             break
-    return np.maximum(steps, 1e-12 * np.abs(x))
-
-
-def is_jagged(function: Batched, x: Array, units: Array, box: Box) -> bool:
-    """Whether local slopes fail to add up to the change over a standard error.
-
-    Simpson's rule integrates the slopes of a smooth function almost exactly. Jumps and noise break it at any
-    width, whereas strong curvature stops mattering over a shorter one.
-    """
-    for step in np.diag(box.inward(x, units)):
-        error, change = _simpson_error(function, x, step)
-        if error > 0.02 * change + 1e-7:
-            short_error, short_change = _simpson_error(function, x, step / 4)
-            if short_error > 0.02 * short_change or short_error > error / 20 or short_change < change / 50:
-                return True
-            # A quarter of the way may hold no jump by chance, so cover the rest as well.
-            rest = [_simpson_error(function, x + k * step / 4, step / 4)[0] for k in (1, 2, 3)]
-            if sum(rest) > error / 2:
-                return True
-    return False
-
-
-def _simpson_error(function: Batched, x: Array, step: Array) -> tuple[float, float]:
-    nudge = 1e-4
-    values = function(x + np.array([0, nudge, 0.5, 0.5 + nudge, 1 - nudge, 1])[:, None] * step)
-    if not np.isfinite(values).all():
-        return 0.0, 0.0
-    change = values[-1] - values[0]
-    integral = np.array([1, 4, 1]) @ (values[1::2] - values[::2]) / (6 * nudge)
-    return float(np.linalg.norm(change - integral)), float(np.linalg.norm(change))
+    return np.maximum(steps, _SMALLEST_UNIT_STEP * np.abs(x))
 
 
 def quadratic_model(function: Batched, x: Array, steps: Array, box: Box) -> tuple[Array, Array]:
-    """Gradient and Hessian of a cheap scalar function. Entries that touch a failure are zero."""
+    """Gradient and Hessian of a cheap scalar function. Entries that touch a failure are zero.
+
+    Next to a bound the differences are taken a little farther inside, and the gradient is extrapolated back to ``x``.
+    """
     size = len(x)
-    steps = np.minimum(steps, (box.upper - box.lower) / 8)
+    steps = np.minimum(steps, (box.upper - box.lower) / 8)  # leaves room for two steps on each side
     centre = np.clip(x, box.lower + 2 * steps, box.upper - 2 * steps)
     axes = np.diag(steps)
     i, j = np.triu_indices(size, 1)
@@ -122,46 +99,35 @@ def quadratic_model(function: Batched, x: Array, steps: Array, box: Box) -> tupl
     with np.errstate(all="ignore"):
         up, down = np.split(values[1:] - values[0], 2)
         gradient = (up - down)[:size] / (2 * steps)
-        bend = up + down
-        hessian = np.diag(bend[:size])
-        hessian[i, j] = hessian[j, i] = (bend[size:] - bend[i] - bend[j]) / 2
+        second = up + down
+        hessian = np.diag(second[:size])
+        hessian[i, j] = hessian[j, i] = (second[size:] - second[i] - second[j]) / 2
         hessian /= np.outer(steps, steps)
     hessian = np.where(np.isfinite(hessian), hessian, 0.0)
-    return np.where(np.isfinite(gradient), gradient, 0.0) + hessian @ (x - centre), hessian
+    gradient = np.where(np.isfinite(gradient), gradient, 0.0)
+    return gradient + hessian @ (x - centre), hessian
+
+
+def step_table(largest: Array, smallest: Array, lower: Array, upper: Array) -> Array:
+    """Limits on the steps, and the bounds, of a parameter's elements: one array, so that it can be a graph's input."""
+    return np.array([largest, smallest, lower, upper])
+
+
+def empty_step_table() -> Array:
+    return step_table(*np.empty((4, 0)))
 
 
 @register_jitable
 def signed_steps(theta: Array, table: Array) -> Array:
-    """Forward-difference steps from a table with the rows largest, smallest, lower bound and upper bound.
+    """Forward-difference steps from a :func:`step_table`. An empty table gives relative steps.
 
-    Steps shrink near a bound, where functions bend, and point away from it. An empty table gives relative steps.
+    Steps shrink near a bound, where functions are most curved, and point away from it.
     """
     if table.shape[1] != theta.size:
-        return (theta + np.maximum(1e-7 * np.abs(theta), 1e-9)) - theta
-    below, above = theta - table[2], table[3] - theta
-    steps = np.maximum(np.minimum(table[0], 1e-5 * np.minimum(below, above)), table[1])
-    steps = np.maximum(steps, 1e-10 * np.abs(theta))
+        return (theta + np.maximum(_DEFAULT_RELATIVE_STEP * np.abs(theta), _DEFAULT_ABSOLUTE_STEP)) - theta
+    largest, smallest, lower, upper = table[0], table[1], table[2], table[3]
+    below = theta - lower
+    above = upper - theta
+    steps = np.maximum(np.minimum(largest, SMOOTH_STEP * np.minimum(below, above)), smallest)
+    steps = np.maximum(steps, SMALLEST_RELATIVE_STEP * np.abs(theta))
     return (theta + np.where(below > above, -steps, steps)) - theta
-
-
-def regression_slope(function: Batched, x: Array, value: Array, units: Array, box: Box, width: float) -> Array:
-    """The Jacobian of a jagged function's trend, by regression over points about ``width`` standard errors away."""
-    slope = central(function, x, value, units, box)
-    active = np.flatnonzero(slope.any(axis=0))
-    if not active.size:
-        return slope
-    half = np.random.default_rng(0).standard_normal((20 + 8 * active.size, active.size))
-    for _ in range(2):
-        # Spread the points like the estimator, but never much wider than each coordinate alone allows.
-        scaled = slope[:, active] * units[active]
-        spread = symmetric_power(scaled.T @ scaled + np.eye(active.size) / 100, -0.5)
-        offsets = np.zeros((len(half), len(x)))
-        offsets[:, active] = width * half @ spread * units[active]
-        down, up = box.room(x)
-        offsets = np.clip(np.vstack([offsets, -offsets]), -down, up)  # in pairs, which cancels curvature
-        values = function(x + offsets)
-        good = np.isfinite(values).all(axis=1)
-        if good.sum() > 2 * active.size + 2:
-            design = np.column_stack([offsets[good][:, active] / units[active], np.ones(good.sum())])
-            slope[:, active] = np.linalg.lstsq(design, values[good], rcond=None)[0][:-1].T / units[active]
-    return slope

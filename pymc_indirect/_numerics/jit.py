@@ -11,3 +11,7 @@ kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reas
 
 # For loops of a few elements, setting up SIMD costs more than it saves.
 short_loops = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=False)
+
+
+# A recursion cannot use SIMD, but gains from fused multiply-adds.
+recursion = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})

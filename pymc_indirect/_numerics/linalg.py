@@ -1,6 +1,6 @@
 """Symmetric matrices whose rows may be in very different units.
 
-Every function scales to a unit diagonal first, so that ranks and inverses do not depend on the units.
+Ranks, roots and inverses scale to a unit diagonal first, so that they do not depend on the units.
 """
 
 from collections.abc import Sequence
@@ -8,10 +8,20 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import block_diag
 
+from pymc_indirect._numerics.constants import TINY
 from pymc_indirect._typing import Array
 
 SINGULAR = 1e-12
 """Eigenvalues of a correlation matrix below this count as zero."""
+
+RANK_TOLERANCE = 1e-6
+"""Singular values of a Jacobian with unit columns count as zero below this; finite differences resolve no less."""
+
+_RELATION_LOADING = 1e-4
+"""A row whose entry in a unit null vector is below this is in the relation through rounding error only."""
+
+_NULL_SPACE_LOADING = 1e-3
+"""The same for a column of a Jacobian, which is less precise."""
 
 
 def block_diagonal(blocks: Sequence[Array]) -> Array:
@@ -46,7 +56,8 @@ def inverse(matrix: Array) -> Array:
     return factor.T @ factor
 
 
-def symmetric_power(matrix: Array, power: float, floor: float = 1e-300) -> Array:
+def symmetric_power(matrix: Array, power: float, floor: float = TINY) -> Array:
+    """A power of a symmetric matrix, whose eigenvalues are first raised to at least ``floor``."""
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.maximum(values, floor) ** power) @ vectors.T
 
@@ -64,18 +75,25 @@ def first_dependence(matrix: Array) -> list[int]:
         values, vectors = np.linalg.eigh(unit[:size, :size])
         if values[0] <= SINGULAR:
             break
-    return np.flatnonzero(np.abs(vectors[:, 0]) > 1e-4).tolist()
+    return np.flatnonzero(np.abs(vectors[:, 0]) > _RELATION_LOADING).tolist()
 
 
-def column_space(matrix: Array, tolerance: float) -> tuple[Array, Array]:
-    """A basis B of the directions in which ``matrix`` has an effect, and the columns involved in the rest.
+def column_space(matrix: Array, tolerance: float = RANK_TOLERANCE) -> tuple[Array, Array]:
+    """Split the directions of a Jacobian into those that have an effect and those that have none.
 
-    ``matrix @ B`` has orthonormal columns.
+    Returns a basis B of the first kind, such that ``matrix @ B`` has orthonormal columns, and a mask of the columns
+    that are involved in the second kind.
     """
     norms = np.linalg.norm(matrix, axis=0)
     norms = np.where(norms > 0, norms, 1.0)
-    padded = np.vstack([matrix / norms, np.zeros((max(len(norms) - len(matrix), 0), len(norms)))])
-    _, values, rows = np.linalg.svd(padded, full_matrices=False)
+    # Rows of zeros make a wide matrix square, so that the decomposition includes its whole null space.
+    padding = np.zeros((max(len(norms) - len(matrix), 0), len(norms)))
+    _, values, directions = np.linalg.svd(np.vstack([matrix / norms, padding]), full_matrices=False)
     keep = values > tolerance
-    involved = np.linalg.norm(rows[~keep], axis=0) > 1e-3
-    return rows[keep].T / values[keep] / norms[:, None], involved
+    in_null_space = np.linalg.norm(directions[~keep], axis=0) > _NULL_SPACE_LOADING
+    return directions[keep].T / values[keep] / norms[:, None], in_null_space
+
+
+def orthonormal_columns(matrix: Array) -> Array:
+    """An orthonormal basis of the space that the columns of a Jacobian span."""
+    return matrix @ column_space(matrix)[0]

@@ -3,20 +3,40 @@
 from collections.abc import Sequence
 from typing import Any
 
+from pymc_indirect._numerics.constants import ceil_div
+from pymc_indirect.typing import Axes, Figure
+
+MUTED = "0.4"
+FAINT = "0.8"
+BAND = "0.88"
+"""Greys for reference lines, for axes through zero, and for shaded ranges."""
+
+THIN = 0.8
+"""The width of a reference line, in points."""
+
+# Sizes in inches.
+_AXES_SIZE = (5.5, 3.3)
+_PANEL_SIZE = (3.2, 2.6)
+_NARROWEST_FIGURE = 5
+_LEGEND_HEIGHT = 0.5
+
+_PANELS_PER_ROW = 4
+
 
 def subplots(
-    rows: int = 1, columns: int = 1, size: tuple[float, float] = (5.5, 3.3), **options: Any
-) -> tuple[Any, Any]:
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = _AXES_SIZE, **options: Any
+) -> tuple[Figure, Any]:
     """A figure, and a 2-D grid of axes of about ``size`` each."""
     from matplotlib import pyplot as plt
 
-    figsize = (max(size[0] * columns, 5), size[1] * rows + 0.5)
+    figsize = (max(size[0] * columns, _NARROWEST_FIGURE), size[1] * rows + _LEGEND_HEIGHT)
     return plt.subplots(rows, columns, figsize=figsize, squeeze=False, layout="constrained", **options)
 
 
-def panels(titles: Sequence[str]) -> tuple[Any, list[Any]]:
-    rows = -(-len(titles) // 4)
-    figure, grid = subplots(rows, -(-len(titles) // rows), (3.2, 2.6))
+def panels(titles: Sequence[str]) -> tuple[Figure, list[Axes]]:
+    """A figure with one titled pair of axes for each title."""
+    rows = ceil_div(len(titles), _PANELS_PER_ROW)
+    figure, grid = subplots(rows, ceil_div(len(titles), rows), _PANEL_SIZE)
     for axes in grid.flat[len(titles) :]:
         axes.remove()
     for axes, title in zip(grid.flat, titles, strict=False):
@@ -29,13 +49,13 @@ def literal(name: Any) -> str:
     return str(name).replace("$", r"\$")
 
 
-def legend(figure: Any) -> None:
+def legend(figure: Figure) -> None:
     entries = {label: h for axes in figure.axes for h, label in zip(*axes.get_legend_handles_labels(), strict=True)}
     if entries:
         figure.legend(entries.values(), map(literal, entries), loc="outside lower center", ncols=4, frameon=False)
 
 
-def label_rows(axes: Any, names: Sequence[Any]) -> None:
+def label_rows(axes: Axes, names: Sequence[Any]) -> None:
     """Names down the vertical axis, with the first on top."""
     axes.set_yticks(range(len(names)), [literal(name) for name in names])
     axes.set_ylim(len(names) - 0.5, -0.5)

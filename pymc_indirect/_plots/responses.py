@@ -1,17 +1,17 @@
 """The picture of impulse responses."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pymc_indirect._plots.figures import legend, subplots
+from pymc_indirect._plots.figures import FAINT, THIN, legend, subplots
 from pymc_indirect._validation import probability
 from pymc_indirect.errors import InputError
+from pymc_indirect.typing import Figure
 
 
-def plot_irf(responses: xr.DataArray | Mapping[str, xr.DataArray], *, prob: float = 0.9) -> Any:
+def plot_irf(responses: xr.DataArray | Mapping[str, xr.DataArray], *, prob: float = 0.9) -> Figure:
     """Draw results of ``Solution.irf``, a row a shock, and return the figure.
 
     A dict puts several estimators side by side. Those with a ``draw`` axis get their median and a pointwise band.
@@ -26,7 +26,7 @@ def plot_irf(responses: xr.DataArray | Mapping[str, xr.DataArray], *, prob: floa
     figure, grid = subplots(len(shocks), len(variables), (2.5, 1.9), sharex=True)
     levels = [(1 - probability(prob)) / 2, 0.5, (1 + prob) / 2]
     for (i, j), axes in np.ndenumerate(grid):
-        axes.axhline(0, color="0.8", linewidth=0.8)
+        axes.axhline(0, color=FAINT, linewidth=THIN)
         for k, (label, response) in enumerate(named.items()):
             if shocks[i] not in response["shock"] or variables[j] not in response["variable"]:
                 continue

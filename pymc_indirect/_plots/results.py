@@ -7,11 +7,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_indirect._numerics.constants import NORMAL_95
 from pymc_indirect._plots import figures
 from pymc_indirect.errors import InputError
+from pymc_indirect.typing import Axes, Figure
+
+_LOG_AXIS_RATIO = 30
+"""Strengths that span more than this factor get a logarithmic axis."""
 
 
-def scale_scan(variances: Mapping[str, pd.DataFrame], stable: tuple[float, float] | None) -> Any:
+def scale_scan(variances: Mapping[str, pd.DataFrame], stable: tuple[float, float] | None) -> Figure:
     names = list(next(iter(variances.values())))
     figure, panels = figures.panels(names)
     for axes, name in zip(panels, names, strict=True):
@@ -25,14 +30,15 @@ def scale_scan(variances: Mapping[str, pd.DataFrame], stable: tuple[float, float
     return figure
 
 
-def robust_set(stat: xr.DataArray, critical: float, prob: float, axes: Any) -> Any:
+def robust_set(stat: xr.DataArray, critical: float, prob: float, axes: "Axes | None") -> Axes:
     if stat.ndim > 2:
         raise InputError("Only sets of one or two parameters can be drawn.")
     axes = axes or figures.subplots()[1][0, 0]
-    grids, values = [stat[dim].values for dim in stat.dims], np.minimum(stat.values, 100 * critical)
+    grids = [stat[dim].values for dim in stat.dims]
+    values = np.minimum(stat.values, 100 * critical)  # far above the plot, but finite
     if stat.ndim == 1:
         axes.plot(grids[0], values)
-        axes.axhline(critical, color="0.4", linestyle="--")
+        axes.axhline(critical, color=figures.MUTED, linestyle="--")
         axes.fill_between(grids[0], values, critical, where=values <= critical, interpolate=True, alpha=0.25)
         axes.set(ylabel="S", ylim=(0, max(4 * critical, 1.5 * values.min())))
     else:
@@ -42,14 +48,14 @@ def robust_set(stat: xr.DataArray, critical: float, prob: float, axes: Any) -> A
     return axes
 
 
-def along_strengths(table: pd.DataFrame, chosen: Mapping[Any, float] | None, ylabel: str = "") -> Any:
+def along_strengths(table: pd.DataFrame, chosen: Mapping[Any, float] | None, ylabel: str = "") -> Figure:
     figure, panels = figures.panels(list(table))
     positive = table.index[table.index > 0]
     for axes, (name, column) in zip(panels, table.items(), strict=True):
         axes.plot(column.dropna(), ".-", markersize=3)
         if chosen:
-            axes.axvline(chosen[name], color="0.4", linestyle="--")
-        if len(positive) > 1 and positive.max() > 30 * positive.min():
+            axes.axvline(chosen[name], color=figures.MUTED, linestyle="--")
+        if len(positive) > 1 and positive.max() > _LOG_AXIS_RATIO * positive.min():
             axes.set_xscale("log")
             if len(positive) < len(table):
                 axes.set_xscale("symlog", linthresh=positive.min())
@@ -60,11 +66,13 @@ def along_strengths(table: pd.DataFrame, chosen: Mapping[Any, float] | None, yla
     return figure
 
 
-def coverage(table: pd.DataFrame, prob: float) -> Any:
+def coverage(table: pd.DataFrame, prob: float) -> Figure:
     figure, grid = figures.subplots(size=(6, 0.3 * len(table) + 0.9))
     axes = grid[0, 0]
-    axes.errorbar(100 * table["coverage"], range(len(table)), xerr=196 * table["coverage_mcse"], fmt="o", capsize=3)
-    axes.axvline(100 * prob, color="0.4", linestyle="--")
+    axes.errorbar(
+        100 * table["coverage"], range(len(table)), xerr=100 * NORMAL_95 * table["coverage_mcse"], fmt="o", capsize=3
+    )
+    axes.axvline(100 * prob, color=figures.MUTED, linestyle="--")
     figures.label_rows(axes, [": ".join(key) if isinstance(key, tuple) else key for key in table.index])
     axes.set_xlabel("coverage in percent, with its 95% Monte Carlo interval")
     return figure

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pymc_indirect._reference_table.simulation import Variable
 from pymc_indirect._runtime import storage
-from pymc_indirect._typing import Array
+from pymc_indirect._typing import Array, PathLike
 from pymc_indirect.data import Layout
 from pymc_indirect.errors import FileFormatError
 
@@ -44,8 +44,9 @@ class Contents:
     def discrete(self) -> Array:
         return np.array([variable.discrete for variable in self.variables for _ in variable.labels])
 
-    def save(self, path: storage.PathLike) -> None:
-        layout, arrays = self.layout, {name: getattr(self, name) for name in _ARRAYS}
+    def save(self, path: PathLike) -> None:
+        layout = self.layout
+        arrays = {name: getattr(self, name) for name in _ARRAYS}
         if self.weights is not None:
             arrays["weights"] = self.weights
         if layout.units is not None and layout.index is not None:
@@ -53,9 +54,9 @@ class Contents:
         columns = (
             None if layout.columns is None else [c if isinstance(c, int) else str(c) for c in layout.columns.tolist()]
         )
-        integers = layout.dtypes is np.int64
+        integers: bool | list[bool] = layout.dtypes is np.int64
         if isinstance(layout.dtypes, dict) and layout.columns is not None:
-            integers = [name in layout.dtypes for name in layout.columns]  # type: ignore[assignment]
+            integers = [name in layout.dtypes for name in layout.columns]
         header = {
             "variables": [asdict(variable) for variable in self.variables],
             "statistics": self.names,
@@ -68,7 +69,7 @@ class Contents:
         storage.write(path, _KIND, header, arrays)
 
     @classmethod
-    def load(cls, path: storage.PathLike) -> "Contents":
+    def load(cls, path: PathLike) -> "Contents":
         header, arrays = storage.read(path, _KIND)
         try:
             data = header["data"]

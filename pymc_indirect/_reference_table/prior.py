@@ -5,11 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_indirect._graph.space import Space
-from pymc_indirect._typing import Array, Tensor
-from pymc_indirect._validation import quoted
+from pymc_indirect._messages import quoted
+from pymc_indirect._typing import Array
 from pymc_indirect.errors import InputError
+from pymc_indirect.typing import Tensor
 
 _BATCH = 20_000
+_LARGEST_BATCH = 5 * _BATCH
+
+# The pilot run ends once it would have accepted this many draws, which gives the acceptance rate to a tenth.
+_PILOT_ACCEPTANCES = 100
 _PILOT_BATCHES = 100
 
 
@@ -26,17 +31,19 @@ class ConstrainedPrior:
                 f"{caller}: the prior of {quoted(space.names(~space.proper))} cannot be drawn from. Give it a proper "
                 "one, such as a Uniform."
             )
-        self._prior, self._box, self._size = space.prior, space.box, space.size
-        self._potential = space.log_density([], potentials, False) if potentials else None
-        self._fallback = space.split(space.centre[None])
-        rng, logs = np.random.default_rng(0), np.empty(0)
+        self._prior = space.prior
+        self._box = space.box
+        self._potential = space.log_density([], potentials, jacobian=False) if potentials else None
+        self._fallback = space.split(space.initial_point[None])
+        rng = np.random.default_rng(0)
+        logs = np.empty(0)
         for batch in range(1, _PILOT_BATCHES + 1):
             new = self._propose(_BATCH, rng)[1]
             logs = np.concatenate([logs, new[np.isfinite(new)]])
             self._ceiling = logs.max(initial=-np.inf)
             kept = np.exp(logs - self._ceiling).sum()
             self.acceptance = kept / (batch * _BATCH)
-            if kept >= 100:
+            if kept >= _PILOT_ACCEPTANCES:
                 return
         raise InputError(
             f"{caller}: the model's potentials and constraints leave {self.acceptance:.2g} of the prior draws, too few "
@@ -54,9 +61,10 @@ class ConstrainedPrior:
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Points, and their weights."""
-        points, weights, missing = [], [], count
+        points, weights = [], []
+        missing = count
         while missing > 0:
-            batch, logs = self._propose(min(int(np.ceil(missing / self.acceptance)), 5 * _BATCH), rng)
+            batch, logs = self._propose(min(int(np.ceil(missing / self.acceptance)), _LARGEST_BATCH), rng)
             keep = -rng.standard_exponential(len(batch)) < logs - self._ceiling
             points.append(batch[keep])
             weights.append(np.exp(np.maximum(logs[keep] - self._ceiling, 0)))

@@ -5,15 +5,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_indirect._messages import quoted, warn
+from pymc_indirect._numerics.constants import ceil_div
 from pymc_indirect._reference_table import neighbours as kernels
 from pymc_indirect._reference_table.contents import Contents
 from pymc_indirect._reference_table.regression import TableRegression
 from pymc_indirect._reference_table.simulation import LABEL
 from pymc_indirect._typing import Array
-from pymc_indirect._validation import quoted, warn
-from pymc_indirect.auxiliary.base import Statistics
+from pymc_indirect.auxiliary.statistics import Statistics
 from pymc_indirect.data import Layout, as_array
 from pymc_indirect.errors import IdentificationWarning, InputError, OutsideTableWarning
+
+_DATA_SETS_AT_ONCE = 256
+
+# The shape of the neighbours' law is examined at a few of the queries, if there are enough neighbours to tell, and is
+# reported if it is wrong at more than a share of them.
+_PROBES = 8
+_FEWEST_NEIGHBOURS = 100
+_TROUBLED_SHARE = 0.25
 
 
 def statistics_of(contents: Contents, auxiliary: Statistics | None, observed: Any) -> tuple[Array, bool]:
@@ -53,7 +62,10 @@ def _apply(contents: Contents, auxiliary: Statistics | None, data: Array) -> Arr
             "ReferenceTable.load(path, auxiliary=...), or pass the statistics in place of the data."
         )
     with np.errstate(all="ignore"):
-        parts = [auxiliary.batch(data[start : start + 256]) for start in range(0, len(data), 256)]
+        parts = [
+            auxiliary.batch(data[start : start + _DATA_SETS_AT_ONCE])
+            for start in range(0, len(data), _DATA_SETS_AT_ONCE)
+        ]
     statistics = np.vstack(parts)[:, contents.used]
     if not np.isfinite(statistics).all():
         row, column = np.argwhere(~np.isfinite(statistics))[0]
@@ -74,17 +86,21 @@ def warn_of_trouble(contents: Contents, regression: TableRegression, statistics:
             OutsideTableWarning,
         )
     inside = statistics[~outside]
-    probes = inside[:: -(-len(inside) // 8)] if len(inside) and neighbours >= 100 else inside[:0]
-    twofold, flat = np.zeros((2, len(contents.labels)))
+    if len(inside) and neighbours >= _FEWEST_NEIGHBOURS:
+        _warn_of_ambiguity(contents, regression, inside[:: ceil_div(len(inside), _PROBES)], neighbours)
+
+
+def _warn_of_ambiguity(contents: Contents, regression: TableRegression, probes: Array, neighbours: int) -> None:
+    bimodal, flat = np.zeros((2, len(contents.labels)))
     for values, weights in regression.local(probes, neighbours):
         for v, w in zip(values, weights, strict=True):
-            twofold += [
+            bimodal += [
                 not d and bool(np.ptp(row)) and kernels.has_two_modes(row, w)
                 for row, d in zip(v, contents.discrete, strict=True)
             ]
             flat += regression.unlearned(v, w)
-    for votes, what in [(twofold, "separate values of"), (flat * (twofold == 0), "values across the whole prior of")]:
-        if (involved := votes > len(probes) / 4).any():
+    for votes, what in [(bimodal, "separate values of"), (flat * (bimodal == 0), "values across the whole prior of")]:
+        if (involved := votes > _TROUBLED_SHARE * len(probes)).any():
             warn(
                 f"The binding function is not one-to-one: {what} {quoted(contents.labels[involved])} give the "
                 "observed statistics, so a point estimate misleads. Add statistics, or narrow the priors.",

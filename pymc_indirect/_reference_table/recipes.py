@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_indirect.auxiliary.base import Auxiliary
+from pymc_indirect.auxiliary.base import Auxiliary, constructor_arguments
 from pymc_indirect.errors import FileFormatError
 
 
@@ -28,7 +28,7 @@ def write(auxiliary: Auxiliary) -> Any:
 
 def _encode(value: Any) -> Any:
     if type(value) in _classes().values():
-        arguments, keywords = value._arguments
+        arguments, keywords = constructor_arguments(value)
         return {
             "class": type(value).__name__,
             "arguments": _encode(arguments),

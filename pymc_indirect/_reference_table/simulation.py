@@ -7,23 +7,36 @@ from itertools import repeat
 from typing import Any
 
 import numpy as np
-from pymc.backends.arviz import coords_and_dims_for_inferencedata
 
 from pymc_indirect._blocks.criterion import other_potentials
-from pymc_indirect._graph.editing import free_ancestors, is_fixed
+from pymc_indirect._graph.editing import free_ancestors, is_fixed, is_float
 from pymc_indirect._graph.evaluator import evaluate
-from pymc_indirect._graph.space import Space, element_labels
+from pymc_indirect._graph.parameters import element_labels
+from pymc_indirect._graph.space import Space
+from pymc_indirect._internals import coords_and_dims_for_inferencedata
+from pymc_indirect._messages import quoted, warn
+from pymc_indirect._numerics.constants import ceil_div
 from pymc_indirect._reference_table.prior import ConstrainedPrior
-from pymc_indirect._runtime import chunks
-from pymc_indirect._runtime.workers import progress
-from pymc_indirect._typing import Array, Model
-from pymc_indirect._validation import quoted, warn
+from pymc_indirect._runtime.checkpoints import Checkpoint, Chunk, agree, code_digest
+from pymc_indirect._runtime.chunks import run_chunks
+from pymc_indirect._runtime.evaluations import Evaluations
+from pymc_indirect._runtime.progress import progress_bar
+from pymc_indirect._typing import Array
 from pymc_indirect.errors import InputError
-from pymc_indirect.ops.black_box import as_parameter, call_user, parameter_names, unpacked
+from pymc_indirect.ops.arguments import as_parameter, parameter_names, unpacked
 from pymc_indirect.ops.simulation.binding import Binding
-from pymc_indirect.simulator import Simulator
+from pymc_indirect.simulator import Simulator, takes_size
+from pymc_indirect.typing import Model
 
 LABEL = "ReferenceTable"
+
+_TRIALS = 50
+"""Prior draws at which the functions are tried before the table is filled."""
+
+_VERIFIED_DRAWS = 100_000
+"""A resumed run compares this many stored prior draws with fresh ones, since a constraint may touch few."""
+
+_PRIOR_STREAM, _SIMULATOR_STREAM = range(2)
 
 
 @dataclass(frozen=True)
@@ -58,10 +71,13 @@ class Simulation:
         self._fixed = [unpacked(evaluate(t))[0] if is_fixed(t) else None for t in tensors]
         self._arguments = space.function([t for t in tensors if not is_fixed(t)], batched=True)
         self._recorded = space.function(recorded, batched=True)
-        self.seed, self.size, self.draws = seed, size, 0
+        self.seed = seed
+        self.size = size
+        self.draws = 0
 
-        trials = self._prior.draw(50, np.random.default_rng(0))[0]
-        self.binding, self._trials = self._bind(simulator, tensors, auxiliary, like, trials), trials
+        trials = self._prior.draw(_TRIALS, np.random.default_rng(0))[0]
+        self._trials = trials
+        self.binding = self._bind(simulator, tensors, auxiliary, like, trials)
         shapes = [value.shape[1:] for value in self._recorded(trials)]
         self.variables = [_describe(model, v, shape) for v, shape in zip(recorded, shapes, strict=True)]
         bounds = [space.bounds_of(v, int(np.prod(shape))) for v, shape in zip(recorded, shapes, strict=True)]
@@ -76,10 +92,12 @@ class Simulation:
         options = {"auxiliary": auxiliary, "replications": 1, "label": LABEL}
         if like is not None:
             return Binding(simulator, tensors, observed=like, **options)
-        if simulator._wants_size(len(tensors), LABEL):
+        if takes_size(simulator, len(tensors), LABEL):
             raise InputError(f"{LABEL}: the simulator takes size, so pass like=, a data set of the right shape.")
+        evaluations = Evaluations(LABEL, parameter_names(tensors))
         for seed, row in enumerate(self._rows(trials)):
-            data = call_user(partial(simulator.simulate, *row, random_seed=seed), LABEL, parameter_names(tensors), row)
+            simulate = partial(simulator.simulate, *row, random_seed=seed)
+            data = evaluations.guarded(partial(evaluations.simulate, simulate), row)
             try:
                 return Binding(simulator, tensors, observed=data, **options)
             except InputError as error:
@@ -96,20 +114,22 @@ class Simulation:
                     return data
         raise InputError(f"{LABEL}: the first {len(self._trials)} simulations all failed. Narrow the priors.")
 
-    def parameters(self, number: int) -> tuple[Array, chunks.Chunk]:
-        rng = np.random.default_rng([self.seed, number, 0])
+    def parameters(self, number: int) -> tuple[Array, Chunk]:
+        rng = np.random.default_rng([self.seed, number, _PRIOR_STREAM])
         points, weights = self._prior.draw(min(self.size, self.draws - number * self.size), rng)
         flat = np.hstack([value.reshape(len(points), -1) for value in self._recorded(points)], dtype=np.float64)
         return points, {"parameters": flat, "weights": weights}
 
-    def __call__(self, number: int) -> chunks.Chunk:
+    def __call__(self, number: int) -> Chunk:
         points, chunk = self.parameters(number)
-        rng = np.random.default_rng([self.seed, number, 1])
+        rng = np.random.default_rng([self.seed, number, _SIMULATOR_STREAM])
         return chunk | {"statistics": self.binding.across(self._rows(points), rng)}
 
-    def run(self, draws: int, n_jobs: int | None, checkpoint: chunks.Checkpoint, progressbar: bool) -> chunks.Chunk:
+    def run(self, draws: int, n_jobs: int | None, checkpoint: Checkpoint, progressbar: bool) -> Chunk:
         """All rows, with NaN statistics for those that failed. After Ctrl-C, the rows so far."""
-        self.draws, names, binding = draws, self.binding.statistics.names, self.binding
+        self.draws = draws
+        binding = self.binding
+        names = binding.statistics.names
         labels = [label for variable in self.variables for label in variable.labels]
         checkpoint.open(
             {
@@ -118,25 +138,25 @@ class Simulation:
                 "chunk_size": self.size,
                 "parameters": labels,
                 "statistics": names,
-                "code": chunks.code_digest(binding.simulator.fn, getattr(binding.auxiliary, "fn", None)),
+                "code": code_digest(binding.simulator.fn, getattr(binding.auxiliary, "fn", None)),
             }
         )
 
-        def verify(number: int, chunk: chunks.Chunk) -> None:
-            # Prior draws are cheap, so more of them are compared: a constraint may touch few.
-            if number * self.size < 100_000 and not chunks.agree(
-                self.parameters(number)[1]["parameters"], chunk["parameters"]
-            ):
+        def verify(number: int, chunk: Chunk) -> None:
+            if number * self.size >= _VERIFIED_DRAWS:
+                return
+            _, fresh = self.parameters(number)
+            if not agree(fresh["parameters"], chunk["parameters"]):
                 raise checkpoint.mismatch("the priors or potentials changed")
 
-        table: chunks.Chunk = {
+        table: Chunk = {
             "parameters": np.empty((draws, len(labels))),
             "statistics": np.empty((draws, len(names))),
         }
-        done = np.zeros(-(-draws // self.size), dtype=bool)
+        done = np.zeros(ceil_div(draws, self.size), dtype=bool)
         try:
-            with progress("Simulating", draws, progressbar) as report:
-                for number, chunk in chunks.run(self, len(done), n_jobs, checkpoint, verify):
+            with progress_bar("Simulating", draws, progressbar) as report:
+                for number, chunk in run_chunks(self, len(done), n_jobs, checkpoint, verify):
                     if "weights" not in table and (chunk["weights"] != 1).any():
                         table["weights"] = np.ones(draws)
                     for key, column in table.items():
@@ -160,5 +180,10 @@ def _describe(model: Model, variable: Any, shape: tuple[int, ...]) -> Variable:
         for dim, size in zip(dims, shape, strict=True)
     ]
     return Variable(
-        name, shape, element_labels(model, name, shape), dims, coords, not variable.dtype.startswith("float")
+        name,
+        shape,
+        labels=element_labels(model, name, shape),
+        dims=dims,
+        coords=coords,
+        discrete=not is_float(variable),
     )

@@ -3,7 +3,22 @@
 import numpy as np
 
 from pymc_indirect._numerics import linalg
+from pymc_indirect._numerics.constants import NORMAL_IQR
 from pymc_indirect._typing import Array
+
+_LINEAR_RANGE = 3
+"""Statistics are left as they are within about this many standard deviations, and compressed beyond."""
+
+# The regression has cubes, and products of pairs, only if the table has this many rows for each statistic, and for each
+# squared number of them.
+_ROWS_FOR_CUBES = 60
+_ROWS_FOR_PRODUCTS = 20
+_MOST_STATISTICS_FOR_PRODUCTS = 16
+
+_LEAST_RESIDUAL = 1e-3
+"""Keeps a parameter that the statistics determine exactly from taking up all the room."""
+
+_ROWS_AT_ONCE = 4096
 
 
 class Scaling:
@@ -11,14 +26,14 @@ class Scaling:
 
     def __init__(self, sample: Array) -> None:
         low, self._centre, high = np.quantile(sample, [0.25, 0.5, 0.75], axis=0)
-        spread = np.where(high > low, (high - low) / 1.349, sample.std(axis=0))
-        self._unit = 3 * np.where(spread > 0, spread, 1.0)
+        spread = np.where(high > low, (high - low) / NORMAL_IQR, sample.std(axis=0))
+        self._unit = _LINEAR_RANGE * np.where(spread > 0, spread, 1.0)
 
     def __call__(self, statistics: Array) -> Array:
         out = statistics - self._centre
         out /= self._unit
         np.arcsinh(out, out=out)
-        out *= 3
+        out *= _LINEAR_RANGE
         return out
 
 
@@ -31,15 +46,17 @@ class Reduction:
 
     def __init__(self, scaling: Scaling, statistics: Array, parameters: Array) -> None:
         rows, size = statistics.shape
-        self._scaling, self._powers = scaling, 3 if rows > 60 * size else 1
-        self._pairs = np.triu_indices(size if size <= 16 and rows > 20 * size**2 else 0, 1)
+        self._scaling = scaling
+        self._powers = 3 if rows > _ROWS_FOR_CUBES * size else 1
+        has_products = size <= _MOST_STATISTICS_FOR_PRODUCTS and rows > _ROWS_FOR_PRODUCTS * size**2
+        self._pairs = np.triu_indices(size if has_products else 0, 1)
         features = self._features(statistics)
         self._mean = features.mean(axis=0)
         features -= self._mean
         targets = Scaling(parameters)(parameters)
         targets -= targets.mean(axis=0)
         slopes = linalg.inverse(features.T @ features) @ (features.T @ targets)
-        self._slopes = slopes / np.maximum((targets - features @ slopes).std(axis=0), 1e-3)
+        self._slopes = slopes / np.maximum((targets - features @ slopes).std(axis=0), _LEAST_RESIDUAL)
 
     def _features(self, statistics: Array) -> Array:
         scaled = self._scaling(statistics)
@@ -48,6 +65,7 @@ class Reduction:
 
     def __call__(self, statistics: Array) -> Array:
         out = np.empty((len(statistics), self._slopes.shape[1]))
-        for start in range(0, len(out), 4096):
-            out[start : start + 4096] = (self._features(statistics[start : start + 4096]) - self._mean) @ self._slopes
+        for start in range(0, len(out), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            out[rows] = (self._features(statistics[rows]) - self._mean) @ self._slopes
         return out

@@ -1,31 +1,43 @@
 """Creel's (2009) estimator: E[parameters | statistics], by kernel regression on simulations from the prior."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
 
 from pymc_indirect._compat import from_groups
+from pymc_indirect._graph.editing import model_of
+from pymc_indirect._messages import quoted, warn
+from pymc_indirect._numerics.bounds import reflect
+from pymc_indirect._numerics.constants import ceil_div
 from pymc_indirect._reference_table import neighbours as kernels
 from pymc_indirect._reference_table import recipes
 from pymc_indirect._reference_table.contents import Contents
 from pymc_indirect._reference_table.queries import statistics_of, warn_of_trouble
 from pymc_indirect._reference_table.regression import TableRegression
 from pymc_indirect._reference_table.simulation import LABEL, Simulation
-from pymc_indirect._runtime.chunks import Checkpoint, agree
-from pymc_indirect._runtime.storage import PathLike
-from pymc_indirect._sampling.rescaling import reflect
-from pymc_indirect._typing import Array, InferenceData, Model, Seed
-from pymc_indirect._validation import choice, count, probability, quoted, warn
-from pymc_indirect.auxiliary.base import Statistics, as_auxiliary
+from pymc_indirect._runtime.checkpoints import Checkpoint, agree
+from pymc_indirect._runtime.chunks import FEWEST_CHUNKS
+from pymc_indirect._typing import Array, Data, PathLike, Seed
+from pymc_indirect._validation import choice, count, probability
+from pymc_indirect.auxiliary.base import Auxiliary, as_auxiliary
+from pymc_indirect.auxiliary.statistics import Statistics
 from pymc_indirect.errors import InputError
 from pymc_indirect.simulator import Simulator
+from pymc_indirect.typing import InferenceData, Model, Parameter
 
-_FEWEST = 50
+_FEWEST_ROWS = 50
+_FEWEST_NEIGHBOURS = 5
+_LARGEST_CHUNK = 5000
+
+# Quantiles need more neighbours than a mean does: this many, or one row in so many of a smaller table. Without the
+# linear adjustment a wider window widens the interval, so it must be narrower.
+_QUANTILE_NEIGHBOURS = 1000
+_ROWS_PER_ADJUSTED_NEIGHBOUR = 20
+_ROWS_PER_PLAIN_NEIGHBOUR = 200
 
 
 class ReferenceTable:
@@ -47,24 +59,26 @@ class ReferenceTable:
     def __init__(self, contents: Contents, auxiliary: Statistics | None) -> None:
         if not isinstance(contents, Contents):
             raise InputError("Make a table with ReferenceTable.simulate or ReferenceTable.load.")
-        self._contents, self._auxiliary = contents, auxiliary
-        self._labels, self._discrete = contents.labels, contents.discrete
+        self._contents = contents
+        self._auxiliary = auxiliary
+        self._labels = contents.labels
+        self._discrete = contents.discrete
         self._regressions: dict[tuple[str, bool | None], TableRegression] = {}
 
     @classmethod
     def simulate(
         cls,
         simulator: Simulator,
-        *params: Any,
-        auxiliary: Any,
+        *params: Parameter,
+        auxiliary: Auxiliary | Callable[[Any], Any],
         draws: int,
         n_jobs: int | None = None,
         random_seed: Seed = None,
-        like: Any = None,
+        like: Data | None = None,
         checkpoint: PathLike | None = None,
         chunk_size: int | None = None,
         progressbar: bool = True,
-        model: Model = None,
+        model: Model | None = None,
     ) -> Self:
         """Draw from the model's priors times its potentials, and simulate. Blocks in the model are ignored.
 
@@ -80,18 +94,20 @@ class ReferenceTable:
         chunk_size
             Draws for each task and checkpoint file. Like the seed, it determines the table.
         """
-        try:
-            model = pm.modelcontext(model)
-        except TypeError:
-            raise InputError(f"{LABEL}.simulate needs a model: call it inside `with model:`, or pass model=.") from None
-        draws, store = count(draws, f"{LABEL}: draws", _FEWEST), Checkpoint(checkpoint, "reference table")
-        size = min(-(-draws // 50), 5000) if chunk_size is None else count(chunk_size, f"{LABEL}: chunk_size")
+        model = model_of(model, f"{LABEL}.simulate")
+        draws = count(draws, f"{LABEL}: draws", _FEWEST_ROWS)
+        store = Checkpoint(checkpoint, "reference table")
+        size = min(ceil_div(draws, FEWEST_CHUNKS), _LARGEST_CHUNK)
+        if chunk_size is not None:
+            size = count(chunk_size, f"{LABEL}: chunk_size")
         with model:
-            simulation = Simulation(model.root, simulator, params, auxiliary, like, store.seed(random_seed), size)
+            simulation = Simulation(model, simulator, params, auxiliary, like, store.seed(random_seed), size)
         probe = simulation.probe()
-        table, binding = simulation.run(draws, n_jobs, store, progressbar), simulation.binding
+        table = simulation.run(draws, n_jobs, store, progressbar)
+        binding = simulation.binding
         works = np.asarray(np.isfinite(table["statistics"]).all(axis=1))
-        if (failures := len(works) - int(works.sum())) and works.sum() < _FEWEST:
+        failures = len(works) - int(works.sum())
+        if failures and works.sum() < _FEWEST_ROWS:
             raise InputError(f"{LABEL}: {failures} of {len(works)} simulations failed. Narrow the priors.")
         if failures:
             warn(
@@ -122,7 +138,7 @@ class ReferenceTable:
         self._contents.save(path)
 
     @classmethod
-    def load(cls, path: PathLike, *, auxiliary: Any = None) -> Self:
+    def load(cls, path: PathLike, *, auxiliary: Auxiliary | Callable[[Any], Any] | None = None) -> Self:
         """Read a saved table.
 
         A file holds no code. Built-in auxiliaries are rebuilt from it; pass your own again as ``auxiliary``, or
@@ -147,10 +163,12 @@ class ReferenceTable:
 
     @property
     def parameters(self) -> pd.DataFrame:
+        """A read-only table of the prior draws."""
         return _view(self._contents.parameters, self._labels)
 
     @property
     def statistics(self) -> pd.DataFrame:
+        """A read-only table of their statistics."""
         return _view(self._contents.statistics, self._contents.names)
 
     @property
@@ -169,7 +187,8 @@ class ReferenceTable:
 
     def select(self, statistics: str | Sequence[str]) -> Self:
         """The table with only these statistics."""
-        old, names = self._contents, [statistics] if isinstance(statistics, str) else list(statistics)
+        old = self._contents
+        names = [statistics] if isinstance(statistics, str) else list(statistics)
         if not names or not set(names) <= set(old.names):
             raise InputError(f"{LABEL}.select: choose from {quoted(old.names, limit=30)}.")
         at = [old.names.index(name) for name in names]
@@ -183,7 +202,7 @@ class ReferenceTable:
 
     def estimate(
         self,
-        observed: Any,
+        observed: Data | Sequence[Data],
         *,
         point: str = "mean",
         method: str = "local-linear",
@@ -194,9 +213,10 @@ class ReferenceTable:
         choice(point, f"{LABEL}.estimate: point", ("mean", "median", "mode"))
         statistics, many = statistics_of(self._contents, self._auxiliary, observed)
         parts = []
-        for values, weights in self._local(statistics, method, neighbours, reduce, spread=point != "mean"):
+        for values, weights in self._local(statistics, method, neighbours, reduce, for_quantiles=point != "mean"):
             if point == "mean":
-                means, (lower, upper) = np.einsum("mpk,mk->mp", values, weights), self._contents.bounds
+                means = np.einsum("mpk,mk->mp", values, weights)
+                lower, upper = self._contents.bounds
                 if (out := ((means < lower) | (means > upper)).any(axis=1)).any():
                     means[out] = np.einsum("mpk,mk->mp", self._into_support(values[out]), weights[out])
                 parts.append(means)
@@ -210,7 +230,7 @@ class ReferenceTable:
 
     def interval(
         self,
-        observed: Any,
+        observed: Data | Sequence[Data],
         prob: float = 0.95,
         *,
         method: str = "local-linear",
@@ -220,13 +240,16 @@ class ReferenceTable:
         """Quantiles of the neighbours, as ``lower`` and ``upper`` by parameter, or by data set and parameter."""
         tails = [(1 - probability(prob)) / 2, (1 + prob) / 2]
         statistics, many = statistics_of(self._contents, self._auxiliary, observed)
-        ends = [self._quantiles(*local, tails) for local in self._local(statistics, method, neighbours, reduce, True)]
+        ends = [
+            self._quantiles(*local, tails)
+            for local in self._local(statistics, method, neighbours, reduce, for_quantiles=True)
+        ]
         index = pd.MultiIndex.from_product([range(len(statistics)), self._labels], names=["data set", "parameter"])
         return pd.DataFrame(np.vstack(ends).reshape(-1, 2), index if many else self._labels, ["lower", "upper"])
 
     def to_idata(
         self,
-        observed: Any,
+        observed: Data | Sequence[Data],
         *,
         method: str = "local-linear",
         neighbours: int | None = None,
@@ -240,10 +263,12 @@ class ReferenceTable:
         statistics, many = statistics_of(self._contents, self._auxiliary, observed)
         if many:
             raise InputError(f"{LABEL}.to_idata takes one data set, not {len(statistics)}.")
-        ((values, weights),) = self._local(statistics, method, neighbours, reduce, True)
+        ((values, weights),) = self._local(statistics, method, neighbours, reduce, for_quantiles=True)
         rng = np.random.default_rng(random_seed)
         kept = rng.permutation(np.flatnonzero(rng.random(weights.size) * weights.max() < weights[0]))
-        draws, variables, start = values[0].T[kept[: len(kept) // 2 * 2]], {}, 0
+        draws = values[0].T[kept[: len(kept) // 2 * 2]]  # an even number, for two chains
+        variables = {}
+        start = 0
         for v in self._contents.variables:
             own = draws[:, start : start + len(v.labels)].reshape(2, len(draws) // 2, *v.shape)
             coords = {"chain": [0, 1], "draw": np.arange(own.shape[1]), **dict(zip(v.dims, v.coords, strict=True))}
@@ -255,10 +280,11 @@ class ReferenceTable:
         return from_groups({"posterior": xr.Dataset(variables, attrs=attrs), "observed_data": seen})
 
     def _regression(self, method: str, reduce: bool | None) -> TableRegression:
-        key, contents = (choice(method, f"{LABEL}: method", ("local-linear", "kernel")), reduce), self._contents
+        key = choice(method, f"{LABEL}: method", ("local-linear", "kernel")), reduce
+        contents = self._contents
         if key not in self._regressions:
             table = contents.parameters, contents.statistics, contents.weights
-            self._regressions[key] = TableRegression(*table, method != "kernel", reduce)
+            self._regressions[key] = TableRegression(*table, linear=method != "kernel", reduce=reduce)
         return self._regressions[key]
 
     def _quantiles(self, values: Array, weights: Array, probabilities: list[float]) -> Array:
@@ -267,18 +293,20 @@ class ReferenceTable:
         return ends
 
     def _local(
-        self, statistics: Array, method: str, neighbours: int | None, reduce: bool | None, spread: bool
+        self, statistics: Array, method: str, neighbours: int | None, reduce: bool | None, for_quantiles: bool
     ) -> Iterator[tuple[Array, Array]]:
-        """Batches of neighbours and weights. With ``spread``, enough of them for quantiles, and all in the support."""
+        """Batches of neighbours and weights. For quantiles there are more of them, and all lie in the support."""
         regression = self._regression(method, reduce)
-        # Without the linear adjustment, a wider window widens the interval.
-        enough = max(regression.neighbours, min(1000, len(self) // (20 if regression.linear else 200)))
-        if neighbours is not None and count(neighbours, f"{LABEL}: neighbours", 5) > len(self):
+        rows_per_neighbour = _ROWS_PER_ADJUSTED_NEIGHBOUR if regression.linear else _ROWS_PER_PLAIN_NEIGHBOUR
+        enough = max(regression.neighbours, min(_QUANTILE_NEIGHBOURS, len(self) // rows_per_neighbour))
+        if neighbours is not None and count(neighbours, f"{LABEL}: neighbours", _FEWEST_NEIGHBOURS) > len(self):
             raise InputError(f"{LABEL}: neighbours must be at most the table's {len(self)} rows, not {neighbours}.")
         warn_of_trouble(self._contents, regression, statistics, enough)
         nearest = np.clip(statistics, *regression.range)  # a local line says nothing beyond the table
-        for values, weights in regression.local(nearest, neighbours or (enough if spread else regression.neighbours)):
-            yield self._into_support(values) if spread and regression.linear else values, weights
+        for values, weights in regression.local(
+            nearest, neighbours or (enough if for_quantiles else regression.neighbours)
+        ):
+            yield self._into_support(values) if for_quantiles and regression.linear else values, weights
 
     def _into_support(self, values: Array) -> Array:
         flat = reflect(values.mT.reshape(-1, len(self._labels)), *self._contents.bounds)

@@ -11,13 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_indirect._typing import Array
+from pymc_indirect._typing import Array, PathLike
 from pymc_indirect.errors import FileFormatError
 
 VERSION = 1
 """Of every kind of file. A change of layout raises it, and :func:`read` keeps opening the earlier ones."""
-
-PathLike = str | os.PathLike[str]
 
 
 def write(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
@@ -42,9 +40,10 @@ def write(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[
 
 
 def read(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The header and the arrays of a file of this ``kind``."""
     foreign = FileFormatError(f"{path} is not a pymc-indirect {kind}. Check the path.")
     with Path(path).open("rb") as file:
-        if file.read(2) not in (b"PK", b"P", b""):
+        if file.read(2) not in (b"PK", b"P", b""):  # how a ZIP archive starts, even a truncated one
             raise foreign
         try:
             with zipfile.ZipFile(file) as archive:
@@ -60,7 +59,7 @@ def read(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, Array]]:
                 arrays = {}
                 for name in (name for name in names if name.endswith(".npy")):
                     with archive.open(name) as member:
-                        arrays[name[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
+                        arrays[name.removesuffix(".npy")] = np.lib.format.read_array(member, allow_pickle=False)
                         member.read()  # the checksum is tested at the end of a member
                 return header, arrays
         except FileFormatError:

@@ -3,22 +3,34 @@
 import numpy as np
 import xarray as xr
 
-from pymc_indirect._blocks.criterion import Term, values_at
+from pymc_indirect._blocks.base import values_at_point
+from pymc_indirect._blocks.criterion import Term
+from pymc_indirect._blocks.inequality import InequalityBlock, describe_violations, squared_violations
 from pymc_indirect._compat import from_groups, to_groups
 from pymc_indirect._fitting.problem import Problem
-from pymc_indirect._graph.draws import dataset, points_of, posterior_of
+from pymc_indirect._graph.draws import dataset, evenly_spaced, points_of, posterior_of
+from pymc_indirect._graph.space import Space
 from pymc_indirect._numerics import linalg
+from pymc_indirect._numerics.constants import TINY, ceil_div
 from pymc_indirect._sampling.sandwich import check_same_target
-from pymc_indirect._typing import Array, InferenceData, Model, Seed
+from pymc_indirect._typing import Array, Seed
 from pymc_indirect._validation import count, integer_seed
-from pymc_indirect.sets._level_sets import infeasible
+from pymc_indirect.typing import InferenceData, Model
 
-_SPARING = 200
+_COSTLY_DRAWS = 200
 """Draws in all at which costly statistics are evaluated, unless the sampler kept them."""
+
+# A likelihood's concerns are passed on if they arise at more than a share of some draws.
+_CONCERN_DRAWS = 9
+_CONCERN_SHARE = 0.25
+
+# Inequalities cannot be met if the best of some draws misses one by this many long-run standard errors.
+_INEQUALITY_DRAWS = 200
+_INFEASIBLE_T = 5
 
 
 def add_statistics(
-    idata: InferenceData, *, draws: int | None = None, random_seed: Seed = None, model: Model = None
+    idata: InferenceData, *, draws: int | None = None, random_seed: Seed = None, model: Model | None = None
 ) -> InferenceData:
     """A copy of ``idata`` with each quadratic block's statistics in ``observed_data`` and ``posterior_predictive``.
 
@@ -28,13 +40,14 @@ def add_statistics(
     """
     caller = "pmi.add_statistics"
     posterior_of(idata, caller)
-    problem, groups = Problem(model, caller), to_groups(idata)
+    problem = Problem(model, caller)
+    groups = to_groups(idata)
     check_same_target(problem, groups.get("constant_data"))
     most = None if draws is None else count(draws, f"{caller}: draws")
     return from_groups(groups | _statistics(problem, groups, integer_seed(random_seed), None, most), idata.attrs)
 
 
-def completed(problem: Problem, idata: InferenceData, seed: int, standardized: Array | None) -> InferenceData:
+def with_derived_groups(problem: Problem, idata: InferenceData, seed: int, standardized: Array | None) -> InferenceData:
     """What ``pmi.sample`` returns. ``standardized`` is sqrt(n) g / sd at the draws, if it is known."""
     groups, model = to_groups(idata), problem.model
     # PyMC 5 silently declines to add its own predictive draws to a group that exists.
@@ -52,19 +65,22 @@ def completed(problem: Problem, idata: InferenceData, seed: int, standardized: A
 def _statistics(
     problem: Problem, groups: dict[str, xr.Dataset], seed: int, standardized: Array | None, most: int | None
 ) -> dict[str, xr.Dataset]:
-    posterior, criterion = groups["posterior"], problem.criterion(priors=False)
-    if any(term.continuous for term in criterion.terms):
-        criterion, standardized = criterion.frozen([block.get("covariance") for block in problem.blocks]), None
+    posterior = groups["posterior"]
+    criterion = problem.criterion(priors=False)
+    if criterion.continuous:
+        criterion = criterion.with_fixed_weights()
+        standardized = None  # the sampler's was whitened at each point
     if standardized is None:
         if most is None and any(block.costly for block in problem.blocks):
-            most = _SPARING
+            most = _COSTLY_DRAWS
         size = posterior.sizes["chain"] * posterior.sizes["draw"]
-        posterior = posterior.isel(draw=slice(None, None, -(-size // (most or size))))
+        posterior = posterior.isel(draw=slice(None, None, ceil_div(size, most or size)))
         points = points_of(problem.space, posterior, "pmi.add_statistics")
         standardized = criterion.standardized(points.reshape(-1, problem.space.size)).reshape(*points.shape[:2], -1)
-    rng, observed, simulated = np.random.default_rng([seed, 2]), {}, {}
-    for block, span in zip(problem.blocks, criterion.function.slices, strict=True):
-        centre = block.get("observed") if "observed" in block._tensors else np.zeros(len(block.statistics))
+    rng = np.random.default_rng([seed, 2])  # a stream apart from the sampler's
+    observed, simulated = {}, {}
+    for block, span in zip(problem.blocks, criterion.slices, strict=True):
+        centre = block.get("observed") if block.has("observed") else np.zeros(len(block.statistics))
         t = standardized[..., span]
         gaps = t * Term.of(block).sd - rng.standard_normal(t.shape) @ linalg.root(block.get("covariance"))
         labels = {f"{block.name}_statistic": block.statistics}
@@ -82,19 +98,23 @@ def concerns(problem: Problem, posterior: xr.Dataset) -> list[str]:
     """What likelihood and inequality blocks distrust at typical draws."""
     if not (problem.likelihoods or problem.inequalities):
         return []
-    space, found = problem.space, []
+    space = problem.space
     points = points_of(space, posterior, "pmi.sample").reshape(-1, space.size)
+    found = []
     for block in problem.likelihoods:
-        each = [block.concerns(values_at(block, space, x)) for x in points[:: max(len(points) // 9, 1)]]
-        if sum(map(bool, each)) > len(each) / 4:
-            found.extend(sorted(each, key=len)[-1])
-    for other in problem.inequalities:
-        probes = points[:: max(len(points) // 200, 1)]
-        t = space.function([other.tensor("t")], batched=True)(probes)[0]
-        misses = np.where(other.is_equality, t, np.minimum(t, 0.0)) ** 2
-        best = misses.sum(axis=1).argmin()
-        rows = values_at(other, space, probes[best])("rows")
-        inflation = np.diag(other.covariance_estimator.estimate(rows)) / np.maximum(rows.var(axis=0), 1e-300)
-        if (misses[best] > 25 * np.maximum(inflation, 1.0)).any():
-            found.append(infeasible(other.label, other.statistics, misses[best]))
+        at_draws = [block.concerns(values_at_point(block, space, x)) for x in evenly_spaced(points, _CONCERN_DRAWS)]
+        if sum(map(bool, at_draws)) > _CONCERN_SHARE * len(at_draws):
+            found.extend(sorted(at_draws, key=len)[-1])
+    for inequalities in problem.inequalities:
+        found += _infeasibility(inequalities, space, evenly_spaced(points, _INEQUALITY_DRAWS))
     return found
+
+
+def _infeasibility(block: InequalityBlock, space: Space, points: Array) -> list[str]:
+    squares = squared_violations(block, space.function([block.tensor("t")], batched=True)(points)[0])
+    best = squares.sum(axis=1).argmin()
+    rows = values_at_point(block, space, points[best])("rows")
+    long_run_ratio = np.diag(block.covariance_estimator.estimate(rows)) / np.maximum(rows.var(axis=0), TINY)
+    if (squares[best] > _INFEASIBLE_T**2 * np.maximum(long_run_ratio, 1.0)).any():
+        return [describe_violations(block, squares[best])]
+    return []

@@ -1,4 +1,7 @@
-"""PyMC's own samplers, started at the modes that a search has found."""
+"""PyMC's own samplers, started at the modes that a search has found.
+
+Each function takes those modes, heaviest first, and the ``options`` of ``pm.sample``, and returns groups by name.
+"""
 
 import importlib.util
 import warnings
@@ -10,54 +13,86 @@ import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
-from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
 
 from pymc_indirect._compat import to_groups
 from pymc_indirect._fitting.density import Density
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._graph.draws import data_groups, dataset, variables_at
-from pymc_indirect._runtime.workers import one_blas_thread
-from pymc_indirect._sampling.emulator.chain import Mode
-from pymc_indirect._typing import Array, Model
-from pymc_indirect._validation import warn
+from pymc_indirect._graph.space import Space
+from pymc_indirect._internals import QuadPotentialFullAdapt
+from pymc_indirect._messages import warn
+from pymc_indirect._runtime.threads import one_blas_thread
+from pymc_indirect._sampling.emulator.target import Mode
+from pymc_indirect._typing import Array
 from pymc_indirect.errors import ConvergenceWarning
 from pymc_indirect.ops.black_box import black_box_nodes
 from pymc_indirect.ops.routine import Routine, Shape
+from pymc_indirect.typing import Model
+
+_TUNING_DRAWS = 200
+"""Of DEMetropolisZ, counted after thinning."""
+
+# Its first steps, relative to the mode's standard deviations, spread its history over that mode. Without a mode they
+# are PyMC's default.
+_RELATIVE_FIRST_STEP = 0.3
+_DEFAULT_FIRST_STEP = 0.001
 
 
-def run(
-    problem: Problem,
-    method: str,
-    draws: int,
-    mode: Mode | None,
-    starts: Sequence[dict[str, Any]],
-    options: dict[str, Any],
-) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
-    """The groups, and attributes for the posterior. ``options`` go to ``pm.sample``."""
+def _thinning(size: int) -> int:
+    """A random walk needs a number of steps in proportion to the dimension for each independent draw."""
+    return min(5 + 3 * size, 50)
+
+
+def _dense_tuning(size: int) -> int:
+    """Fewer than PyMC's 1,000 draws, since the metric starts at the mode's covariance."""
+    return 300 + 20 * size
+
+
+def _metric_weight(size: int) -> int:
+    """How many draws that covariance counts for."""
+    return 10 + 2 * size
+
+
+def nuts(problem: Problem, modes: Sequence[Mode], options: dict[str, Any]) -> dict[str, xr.Dataset]:
+    sampler = "nutpie" if importlib.util.find_spec("nutpie") else "pymc"
+    groups = _sample(problem.model, _initial_values(problem.space, modes), options | {"nuts_sampler": sampler})
+    groups["posterior"] = groups["posterior"].assign_attrs(nuts_sampler=sampler)
+    return groups
+
+
+def metropolis(problem: Problem, modes: Sequence[Mode], options: dict[str, Any]) -> dict[str, xr.Dataset]:
+    """Thinned DEMetropolisZ; or, with discrete variables, the steps that PyMC assigns."""
     model, space = problem.model, problem.space
-    options, attrs = {**options, "model": model, "compute_convergence_checks": False}, {}
-    same = all(model.rvs_to_transforms[rv] is not None or space.transforms[rv] is None for rv in space.rvs)
-    known = mode if same else None  # its curvature is on PyMC's own coordinates
-    thin = 1 if method == "nuts" else min(5 + 3 * space.size, 50)
-    if method == "nuts":
-        attrs["nuts_sampler"] = options["nuts_sampler"] = "nutpie" if importlib.util.find_spec("nutpie") else "pymc"
-    else:
-        options["tune"] = 200 * thin
-        if not space.discrete:
-            # Steps that spread the sampler's history over the mode it starts in.
-            steps = 0.3 / np.sqrt(np.diag(known.information + known.curvature) * space.size) if known else 0.001
-            options["step"] = pm.DEMetropolisZ(model=model, scaling=steps, tune=None)
-        if starts:
-            options["initvals"] = [starts[i % len(starts)] for i in range(options["chains"])]
-    with _surfacing_errors(model), _starting_at(model, starts[:1]):
-        groups = to_groups(pm.sample(draws * thin, **options))
+    thin = _thinning(space.size)
+    options = options | {"draws": options["draws"] * thin, "tune": _TUNING_DRAWS * thin}
+    if not space.discrete:
+        steps = _DEFAULT_FIRST_STEP
+        same_coordinates = all(
+            model.rvs_to_transforms[rv] is not None or space.transforms[rv] is None for rv in space.rvs
+        )
+        if modes and same_coordinates:
+            steps = _RELATIVE_FIRST_STEP / np.sqrt(np.diag(modes[0].information + modes[0].curvature) * space.size)
+        options["step"] = pm.DEMetropolisZ(model=model, scaling=steps, tune=None)
+    starts = _initial_values(space, modes)
+    if starts:
+        options["initvals"] = [starts[i % len(starts)] for i in range(options["chains"])]
+    return {name: _thinned(group, thin) for name, group in _sample(model, starts, options).items()}
+
+
+def _initial_values(space: Space, modes: Sequence[Mode]) -> list[dict[str, Array]]:
+    names = [rv.name for rv in space.rvs]
+    points = [space.unconstrained.backward(mode.point) for mode in modes]
+    return [dict(zip(names, space.function(space.rvs)(x), strict=True)) for x in points]
+
+
+def _sample(model: Model, starts: Sequence[dict[str, Array]], options: dict[str, Any]) -> dict[str, xr.Dataset]:
+    with _surfacing_errors(model), _starting_at(model, starts[0] if starts else {}):
+        groups = to_groups(pm.sample(model=model, **options))
     _warn_of_divergences(groups)
-    return {name: _thinned(group, thin) for name, group in groups.items() if not name.startswith("warmup")}, attrs
+    return {name: group for name, group in groups.items() if not name.startswith("warmup")}
 
 
-def likelihood_nuts(
-    density: Density, modes: Sequence[Mode], draws: int, options: dict[str, Any]
-) -> dict[str, xr.Dataset]:
+def likelihood_nuts(density: Density, modes: Sequence[Mode], options: dict[str, Any]) -> dict[str, xr.Dataset]:
     """PyMC's NUTS on a stand-in model whose one Op is ``density``, with a dense metric from the first mode.
 
     The density is then compiled once, however often the model is sampled. nutpie's threads would queue for the
@@ -65,24 +100,23 @@ def likelihood_nuts(
     """
     density.compile()
     space, first = density.space, modes[0]
-    root, starts = first.laplace().factors[0], [{"z": modes[i % len(modes)].point} for i in range(options["chains"])]
+    root = first.laplace().factors[0]
+    starts = [{"z": modes[i % len(modes)].point} for i in range(options["chains"])]
     with pytensor.config.change_flags(mode="FAST_COMPILE"), pm.Model(model=None), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*experimental feature")
-        pm.Potential("density", _LogDensity(density)(pm.Flat("z", shape=space.size, initval=first.point))[0])
-        step = pm.NUTS(potential=QuadPotentialFullAdapt(space.size, first.point, root @ root.T, 10 + 2 * space.size))
-        options = {
-            **options,
-            "tune": 300 + 20 * space.size,
-            "nuts_sampler": "pymc",
-            "compute_convergence_checks": False,
-        }
+        z = pm.Flat("z", shape=space.size, initval=first.point)
+        pm.Potential("density", _LogDensity(density)(z)[0])
+        metric = QuadPotentialFullAdapt(space.size, first.point, root @ root.T, _metric_weight(space.size))
+        step = pm.NUTS(potential=metric)
         with one_blas_thread():
-            groups = to_groups(pm.sample(draws, step=step, initvals=starts, **options))
+            idata = pm.sample(
+                step=step, initvals=starts, tune=_dense_tuning(space.size), nuts_sampler="pymc", **options
+            )
+    groups = to_groups(idata)
     _warn_of_divergences(groups)
     values = variables_at(space, space.unconstrained.backward(groups["posterior"]["z"].values))
-    posterior = dataset(space.model, values, ("chain", "draw")).assign_attrs(
-        groups["posterior"].attrs, nuts_sampler="pymc"
-    )
+    posterior = dataset(space.model, values, ("chain", "draw"))
+    posterior = posterior.assign_attrs(groups["posterior"].attrs, nuts_sampler="pymc")
     return {"posterior": posterior, "sample_stats": groups["sample_stats"], **data_groups(space.model)}
 
 
@@ -97,8 +131,10 @@ class _LogDensity(Routine):
         value, gradient = self.density.unconstrained(inputs[0])
         return np.array(-value), -gradient
 
-    def backward(self, inputs: Sequence[Array], outputs: Sequence[Array], pulls: Sequence[Array]) -> Sequence[Array]:
-        return [pulls[0] * outputs[1]]
+    def backward(
+        self, inputs: Sequence[Array], outputs: Sequence[Array], cotangents: Sequence[Array]
+    ) -> Sequence[Array]:
+        return [cotangents[0] * outputs[1]]
 
 
 def _warn_of_divergences(groups: dict[str, xr.Dataset]) -> None:
@@ -111,7 +147,7 @@ def _warn_of_divergences(groups: dict[str, xr.Dataset]) -> None:
 
 
 def _thinned(group: xr.Dataset, thin: int) -> xr.Dataset:
-    if thin == 1 or "draw" not in group.dims:
+    if "draw" not in group.dims:
         return group
     group = group.isel(draw=slice(None, None, thin))
     return group.assign_coords(draw=np.arange(group.sizes["draw"]))
@@ -120,24 +156,23 @@ def _thinned(group: xr.Dataset, thin: int) -> xr.Dataset:
 @contextmanager
 def _surfacing_errors(model: Model) -> Iterator[None]:
     """nutpie hides a user's exception behind its own, or turns it into divergences."""
-    ops = [node.op for node in black_box_nodes([*model.potentials, *model.observed_RVs])]
-    for op in ops:
-        op.last_error = None
+    calls = [node.op.evaluations for node in black_box_nodes([*model.potentials, *model.observed_RVs])]
+    for evaluations in calls:
+        evaluations.last_error = None
     try:
         yield
     finally:
-        for op in ops:
-            if op.last_error is not None:
-                raise op.last_error from op.last_error.__cause__
+        for evaluations in calls:
+            if evaluations.last_error is not None:
+                raise evaluations.last_error from evaluations.last_error.__cause__
 
 
 @contextmanager
-def _starting_at(model: Model, starts: Sequence[dict[str, Any]]) -> Iterator[None]:
+def _starting_at(model: Model, start: dict[str, Array]) -> Iterator[None]:
     """Set initial values on the model, which is the one way that every NUTS backend honours."""
     saved = dict(model.rvs_to_initial_values)
     try:
-        for start in starts:
-            model.rvs_to_initial_values.update({model[name]: np.array(value) for name, value in start.items()})
+        model.rvs_to_initial_values.update({model[name]: np.array(value) for name, value in start.items()})
         yield
     finally:
         model.rvs_to_initial_values.update(saved)

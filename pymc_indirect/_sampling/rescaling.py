@@ -15,6 +15,8 @@ from pymc_indirect._typing import Array
 # A direction in which the blocks supply less than this share of the precision is left as it is.
 _UNINFORMED = 0.005
 
+_LEAST_SINGULAR_VALUE = 1e-14
+
 
 @dataclass(frozen=True)
 class Geometry:
@@ -28,52 +30,42 @@ class Geometry:
     """V."""
 
     @classmethod
-    def of(cls, weighted_slope: Array, score_root: Array, other_root: Array) -> "Geometry":
-        """H = J'J, M = J' L L' J and P = C'C for J = ``weighted_slope``, L = ``score_root``, C = ``other_root``."""
-        system = np.vstack([weighted_slope, other_root])
+    def of(cls, weighted_jacobian: Array, score_root: Array, other_root: Array) -> "Geometry":
+        """H = J'J, M = J' L L' J and P = C'C for J = ``weighted_jacobian``, L = ``score_root``, C = ``other_root``."""
+        system = np.vstack([weighted_jacobian, other_root])
         norms = np.linalg.norm(system, axis=0)
         left, values, right = np.linalg.svd(system / norms, full_matrices=False)
-        values = np.maximum(values, 1e-14)
-        whiten, colour = (right.T * values) * norms[:, None], (right / values[:, None]) / norms
-        data = left[: len(weighted_slope)]
+        values = np.maximum(values, _LEAST_SINGULAR_VALUE)
+        whiten = (right.T * values) * norms[:, None]
+        colour = (right / values[:, None]) / norms
+        data = left[: len(weighted_jacobian)]
         shares, axes = np.linalg.eigh(data.T @ data)
         axes, shares = axes[:, shares > _UNINFORMED], shares[shares > _UNINFORMED]
         score = score_root.T @ data @ axes
         # 1 - shares would lose a small prior term to rounding.
-        other = left[len(weighted_slope) :] @ axes
-        _, spreads, turn = np.linalg.svd(np.vstack([score, other]), full_matrices=False)
-        axes = axes @ turn.T
-        return cls(whiten @ axes, axes.T @ colour, spreads**2, colour.T @ colour)
+        other = left[len(weighted_jacobian) :] @ axes
+        _, spreads, rotation = np.linalg.svd(np.vstack([score, other]), full_matrices=False)
+        axes = axes @ rotation.T
+        return cls(to_u=whiten @ axes, from_u=axes.T @ colour, variance=spreads**2, raw=colour.T @ colour)
 
 
 def rescale(points: Array, geometry: Geometry, optimum: Array) -> Array:
     """Give ``points`` the corrected variance.
 
-    V is known from the slope, and the draws' own covariance is used only to standardise them: equation 7 would
+    V is known from the Jacobian, and the draws' own covariance is used only to standardise them: equation 7 would
     square its Monte Carlo error, and leak it from wide directions into narrow ones. Spread beyond V, from long
     tails, is kept. Draws shrink towards ``optimum``, since the mean of a far wider cloud is too crude a centre.
     """
     if not len(geometry.variance):
         return points
     u = (points - optimum) @ geometry.to_u
-    mean, covariance = u.mean(axis=0), np.atleast_2d(np.cov(u.T))
+    mean = u.mean(axis=0)
+    covariance = np.atleast_2d(np.cov(u.T))
     values, vectors = np.linalg.eigh(covariance)
     shrink = np.minimum(np.sqrt(geometry.variance), 1.0)
     excess = (vectors * np.maximum(values - 1, 0)) @ vectors.T * np.outer(shrink, shrink)
     spread = np.sqrt(geometry.variance + np.diag(excess))
     target = (np.diag(geometry.variance) + excess) / np.outer(spread, spread)
     standard = (u - mean) @ symmetric_power(covariance, -0.5)
-    return points + (shrink * mean + standard @ symmetric_power(target, 0.5) * spread - u) @ geometry.from_u
-
-
-def reflect(points: Array, lower: Array, upper: Array) -> Array:
-    """Fold points back into a box. A spread far wider than the box becomes uniform on it."""
-    out = points.copy()
-    for j in np.flatnonzero(((points <= lower) | (points >= upper)).any(axis=0)):
-        x, low, high = points[:, j], lower[j], upper[j]
-        if np.isfinite(high - low):
-            folded = high - np.abs((x - low) % (2 * (high - low)) - (high - low))
-        else:
-            folded = low + np.abs(x - low) if np.isfinite(low) else high - np.abs(high - x)
-        out[:, j] = np.clip(folded, np.nextafter(low, high), np.nextafter(high, low))
-    return out
+    corrected = shrink * mean + standard @ symmetric_power(target, 0.5) * spread
+    return points + (corrected - u) @ geometry.from_u

@@ -8,20 +8,26 @@ import numpy as np
 import pandas as pd
 
 from pymc_indirect._compat import to_groups
+from pymc_indirect._fitting.linearization import linearize
 from pymc_indirect._fitting.problem import Problem
-from pymc_indirect._fitting.results import Summary
 from pymc_indirect._graph.draws import points_of
+from pymc_indirect._messages import collected_warnings, warn
 from pymc_indirect._numerics import differences, linalg
 from pymc_indirect._plots import results as plots
-from pymc_indirect._runtime.workers import progress
-from pymc_indirect._sampling.sample import repeating, sample
-from pymc_indirect._typing import Model, Seed
-from pymc_indirect._validation import collected_warnings, integer_seed, positive, warn
+from pymc_indirect._results import Summarized, Summary
+from pymc_indirect._runtime.progress import progress_bar
+from pymc_indirect._sampling.sample import sample
+from pymc_indirect._typing import Seed
+from pymc_indirect._validation import integer_seed, positive
 from pymc_indirect.errors import InputError
+from pymc_indirect.typing import Figure, Model
+
+_TRANSFORM_STEP = 1e-3
+"""A variable's transform is differentiated over this share of the draws' standard deviation."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ScaleScan:
+class ScaleScan(Summarized):
     """Each table has a row for each scale and a column for each parameter."""
 
     mean: pd.DataFrame
@@ -41,13 +47,7 @@ class ScaleScan:
         table = pd.concat({"raw": self.raw, "corrected": self.corrected, "equation 7": self.equation_7})
         return Summary.build("Variances across scales", {"Stable": stable}, {"": table}, self.notes)
 
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         """A panel for each parameter, with the stable range shaded. Returns the figure."""
         return plots.scale_scan(
             {"raw": self.raw, "equation 7": self.equation_7, "corrected": self.corrected}, self.stable
@@ -62,7 +62,7 @@ def scale_scan(
     cores: int | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
-    model: Model = None,
+    model: Model | None = None,
 ) -> ScaleScan:
     """Sample with every quadratic block at each of ``scales``, then put the blocks' own scales back.
 
@@ -72,22 +72,23 @@ def scale_scan(
     scales = sorted({positive(scale, "pmi.scale_scan: each scale") for scale in np.ravel(scales).tolist()})
     if len(scales) < 2:
         raise InputError("pmi.scale_scan needs at least two different scales.")
-    tolerance, seed = positive(tolerance, "pmi.scale_scan: tolerance"), integer_seed(random_seed)
+    tolerance = positive(tolerance, "pmi.scale_scan: tolerance")
+    seed = integer_seed(random_seed)
     problem = Problem(model, "pmi.scale_scan")
-    before, rows, notes = [block.scale for block in problem.blocks], [], list[str]()
+    before = [block.scale for block in problem.blocks]
+    rows = []
+    notes: list[str] = []
     try:
-        with progress("Scanning scales", len(scales), progressbar) as report:
+        with progress_bar("Scanning scales", len(scales), progressbar) as report:
             for scale in scales:
                 for block in problem.blocks:
                     block.update(scale=scale)
-                with collected_warnings() as caught, repeating():
-                    groups = to_groups(
-                        sample(draws, cores=cores, random_seed=seed, progressbar=False, model=problem.model)
+                with collected_warnings() as caught:
+                    idata = sample(
+                        draws, cores=cores, repeated=True, random_seed=seed, progressbar=False, model=problem.model
                     )
                 notes += [f"At scale {scale:g}: {message}" for message in caught]
-                if groups["posterior"].sizes["draw"] < draws:
-                    raise KeyboardInterrupt
-                rows.append(_variances(problem, groups))
+                rows.append(_variances(problem, to_groups(idata)))
                 report(advance=1)
     except KeyboardInterrupt:
         if not rows:
@@ -104,16 +105,17 @@ def scale_scan(
 
 
 def _variances(problem: Problem, groups: dict[str, Any]) -> list[Any]:
+    """The corrected mean, and the raw, corrected and published variances, on the variables' own scale."""
     space = problem.space
     raw, corrected = (
         points_of(space, groups.get(name, groups["posterior"]), "pmi.scale_scan").reshape(-1, space.size)
         for name in ("quasi_posterior", "posterior")
     )
     centre = raw.mean(axis=0)
-    local = problem.linearize(problem.criterion(priors=False), centre, trust_weights=True)
-    score = np.vstack([linalg.root(local.variance) @ local.root.T @ local.root @ local.slope, local.likelihood])
+    local = linearize(problem, problem.criterion(priors=False), centre, trust_weights=True)
+    score = np.vstack([linalg.root(local.variance) @ local.root.T @ local.root @ local.jacobian, local.likelihood_root])
     delta = differences.central(
-        space.natural, centre, space.natural(centre[None])[0], 1e-3 * raw.std(axis=0), space.box
+        space.natural, centre, space.natural(centre[None])[0], _TRANSFORM_STEP * raw.std(axis=0), space.box
     )
     published = ((score @ np.atleast_2d(np.cov(raw.T)) @ delta.T) ** 2).sum(axis=0)
     corrected = space.natural(corrected)
@@ -123,7 +125,9 @@ def _variances(problem: Problem, groups: dict[str, Any]) -> list[Any]:
 def _stable(mean: pd.DataFrame, sd: pd.DataFrame, tolerance: float) -> tuple[float, float] | None:
     for length in range(len(sd), 1, -1):
         for start in reversed(range(len(sd) - length + 1)):  # the theory holds better at larger scales
-            m, s = mean.iloc[start : start + length], sd.iloc[start : start + length]
-            if ((s.max() <= (1 + tolerance) * s.min()) & (m.max() - m.min() <= s.min() / 2)).all():
-                return float(s.index[0]), float(s.index[-1])
+            means, sds = mean.iloc[start : start + length], sd.iloc[start : start + length]
+            spreads_agree = sds.max() <= (1 + tolerance) * sds.min()
+            means_agree = means.max() - means.min() <= sds.min() / 2
+            if (spreads_agree & means_agree).all():
+                return float(sds.index[0]), float(sds.index[-1])
     return None

@@ -11,27 +11,33 @@ from pymc_indirect._blocks.quadratic import QuadraticBlock
 from pymc_indirect._fitting.fit import fit
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._fitting.results import Fit
-from pymc_indirect._runtime.chunks import Checkpoint
-from pymc_indirect._runtime.storage import PathLike
-from pymc_indirect._studies.monte_carlo import simulate_at, simulates, true_point
+from pymc_indirect._messages import warn
+from pymc_indirect._runtime.checkpoints import Checkpoint
+from pymc_indirect._studies.new_data import simulate_at, simulates, true_point
 from pymc_indirect._studies.study import Study
-from pymc_indirect._typing import Array, Model, Seed
-from pymc_indirect._validation import count, integer_seed, warn
+from pymc_indirect._typing import Array, PathLike, Seed
+from pymc_indirect._validation import count, integer_seed
 from pymc_indirect.covariance import Bootstrap, Estimator, resolve
 from pymc_indirect.errors import InputError
+from pymc_indirect.typing import Model
+
+_FEWEST_REPLICATIONS = 10
+
+_UNUSED_LEVEL = 0.95
+"""A study records intervals, which the bootstrap ignores."""
 
 
 def bootstrap(
     replications: int = 200,
     *,
-    resample: Any = None,
+    resample: str | Estimator | None = None,
     priors: bool = False,
     starts: int | None = None,
     n_jobs: int | None = None,
     random_seed: Seed = None,
     checkpoint: PathLike | None = None,
     progressbar: bool = True,
-    model: Model = None,
+    model: Model | None = None,
 ) -> Fit:
     """``pmi.fit``, with the covariance of its estimates over bootstrap samples. They are in ``.replicates``.
 
@@ -47,7 +53,8 @@ def bootstrap(
         As in ``pmi.fit``, for the replications only.
     """
     caller = "pmi.bootstrap"
-    replications, problem = count(replications, f"{caller}: replications", 10), Problem(model, caller)
+    replications = count(replications, f"{caller}: replications", _FEWEST_REPLICATIONS)
+    problem = Problem(model, caller)
     scheme = resolve(resample, f"{caller}: resample")
     if scheme is not None and not isinstance(scheme, Estimator):
         raise InputError(f"{caller}: resample must be a name or an estimator from pmi.covariance, not {resample!r}.")
@@ -55,13 +62,12 @@ def bootstrap(
         raise InputError(
             f"{caller} cannot resample observed variables or likelihood blocks. Use pmi.monte_carlo with data=."
         )
-    if problem.coupled and (scheme is None or (isinstance(scheme, Bootstrap) and not scheme.block_length)):
+    if problem.paired and (scheme is None or (isinstance(scheme, Bootstrap) and not scheme.block_length)):
         raise InputError(f"{caller}: blocks that share rows need one scheme. Pass resample=, with any block length.")
     for block in problem.blocks:
         if type(block).resample is QuadraticBlock.resample and not (scheme is None and simulates(block)):
-            raise InputError(
-                f"{caller}: {block.label} has no data to resample." + " Leave resample out." * simulates(block)
-            )
+            advice = " Leave resample out." if simulates(block) else ""
+            raise InputError(f"{caller}: {block.label} has no data to resample.{advice}")
     result = fit(priors=priors, model=problem.model)
     points = [true_point(b, result.params) if scheme is None and simulates(b) else None for b in problem.blocks]
     store = Checkpoint(checkpoint, "study")
@@ -70,13 +76,15 @@ def bootstrap(
         problem.model,
         prepare,
         {"": lambda data, seed: fit(priors=priors, starts=starts)},
-        0.95,
-        store.seed(random_seed),
+        replications=replications,
+        prob=_UNUSED_LEVEL,
+        seed=store.seed(random_seed),
     )
-    records, done = study.run(replications, n_jobs, store, {"resample": repr(scheme)}, progressbar, caller)
+    records, done = study.run(n_jobs, store, {"resample": repr(scheme)}, progressbar, caller)
 
     estimates = records[records["kind"] == "estimate"].pivot(index="replication", columns="name", values="estimate")
-    estimates, notes = estimates[result.params.index].rename_axis(columns=None), []
+    estimates = estimates[result.params.index].rename_axis(columns=None)
+    notes = []
     if failed := done - len(estimates):
         first = records.loc[records["kind"] == "failure", "name"].iloc[0]
         notes = [
@@ -87,7 +95,10 @@ def bootstrap(
     cov = pd.DataFrame(
         np.where(unknown | unknown[:, None], result.cov, estimates.cov()), result.cov.index, result.cov.index
     )
-    kind = repr(scheme) if scheme else "parametric" if all(p is not None for p in points) else "rows of the moments"
+    if scheme:
+        kind = repr(scheme)
+    else:
+        kind = "parametric" if all(point is not None for point in points) else "rows of the moments"
     details = {**result.details, "Variance": f"bootstrap ({kind}), {len(estimates)} replications, seed {study.seed}"}
     return replace(result, cov=cov, details=details, notes=(*result.notes, *notes), replicates=estimates)
 
@@ -95,6 +106,7 @@ def bootstrap(
 def _new_sample(
     blocks: list[Any], points: list[Array | None], scheme: Estimator | None, rng: np.random.Generator
 ) -> None:
+    """A block with a point simulates its data there, and the others resample theirs."""
     seed = integer_seed(rng)
     drawn = [
         None if point is None else simulate_at(block, point, rng) for block, point in zip(blocks, points, strict=True)

@@ -1,7 +1,6 @@
 """Auxiliary statistics and estimators: what indirect inference matches between data and simulations."""
 
-from pymc_indirect.auxiliary.base import Auxiliary, Function, Statistics
-from pymc_indirect.auxiliary.combine import Stack, Transform
+from pymc_indirect.auxiliary.base import Auxiliary, Function, Stack
 from pymc_indirect.auxiliary.descriptive import Autocorrelations, Autocovariances, Moments, Quantiles
 from pymc_indirect.auxiliary.estimated import AuxiliaryFit
 from pymc_indirect.auxiliary.finance import GARCH, SkewedT
@@ -9,6 +8,8 @@ from pymc_indirect.auxiliary.log_density import LogDensity
 from pymc_indirect.auxiliary.panel import Logit, Pooled, Within
 from pymc_indirect.auxiliary.realized import JumpStatistics, RealizedStatistics, realized_measures
 from pymc_indirect.auxiliary.regression import AR, OLS, VAR
+from pymc_indirect.auxiliary.statistics import Statistics
+from pymc_indirect.auxiliary.transform import Transform
 
 __all__ = [
     "AR",

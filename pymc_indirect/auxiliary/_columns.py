@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from pymc_indirect._messages import quoted
 from pymc_indirect._numerics.jit import strict_jit
 from pymc_indirect._numerics.statistics.descriptive import by_variable
-from pymc_indirect._typing import Array, Tensor
-from pymc_indirect._validation import count, quoted
-from pymc_indirect.auxiliary.base import Statistics, distinct
+from pymc_indirect._typing import Array
+from pymc_indirect._validation import count
+from pymc_indirect.auxiliary.statistics import Statistics, distinct
 from pymc_indirect.data import Layout
 from pymc_indirect.errors import InputError
+from pymc_indirect.typing import Tensor
 
 Columns = str | int | Sequence[str | int] | None
 
@@ -64,7 +66,8 @@ def kernel_statistics(
     graph: Callable[[Tensor], Tensor] | None,
 ) -> Statistics:
     """Bind a numba kernel and its PyTensor twin. Both take (data sets, chosen variables, rows)."""
-    chosen, width = np.array(columns, dtype=np.int64), layout.width
+    chosen = np.array(columns, dtype=np.int64)
+    width = layout.width
     single = width == len(chosen) == 1
 
     def batch(data: Array) -> Array:
@@ -75,4 +78,4 @@ def kernel_statistics(
         assert graph is not None
         return graph(data.reshape((data.shape[0], -1, width)).transpose(0, 2, 1)[:, chosen])
 
-    return Statistics(distinct(names), batch, symbolic if graph else None, lambda: strict_jit(batch))
+    return Statistics(distinct(names), batch, graph=symbolic if graph else None, native=lambda: strict_jit(batch))

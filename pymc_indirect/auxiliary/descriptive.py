@@ -6,12 +6,14 @@ import numpy as np
 from pytensor import tensor as pt
 
 from pymc_indirect._numerics.statistics import descriptive as kernels
-from pymc_indirect._typing import Array, Tensor
+from pymc_indirect._typing import Array
 from pymc_indirect._validation import count, probability
 from pymc_indirect.auxiliary._columns import Columns, kernel_statistics, lag_list, lagged_rows, positions
-from pymc_indirect.auxiliary.base import Auxiliary, Statistics
+from pymc_indirect.auxiliary.base import Auxiliary
+from pymc_indirect.auxiliary.statistics import Statistics
 from pymc_indirect.data import Layout
 from pymc_indirect.errors import InputError
+from pymc_indirect.typing import Tensor
 
 
 def _label(layout: Layout, statistic: str, columns: Sequence[int], *details: object) -> str:
@@ -25,10 +27,12 @@ class Moments(Auxiliary):
     def __init__(self, order: int = 2, *, columns: Columns = None) -> None:
         if count(order, "Moments: order") > 4:
             raise InputError(f"Moments: order must be between 1 and 4, not {order}.")
-        self.order, self.columns = int(order), columns
+        self.order = int(order)
+        self.columns = columns
 
     def bind(self, layout: Layout, example: Array) -> Statistics:
-        columns, order = positions(layout, self.columns, "Moments"), self.order
+        columns = positions(layout, self.columns, "Moments")
+        order = self.order
         names = [_label(layout, name, [j]) for j in columns for name in ("mean", "var", "skew", "kurt")[:order]]
 
         def graph(data: Tensor) -> Tensor:
@@ -48,14 +52,16 @@ class Autocovariances(Auxiliary):
     _normalize = False
 
     def __init__(self, lags: int | Sequence[int], *, cross: bool = False, columns: Columns = None) -> None:
-        self.lags, self.cross, self.columns = lag_list(lags, 0, type(self).__name__), cross, columns
+        self.lags = lag_list(lags, 0, type(self).__name__)
+        self.cross = cross
+        self.columns = columns
 
     def bind(self, layout: Layout, example: Array) -> Statistics:
         owner, normalize = type(self).__name__, self._normalize
         columns = positions(layout, self.columns, owner)
         pairs = [(i, j) for i in range(len(columns)) for j in range(len(columns)) if self.cross or i == j]
         # At lag 0 the pairs are symmetric, and a column's correlation with itself is 1.
-        terms = [(i, j, lag) for i, j in pairs for lag in self.lags if lag or i + normalize <= j]
+        terms = [(i, j, lag) for i, j in pairs for lag in self.lags if lag or i < j or (i == j and not normalize)]
         if not terms:
             raise InputError(f"{owner}: no statistic is left; ask for at least lag 1.")
         rows = {lag: lagged_rows(layout, lag, owner) for lag in self.lags}
@@ -88,7 +94,8 @@ class Quantiles(Auxiliary):
         self.columns = columns
 
     def bind(self, layout: Layout, example: Array) -> Statistics:
-        columns, probs = positions(layout, self.columns, "Quantiles"), np.array(self.probs)
+        columns = positions(layout, self.columns, "Quantiles")
+        probs = np.array(self.probs)
         names = [_label(layout, "quantile", [j], f"{prob:g}") for j in columns for prob in self.probs]
         last = example.size // layout.width - 1
         weight, low = np.modf(probs * last)

@@ -7,12 +7,13 @@ import numpy as np
 import pytensor
 from pytensor import tensor as pt
 
-from pymc_indirect._graph.editing import rebuild
+from pymc_indirect._graph.editing import is_float, rebuild
 from pymc_indirect._graph.evaluator import Evaluator
-from pymc_indirect._typing import Array, Tensor
+from pymc_indirect._typing import Array
 from pymc_indirect.auxiliary.estimated import Estimated, Objective
 from pymc_indirect.data import Layout
 from pymc_indirect.errors import InputError
+from pymc_indirect.typing import Tensor
 
 
 class LogDensity(Estimated):
@@ -37,7 +38,9 @@ class LogDensity(Estimated):
     ) -> None:
         if not callable(logp) or not isinstance(start, Mapping) or not start:
             raise InputError("LogDensity takes a function, then a dict of starting values by parameter name.")
-        self.logp, self.start, self.constraints = logp, dict(start), constraints
+        self.logp = logp
+        self.start = dict(start)
+        self.constraints = constraints
 
     def objective(self, layout: Layout, example: Array) -> Objective:
         data = pt.tensor(dtype="float64", shape=layout.shape)
@@ -62,10 +65,11 @@ class LogDensity(Estimated):
                 "and constraints(n, **params), on PyTensor tensors."
             ) from error
         if not isinstance(limits, Mapping) or any(
-            not hasattr(v, "owner") or v.ndim or not v.dtype.startswith("float") for v in limits.values()
+            not hasattr(v, "owner") or v.ndim or not is_float(v) for v in limits.values()
         ):
             raise InputError('LogDensity: constraints must return a dict of scalar margins, such as {"a >= 1": a - 1}.')
-        score = gradient(value := terms.mean())
+        value = terms.mean()
+        score = gradient(value)
         outputs = [value, pt.stack(score), pt.stack([pt.stack(gradient(entry)) for entry in score])]
         derivatives = Evaluator([data, vector], of_vector(outputs)).batched()
         margins = None

@@ -9,9 +9,9 @@ import pandas as pd
 from pymc_indirect._numerics.statistics import panel as panels
 from pymc_indirect._typing import Array
 from pymc_indirect.auxiliary._columns import Columns, kernel_statistics, lag_list, lagged_rows, positions
-from pymc_indirect.auxiliary.base import Auxiliary, Statistics
-from pymc_indirect.auxiliary.combine import prefixed
+from pymc_indirect.auxiliary.base import Auxiliary
 from pymc_indirect.auxiliary.regression import regression, term_names
+from pymc_indirect.auxiliary.statistics import Statistics, prefixed
 from pymc_indirect.data import Layout
 from pymc_indirect.errors import InputError
 
@@ -42,6 +42,15 @@ def _lags(lags: int | Sequence[int], owner: str) -> list[int]:
     return [lag for lag in lag_list(lags, 0, owner) if lag]
 
 
+def _trend_directions(times: Array, edges: Array) -> Array:
+    """Each unit's times, centred and of unit length, so that a trend comes out with one dot product."""
+    direction = np.zeros(len(times))
+    for a, b in itertools.pairwise(edges):
+        centred = times[a:b] - times[a:b].mean()
+        direction[a:b] = centred / (np.linalg.norm(centred) or 1.0)
+    return direction
+
+
 class Within(Auxiliary):
     """The fixed-effects estimator of ``response`` on its own ``lags`` and ``regressors`` (by default, all others).
 
@@ -57,8 +66,11 @@ class Within(Auxiliary):
         trend: bool = False,
         variance: bool = False,
     ) -> None:
-        self.response, self.regressors, self.lags = response, regressors, _lags(lags, "Within")
-        self.trend, self.variance = trend, variance
+        self.response = response
+        self.regressors = regressors
+        self.lags = _lags(lags, "Within")
+        self.trend = trend
+        self.variance = variance
 
     def bind(self, layout: Layout, example: Array) -> Statistics:
         layout = _as_panel(layout, "Within")
@@ -69,16 +81,14 @@ class Within(Auxiliary):
             units, times = layout.units, pd.factorize(layout.index.get_level_values(-1), sort=True)[0]
         rows = lagged_rows(layout, max(self.lags, default=0), "Within")
         edges = np.concatenate([[0], np.flatnonzero(np.diff(units[rows])) + 1, [len(rows)]])
-        if np.maximum(np.diff(edges) - 1 - self.trend, 0).sum() <= len(terms):
+        effects_per_unit = 2 if self.trend else 1
+        if np.maximum(np.diff(edges) - effects_per_unit, 0).sum() <= len(terms):
             raise InputError("Within: the units have too few periods left after lags, means and trends.")
-        # Each unit's times, centred and of unit length, so that a trend comes out with one dot product.
-        direction = np.zeros(len(rows) * self.trend)
-        for a, b in itertools.pairwise(edges) if self.trend else ():
-            centred = times[rows[a:b]] - times[rows[a:b]].mean()
-            direction[a:b] = centred / (np.linalg.norm(centred) or 1.0)
+        direction = _trend_directions(times[rows], edges) if self.trend else np.empty(0)
         name = layout.variables[column]
         names = [f"within: {name} ~ {term}" for term in term_names(layout, terms)]
-        names += [f"within: resid_var[{name}]"] * self.variance
+        if self.variance:
+            names.append(f"within: resid_var[{name}]")
         settings = (
             rows.astype(np.uint64),
             edges.astype(np.uint64),
@@ -86,7 +96,7 @@ class Within(Auxiliary):
             np.array([*terms, (column, 0)]),
             bool(self.variance),
         )
-        return kernel_statistics(names, layout, range(layout.width), panels.within, settings, None)
+        return kernel_statistics(names, layout, range(layout.width), panels.within, settings, graph=None)
 
 
 class Pooled(Auxiliary):
@@ -101,8 +111,11 @@ class Pooled(Auxiliary):
         intercept: bool = True,
         variance: bool = False,
     ) -> None:
-        self.response, self.regressors, self.lags = response, regressors, _lags(lags, "Pooled")
-        self.intercept, self.variance = intercept, variance
+        self.response = response
+        self.regressors = regressors
+        self.lags = _lags(lags, "Pooled")
+        self.intercept = intercept
+        self.variance = variance
 
     def bind(self, layout: Layout, example: Array) -> Statistics:
         layout = _as_panel(layout, "Pooled")
@@ -118,14 +131,17 @@ class Logit(Auxiliary):
     """
 
     def __init__(self, response: Columns = 0, regressors: Columns = None, *, intercept: bool = True) -> None:
-        self.response, self.regressors, self.intercept = response, regressors, intercept
+        self.response = response
+        self.regressors = regressors
+        self.intercept = intercept
 
     def bind(self, layout: Layout, example: Array) -> Statistics:
         column, terms = _terms(layout, self.response, self.regressors, [], "Logit")
-        name, outcomes = layout.variables[column], example.reshape(-1, layout.width)[:, column]
+        name = layout.variables[column]
+        outcomes = example.reshape(-1, layout.width)[:, column]
         if outcomes.min() < 0 or outcomes.max() > 1:
             raise InputError(f'Logit: the response "{name}" must lie between 0 and 1. Recode it, or name another.')
-        names = [f"logit: {name} ~ {term}" for term in ["1"] * self.intercept + term_names(layout, terms)]
+        names = [f"logit: {name} ~ {term}" for term in term_names(layout, terms, intercept=self.intercept)]
         return kernel_statistics(
-            names, layout, [column, *(j for j, _ in terms)], panels.logit, (bool(self.intercept),), None
+            names, layout, [column, *(j for j, _ in terms)], panels.logit, (bool(self.intercept),), graph=None
         )

@@ -1,28 +1,31 @@
 """Statistics of daily returns, realized variance RV and bipower variation BV, which are three columns of the data."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_indirect._typing import Array
+from pymc_indirect._numerics.statistics.realized import realized
+from pymc_indirect._typing import Array, Data
 from pymc_indirect.auxiliary._columns import Columns, lag_list, positions
-from pymc_indirect.auxiliary.base import Auxiliary, Statistics
+from pymc_indirect.auxiliary.base import Auxiliary
+from pymc_indirect.auxiliary.statistics import Statistics
 from pymc_indirect.data import Layout, as_array
 from pymc_indirect.errors import InputError
-from pymc_indirect.models import _volatility_paths as volatility
+
+_UNITS_MISMATCH = 30
+"""Squared returns and realized variance have about equal means. A ratio beyond this points to different units."""
 
 
-def realized_measures(intraday: Any) -> pd.DataFrame:
+def realized_measures(intraday: Data) -> pd.DataFrame:
     """The columns ``return``, ``rv`` and ``bv`` from intraday returns with one row a day."""
     values = as_array(intraday, "realized_measures: intraday")
     if values.ndim != 2 or values.shape[1] < 2:
         raise InputError(f"realized_measures needs days by at least two intervals, not shape {values.shape}.")
-    return pd.DataFrame(volatility.realized(values), getattr(intraday, "axes", [None])[0], ["return", "rv", "bv"])
+    return pd.DataFrame(realized(values), getattr(intraday, "axes", [None])[0], ["return", "rv", "bv"])
 
 
-def _three(layout: Layout, example: Array, columns: Columns, owner: str) -> Callable[[Array], list[Array]]:
+def _column_reader(layout: Layout, example: Array, columns: Columns, owner: str) -> Callable[[Array], list[Array]]:
     at = positions(layout, columns, owner)
     if len(at) != 3 or len(layout.shape) != 2:
         raise InputError(
@@ -33,9 +36,10 @@ def _three(layout: Layout, example: Array, columns: Columns, owner: str) -> Call
         raise InputError(
             f"{owner}: realized variance and bipower variation must be positive. Check the columns' order."
         )
-    if not 1 / 30 < np.mean(returns**2) / variance.mean() < 30:
+    ratio = np.mean(returns**2) / variance.mean()
+    if not 1 / _UNITS_MISMATCH < ratio < _UNITS_MISMATCH:
         raise InputError(
-            f"{owner}: squared returns are {np.mean(returns**2) / variance.mean():.3g} times the realized variance, so "
+            f"{owner}: squared returns are {ratio:.3g} times the realized variance, so "
             "their units differ. For returns in percent, multiply both variations by 10,000."
         )
     return lambda data: [data[:, :, j] for j in at]
@@ -55,7 +59,7 @@ class JumpStatistics(Auxiliary):
         self.columns = columns
 
     def bind(self, layout: Layout, example: Array) -> Statistics:
-        split = _three(layout, example, self.columns, "JumpStatistics")
+        split = _column_reader(layout, example, self.columns, "JumpStatistics")
 
         def batch(data: Array) -> Array:
             returns, variance, bipower = split(data)
@@ -75,17 +79,19 @@ class RealizedStatistics(Auxiliary):
     """
 
     def __init__(self, lags: Sequence[int] = (0, 1, 10), *, columns: Columns = None) -> None:
-        self.lags, self.columns = lag_list(lags, 0, "RealizedStatistics"), columns
+        self.lags = lag_list(lags, 0, "RealizedStatistics")
+        self.columns = columns
 
     def bind(self, layout: Layout, example: Array) -> Statistics:
-        split = _three(layout, example, self.columns, "RealizedStatistics")
+        split = _column_reader(layout, example, self.columns, "RealizedStatistics")
         if max(self.lags) > layout.shape[0] - 3:
             raise InputError(f"RealizedStatistics: {layout.shape[0]} rows are too few for lag {max(self.lags)}.")
 
         def batch(data: Array) -> Array:
             returns, variance, bipower = split(data)
             level, excess = np.log(bipower), np.log(variance / bipower)
-            standard, centred = returns / np.sqrt(variance), excess - excess.mean(axis=1, keepdims=True)
+            standard = returns / np.sqrt(variance)
+            centred = excess - excess.mean(axis=1, keepdims=True)
             jumps = [(part * centred).mean(axis=1) for part in (centred, centred * centred, standard)]
             leverage = _covariance(standard[:, 1:-1], level[:, 2:] - level[:, :-2], 0)
             lagged = [_covariance(level, level, lag) for lag in self.lags]

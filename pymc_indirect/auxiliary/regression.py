@@ -6,16 +6,19 @@ import numpy as np
 from pytensor import tensor as pt
 
 from pymc_indirect._numerics.statistics import descriptive as kernels
-from pymc_indirect._typing import Array, Tensor
+from pymc_indirect._typing import Array
 from pymc_indirect.auxiliary._columns import Columns, kernel_statistics, lag_list, lagged_rows, positions
-from pymc_indirect.auxiliary.base import Auxiliary, Statistics
-from pymc_indirect.auxiliary.combine import stacked
+from pymc_indirect.auxiliary.base import Auxiliary
+from pymc_indirect.auxiliary.statistics import Statistics, stacked
 from pymc_indirect.data import Layout
 from pymc_indirect.errors import InputError
+from pymc_indirect.typing import Tensor
 
 
-def term_names(layout: Layout, terms: list[tuple[int, int]]) -> list[str]:
-    return [f"{layout.variables[j]}(-{lag})" if lag else layout.variables[j] for j, lag in terms]
+def term_names(layout: Layout, terms: list[tuple[int, int]], *, intercept: bool = False) -> list[str]:
+    """Names such as ``y(-2)`` for pairs of column and lag."""
+    names = [f"{layout.variables[j]}(-{lag})" if lag else layout.variables[j] for j, lag in terms]
+    return ["1", *names] if intercept else names
 
 
 def regression(
@@ -24,8 +27,8 @@ def regression(
     """Regress columns on (column, lag) pairs."""
     labels = layout.variables
     terms = [*regressors, *((j, 0) for j in responses)]
-    rows = lagged_rows(layout, max(lag for _, lag in terms), owner, len(regressors) + intercept + 1)
-    right = ["1"] * intercept + term_names(layout, regressors)
+    right = term_names(layout, regressors, intercept=intercept)
+    rows = lagged_rows(layout, max(lag for _, lag in terms), owner, needed=len(right) + 1)
     names = [f"{labels[j]} ~ {term}" for j in responses for term in right]
     upper = np.triu_indices(len(responses))
     if variance:
@@ -57,7 +60,10 @@ class OLS(Auxiliary):
     def __init__(
         self, response: Columns = 0, regressors: Columns = None, *, intercept: bool = True, variance: bool = True
     ) -> None:
-        self.response, self.regressors, self.intercept, self.variance = (response, regressors, intercept, variance)
+        self.response = response
+        self.regressors = regressors
+        self.intercept = intercept
+        self.variance = variance
 
     def bind(self, layout: Layout, example: Array) -> Statistics:
         responses = positions(layout, self.response, "OLS")
@@ -76,7 +82,9 @@ class VAR(Auxiliary):
         self.lags = lag_list(lags, 1, type(self).__name__)
         if 0 in self.lags:
             raise InputError(f"{type(self).__name__}: lags start at 1.")
-        self.intercept, self.variance, self.columns = intercept, variance, columns
+        self.intercept = intercept
+        self.variance = variance
+        self.columns = columns
 
     def bind(self, layout: Layout, example: Array) -> Statistics:
         return self._system(layout, positions(layout, self.columns, "VAR"))

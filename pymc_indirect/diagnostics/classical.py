@@ -6,15 +6,35 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_indirect._blocks.first_step import findings
-from pymc_indirect._fitting import asymptotics, reporting
-from pymc_indirect._fitting.maximum_likelihood import maximize
-from pymc_indirect._fitting.problem import Linearization, Problem
+from pymc_indirect._fitting.asymptotics import build_fit
+from pymc_indirect._fitting.linearization import Linearization, linearize
+from pymc_indirect._fitting.maximum_likelihood import maximize_likelihood
+from pymc_indirect._fitting.problem import Problem
+from pymc_indirect._fitting.reporting import DeltaMethod
 from pymc_indirect._fitting.results import Fit
+from pymc_indirect._graph.draws import evenly_spaced
+from pymc_indirect._messages import quoted
 from pymc_indirect._numerics import linalg
+from pymc_indirect._numerics.constants import NORMAL_IQR, TINY
 from pymc_indirect._numerics.optimize import multistart
 from pymc_indirect._typing import Array
-from pymc_indirect._validation import quoted
+
+_PROBES = 20
+"""The search starts from the best of about this many draws."""
+
+_LEVEL = 0.01
+"""Of the J test, and of all the statistics' z tests together. It is low, so that a warning is rare under the null."""
+
+_MOST_NAMED = 3
+
+_FITTED_EXACTLY = 1e-3
+"""A statistic that keeps less than this share of its standard deviation after estimation tests nothing."""
+
+_MOST_SIMULATION_SHARE = 0.21
+"""Just above a fifth, the share with four replications, at which standard errors are 12% larger than they need be."""
+
+_WEAK_RATIO = 0.7
+"""With a standard error above this share of the prior's spread, the data have added little to the prior."""
 
 
 @dataclass
@@ -28,23 +48,21 @@ class Classical:
 
 def analyse(problem: Problem, points: Array) -> Classical:
     """The search starts from the first step and the best of ``points``, and from nowhere else."""
-    space, probes = problem.space, points[:: max(len(points) // 20, 1)]
+    probes = evenly_spaced(points, _PROBES)
     if problem.blocks:
         criterion = problem.criterion(priors=False)
-        objective, probes = (
-            criterion.objective(problem.jagged),
-            np.vstack([probes, findings.estimates(problem.blocks, space)]),
-        )
-        best = multistart.polish(objective, probes[objective.values(probes, criterion.standardized(probes)).argmin()])
-        local = problem.linearize(criterion, best.x, near=best)
-        result = asymptotics.describe(problem, criterion, [best], priors=False, local=local)[0]
+        objective = criterion.objective(problem.jagged)
+        probes = np.vstack([probes, problem.first_step_estimates()])
+        best = multistart.polish(objective, probes[objective.evaluate(probes).argmin()])
+        local = linearize(problem, criterion, best.x, optimum=best)
+        result, _ = build_fit(problem, criterion, [best], priors=False, local=local)
     else:
-        result = maximize(problem, 1, np.random.default_rng(0), priors=False, known=probes)[0]
+        result, _ = maximize_likelihood(problem, 1, np.random.default_rng(0), priors=False, known=probes)
     found = Classical(result, pd.concat([result.params, result.std_errors], axis=1), warnings=list(result.notes))
     if problem.blocks:
         _sensitivity(problem, local, found)
         _judge_fit(found)
-    elif result.j_test.pvalue < 0.01:
+    elif result.j_test.pvalue < _LEVEL:
         found.warnings.append(f"The J test rejects (p = {result.j_test.pvalue:.2g}). Drop the moments that you doubt.")
     _judge_identification(problem, local if problem.blocks else None, found)
     return found
@@ -52,41 +70,51 @@ def analyse(problem: Problem, points: Array) -> Classical:
 
 def _sensitivity(problem: Problem, local: Linearization, found: Classical) -> None:
     """Andrews, Gentzkow and Shapiro's (2017) Lambda = -(G'WG)^-1 G'W, and what follows from it."""
-    inverse = asymptotics.sandwich_parts(local, local.likelihood, local.penalty)[1]
-    response = -inverse @ local.slope.T @ local.root.T @ local.root
-    left = np.eye(len(local.variance)) + local.slope @ response
-    sd, statistics = np.sqrt(np.diag(local.variance)), found.fit.statistics
-    from_likelihood = local.slope @ inverse @ local.likelihood.T
-    residual_sd = np.sqrt(np.abs(np.diag(left @ local.variance @ left.T)) + (from_likelihood**2).sum(axis=1))
-    # A statistic that the parameters always fit exactly tests nothing.
-    found.statistics = statistics.assign(z=local.standardized / np.where(residual_sd > 1e-3 * sd, residual_sd, np.nan))
-    response = reporting.Natural(problem.space, local.x).slope @ response
+    _, inverse = local.sandwich()
+    response = -inverse @ local.jacobian.T @ local.root.T @ local.root
+    residual_maker = np.eye(len(local.variance)) + local.jacobian @ response
+    sd = np.sqrt(np.diag(local.variance))
+    statistics = found.fit.statistics
+    from_likelihood = local.jacobian @ inverse @ local.likelihood_root.T
+    residual_sd = np.sqrt(
+        np.abs(np.diag(residual_maker @ local.variance @ residual_maker.T)) + (from_likelihood**2).sum(axis=1)
+    )
+    found.statistics = statistics.assign(
+        z=local.standardized / np.where(residual_sd > _FITTED_EXACTLY * sd, residual_sd, np.nan)
+    )
+    response = DeltaMethod(problem.space, local.x).jacobian @ response
     errors = found.fit.std_errors.replace([0, np.inf], np.nan)
     found.sensitivity = pd.DataFrame(response * sd, errors.index, statistics.index).div(errors, axis=0)
     shares = np.concatenate([np.full(len(block.statistics), block.simulation_share) for block in problem.blocks])
     if shares.any():
         simulated = np.sqrt(shares) * response
         share = found.parameters["simulation share"] = np.diag(simulated @ local.variance @ simulated.T) / errors**2
-        if share.max() > 0.21:
+        if share.max() > _MOST_SIMULATION_SHARE:
             found.warnings.append(f"Simulation noise is up to {share.max():.0%} of the variance. Raise replications.")
 
 
 def _judge_fit(found: Classical) -> None:
-    z, test = found.statistics["z"].abs().dropna().sort_values(ascending=False), found.fit.j_test
-    missed = z[z > -special.ndtri(0.005 / max(len(z), 1))]
-    if test.pvalue < 0.01 or len(missed):
-        verdict = f"The J test rejects (p = {test.pvalue:.2g})" if test.pvalue < 0.01 else "Some statistics are missed"
+    z = found.statistics["z"].abs().dropna().sort_values(ascending=False)
+    test = found.fit.j_test
+    missed = z[z > -special.ndtri(_LEVEL / 2 / max(len(z), 1))]
+    if test.pvalue < _LEVEL or len(missed):
+        verdict = (
+            f"The J test rejects (p = {test.pvalue:.2g})" if test.pvalue < _LEVEL else "Some statistics are missed"
+        )
         found.warnings.append(
-            f"{verdict}, most of all in {quoted(missed.index[:3] if len(missed) else z.index[:1])}. Estimates then "
-            "depend on the choice of statistics and weights. Extend the model, or drop what it is not meant to match."
+            f"{verdict}, most of all in {quoted(missed.index[:_MOST_NAMED] if len(missed) else z.index[:1])}. "
+            "Estimates then depend on the choice of statistics and weights. Extend the model, or drop what it is not "
+            "meant to match."
         )
 
 
 def _judge_identification(problem: Problem, local: Linearization | None, found: Classical) -> None:
     space, errors = problem.space, found.fit.std_errors
-    quartiles = np.quantile(space.natural(space.sample), [0.25, 0.75], axis=0)
-    ratio = found.parameters["error / prior sd"] = errors * 1.349 / (quartiles[1] - quartiles[0])
-    weak = (ratio > 0.7).to_numpy() & np.isfinite(errors) & (len(errors) != space.size or space.proper)
+    quartiles = np.quantile(space.natural(space.prior_sample), [0.25, 0.75], axis=0)
+    ratio = found.parameters["error / prior sd"] = errors * NORMAL_IQR / (quartiles[1] - quartiles[0])
+    weak = (ratio > _WEAK_RATIO).to_numpy() & np.isfinite(errors)
+    if len(errors) == space.size:  # otherwise a simplex is involved, and coordinates do not line up with values
+        weak &= space.proper
     flat = np.zeros(len(errors), dtype=bool) if local is None else _flat(problem, local) & np.isfinite(errors)
     advice = "Add statistics that respond to it, fix it, or use pmi.robust_set." if local else "Add data, or fix it."
     if weak.any():
@@ -103,13 +131,14 @@ def _judge_identification(problem: Problem, local: Linearization | None, found: 
 
 def _flat(problem: Problem, local: Linearization) -> Array:
     """Marks parameters for which a step of two standard errors moves the statistics by less than one."""
-    space, whiten = problem.space, linalg.inverse_root(local.variance)
-    covariance = asymptotics.sandwich_parts(local, local.likelihood, local.penalty)[0]
-    steps = 2 * covariance / np.sqrt(np.maximum(np.diag(covariance), 1e-300))[:, None]
+    space = problem.space
+    whiten = linalg.inverse_root(local.variance)
+    covariance, _ = local.sandwich()
+    steps = 2 * covariance / np.sqrt(np.maximum(np.diag(covariance), TINY))[:, None]
     flat = np.zeros(space.size, dtype=bool)
     for side in (steps, -steps):
         if (inside := space.box.contains(local.x + side)).any():
             moved = (local.criterion.standardized(local.x + side[inside]) - local.standardized) @ whiten.T
-            linear = side[inside] @ local.slope.T @ whiten.T
+            linear = side[inside] @ local.jacobian.T @ whiten.T
             flat[inside] |= np.linalg.norm(moved, axis=1) < 0.5 * np.linalg.norm(linear, axis=1)
-    return reporting.Natural(space, local.x).touched(flat)
+    return DeltaMethod(space, local.x).affected_by(flat)

@@ -13,6 +13,7 @@ from pymc_indirect._fitting.results import Fit
 from pymc_indirect._graph.draws import flat_draws, posterior_of
 from pymc_indirect._validation import count
 from pymc_indirect.errors import InputError
+from pymc_indirect.typing import InferenceData
 
 _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -26,6 +27,9 @@ _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
     "]": "{]}",
     "*": "{*}",
 }
+
+_MOST_DECIMALS = 7
+"""A row that needs more is written with exponents."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -54,7 +58,9 @@ class Comparison:
             line("", map(_escaped, self._cells)),
         ]
         for i, (name, row) in enumerate(self._cells.iterrows()):
-            lines += [r"\midrule"] * (i in (0, 2 * len(self.estimates)))
+            starts_section = i in (0, 2 * len(self.estimates))  # each parameter has two rows, and the tests follow
+            if starts_section:
+                lines.append(r"\midrule")
             lines.append(line(name, map(_mathematics, row)))
         return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
 
@@ -69,18 +75,20 @@ def _mathematics(cell: str) -> str:
     return "$" + re.sub(r"e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", cell).replace("inf", r"\infty") + "$"
 
 
-def compare(results: Mapping[str, Any], *, digits: int = 3) -> Comparison:
+def compare(results: Mapping[str, Fit | InferenceData], *, digits: int = 3) -> Comparison:
     """A column for each ``Fit``, or for each set of draws with their means and standard deviations.
 
     ``digits`` is the number of decimals. A row whose errors would lose their digits gets more.
     """
     if not isinstance(results, Mapping) or not results:
         raise InputError('pmi.compare takes a dict of results by name, such as {"GMM": fit, "II": draws}.')
-    digits, centres, spreads, tests = count(digits, "pmi.compare: digits", 0), {}, {}, {}
+    digits = count(digits, "pmi.compare: digits", 0)
+    centres, spreads, tests = {}, {}, {}
     for label, result in results.items():
         if isinstance(result, Fit):
             centres[label], spreads[label] = result.params, result.std_errors.copy()
-            spreads[label][result.penalty.identified if result.penalty else []] = np.nan
+            if result.penalty:
+                spreads[label][result.penalty.identified] = np.nan
             if not (test := result.j_test).invalid:
                 tests[label] = {"J statistic": f"{test.stat:.2f}", "df": str(test.df), "p-value": f"{test.pvalue:.3f}"}
         elif is_inference_data(result):
@@ -91,11 +99,22 @@ def compare(results: Mapping[str, Any], *, digits: int = 3) -> Comparison:
     estimates, errors = pd.concat(centres, axis=1, sort=False), pd.concat(spreads, axis=1, sort=False)
     rows = []
     for name, values in estimates.iterrows():
-        least = errors.loc[name][errors.loc[name].between(0, np.inf, inclusive="neither")].min()
-        decimals = digits if np.isnan(least) else max(digits, 1 - int(np.floor(np.log10(least))))
-        form = f"z.{decimals}f" if decimals < 8 else f".{max(digits, 2)}e"
-        rows.append(["" if np.isnan(value) else format(value, form) for value in values])
-        pairs = zip(values, errors.loc[name], strict=True)
-        rows.append(["" if np.isnan(v) else "(none)" if np.isnan(e) else f"({e:{form}})" for v, e in pairs])
+        rows += _formatted(values, errors.loc[name], digits)
     cells = pd.DataFrame(rows, [label for name in estimates.index for label in (name, "")], estimates.columns)
     return Comparison(estimates, errors, pd.concat([cells, pd.DataFrame(tests, columns=cells.columns).fillna("")]))
+
+
+def _formatted(estimates: pd.Series, errors: pd.Series, digits: int) -> list[list[str]]:
+    """One parameter's two rows of cells. Its smallest standard error keeps two significant digits."""
+    least = errors[errors.between(0, np.inf, inclusive="neither")].min()
+    decimals = digits if np.isnan(least) else max(digits, 1 - int(np.floor(np.log10(least))))
+    form = f"z.{decimals}f" if decimals <= _MOST_DECIMALS else f".{max(digits, 2)}e"
+    above, below = [], []
+    for estimate, error in zip(estimates, errors, strict=True):
+        if np.isnan(estimate):  # this result has no such parameter
+            above.append("")
+            below.append("")
+        else:
+            above.append(format(estimate, form))
+            below.append("(none)" if np.isnan(error) else f"({error:{form}})")
+    return [above, below]

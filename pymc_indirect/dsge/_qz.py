@@ -1,6 +1,7 @@
 """The stable solution of A E f[t+1] + B x[t] + C s[t-1] + D e[t] = 0, and its derivative.
 
 f are the variables with a lead and s those with a lag. The solution is x[t] = G s[t-1] + R e[t]; (G, R) is the policy.
+It comes from the ordered QZ decomposition (Klein, 2000), after the static variables are eliminated (Villemot, 2011).
 """
 
 from dataclasses import dataclass
@@ -8,9 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
+from pymc_indirect._numerics.constants import TINY
 from pymc_indirect._numerics.jit import short_loops
 from pymc_indirect._typing import Array
 from pymc_indirect.dsge._linear_systems import UNIT_ROOT, sylvester
+
+_ZERO_PIVOT = 1e-11
+"""In a system whose rows and columns are scaled to a largest entry of one."""
+
+_SOLVED, _RANK_FAILURE, _SINGULAR = range(3)
 
 
 @dataclass(frozen=True)
@@ -33,9 +40,10 @@ def _balanced(jacobian: Array, columns: Array, size: int) -> tuple[Array, Array]
     Equations and variables may be in any units, while the tests for singularity need a scale. ``columns`` gives the
     variable behind each column that is no shock.
     """
-    scaled, units = jacobian.copy(), np.full(size, 1e-300)
+    scaled = jacobian.copy()
+    units = np.full(size, TINY)
     for row in scaled:
-        row /= max(np.abs(row[: len(columns)]).max(), 1e-300)
+        row /= max(np.abs(row[: len(columns)]).max(), TINY)
         for j, variable in enumerate(columns):
             units[variable] = max(units[variable], abs(row[j]))
     for row in scaled:
@@ -49,7 +57,7 @@ def _eliminate(matrix: Array, columns: Array) -> bool:
     """Gaussian elimination of ``columns`` in place, with their pivots moved to the first rows. False if singular."""
     for k, column in enumerate(columns):
         best = k + np.abs(matrix[k:, column]).argmax()
-        if not abs(matrix[best, column]) > 1e-11:
+        if not abs(matrix[best, column]) > _ZERO_PIVOT:
             return False
         pivot = matrix[best] / matrix[best, column]
         matrix[best] = matrix[k]
@@ -66,11 +74,14 @@ def _eliminate(matrix: Array, columns: Array) -> bool:
 def _pencil(jacobian: Array, forward: Array, states: Array, static: Array) -> tuple[Array, Array, bool]:
     """The equations as after (s[t], f[t+1]) = before (s[t-1], f[t]), without the static variables."""
     size, f, m = len(jacobian), len(forward), len(states)
-    before, after, reduced = np.zeros((m + f, m + f)), np.zeros((m + f, m + f)), jacobian.copy()
+    before, after = np.zeros((m + f, m + f)), np.zeros((m + f, m + f))
+    reduced = jacobian.copy()
     if not _eliminate(reduced, f + static):
         return before, after, False
-    reduced, row = reduced[len(static) :], size - len(static)
-    after[:row, m : m + f], before[:row, :m] = reduced[:, :f], -reduced[:, f + size : f + size + m]
+    reduced = reduced[len(static) :]
+    row = len(reduced)
+    after[:row, m : m + f] = reduced[:, :f]
+    before[:row, :m] = -reduced[:, f + size : f + size + m]
     for j, variable in enumerate(states):
         after[: len(reduced), j] = reduced[:, f + variable]
     for j, variable in enumerate(forward):
@@ -100,11 +111,12 @@ def _divide(system: Array) -> bool:
 
 @short_loops
 def _policy(jacobian: Array, vectors: Array, states: Array, units: Array) -> tuple[Array, int]:
-    """From the Schur vectors of the stable roots; and 1 if the rank condition fails, 2 if the system is singular."""
+    """From the Schur vectors of the stable roots; and whether that succeeded, or why not."""
     size, m = len(jacobian), len(states)
-    f, stable = len(vectors) - m, vectors[:, :m].T.copy()
+    f = len(vectors) - m
+    stable = vectors[:, :m].T.copy()
     if not _divide(stable):  # its last columns now hold F', where E f[t+1] = F s[t]
-        return jacobian, 1
+        return jacobian, _RANK_FAILURE
     system = jacobian[:, f:].copy()
     for i in range(size):
         for k in range(f):
@@ -112,56 +124,63 @@ def _policy(jacobian: Array, vectors: Array, states: Array, units: Array) -> tup
                 for j in range(m):
                     system[i, states[j]] += jacobian[i, k] * stable[j, m + k]
     if not _divide(system):
-        return jacobian, 2
+        return jacobian, _SINGULAR
     policy = -system[:, size:] / units.reshape(size, 1)
     policy[:, :m] *= units[states]
-    return policy, 0
+    return policy, _SOLVED
 
 
 class Solver:
     """For a Jacobian whose columns are (A, B, C, D)."""
 
     def __init__(self, size: int, forward: Array, states: Array) -> None:
-        self.size, self.forward, self.states = size, forward, states
+        self.size = size
+        self.forward = forward
+        self.states = states
         f, m = len(forward), len(states)
-        self.leads, self.current, self.lags = slice(0, f), slice(f, f + size), slice(f + size, f + size + m)
+        self.leads = slice(0, f)
+        self.current = slice(f, f + size)
+        self.lags = slice(f + size, f + size + m)
         self._static = np.setdiff1d(np.arange(size), np.union1d(forward, states))
         self._columns = np.concatenate([forward, np.arange(size), states])
 
     def solve(self, jacobian: Array) -> tuple[Array, float]:
         """The policy, by the ordered QZ decomposition, and the largest root that it keeps. Raises :class:`Unsolved`."""
-        (scaled, units), m = _balanced(jacobian, self._columns, self.size), len(self.states)
+        m = len(self.states)
+        scaled, units = _balanced(jacobian, self._columns, self.size)
         before, after, regular = _pencil(scaled, self.forward, self.states, self._static)
         _, _, stable, real, imaginary, beta, _, vectors, _, info = lapack.dgges(
             _is_stable, before, after, jobvsl=0, sort_t=1
         )
         alpha, beta = np.hypot(real, imaginary), np.abs(beta)
-        if not regular or info or (alpha + beta).min() < 1e-11:
+        if not regular or info or (alpha + beta).min() < _ZERO_PIVOT:
             raise Unsolved("singular")
         if stable != m:
             raise Unsolved("indeterminate" if stable > m else "explosive", len(beta) - stable)
-        policy, failure = _policy(scaled, vectors, self.states, units)
-        if failure:
-            raise Unsolved("rank" if failure == 1 else "singular")
+        policy, outcome = _policy(scaled, vectors, self.states, units)
+        if outcome != _SOLVED:
+            raise Unsolved("rank" if outcome == _RANK_FAILURE else "singular")
         return policy, float((alpha[:m] / beta[:m]).max())
 
-    def adjoint(self, jacobian: Array, policy: Array, pull: Array) -> Array:
-        """The gradient in the Jacobian, from ``pull``, the gradient in the policy.
+    def adjoint(self, jacobian: Array, policy: Array, cotangent: Array) -> Array:
+        """The gradient in the Jacobian, from the ``cotangent`` of the policy.
 
         With M = B + A G S and H = S G, differentiating the equations gives M dG + A dG H = -(their direct change).
         Its adjoint is a Sylvester equation, whose series converges because M^-1 A holds the inverses of the unstable
         roots.
         """
-        m, leads = len(self.states), jacobian[:, self.leads]
-        moved, expected = policy[self.states], policy[self.forward, :m]
+        m = len(self.states)
+        leads = jacobian[:, self.leads]
+        state_policy = policy[self.states]
+        expected = policy[self.forward, :m]
         today = jacobian[:, self.current].copy()
         today[:, self.states] += leads @ expected
         factor, pivots, ahead, _ = lapack.dgesv(today, leads if leads.size else np.zeros((self.size, 1)))
-        total = pull.copy()
+        total = cotangent.copy()
         if leads.size:
-            transition = np.ascontiguousarray(moved[:, :m].T)
+            transition = np.ascontiguousarray(state_policy[:, :m].T)
             # Only the forward rows of the unknown feed back, so the equation is solved for those alone.
-            constant = -ahead.T @ (pull[:, m:] @ moved[:, m:].T + pull[:, :m] @ transition)
+            constant = -ahead.T @ (cotangent[:, m:] @ state_policy[:, m:].T + cotangent[:, :m] @ transition)
             total[self.forward, :m] += sylvester(np.ascontiguousarray(-ahead[self.forward].T), transition, constant)
         multipliers = -lapack.dgetrs(factor, pivots, total, trans=1)[0]
-        return np.hstack([multipliers @ (expected @ moved).T, multipliers @ policy.T, multipliers])
+        return np.hstack([multipliers @ (expected @ state_policy).T, multipliers @ policy.T, multipliers])

@@ -13,7 +13,7 @@ CONSTANT, INPUT, ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, EXP, LOG, SIGN = range(
 
 
 @short_loops
-def run(tape: Array, constants: Array, inputs: Array) -> Array:
+def evaluate(tape: Array, constants: Array, inputs: Array) -> Array:
     """The value of every instruction."""
     values = constants.copy()
     for i in range(len(tape)):
@@ -42,31 +42,33 @@ def run(tape: Array, constants: Array, inputs: Array) -> Array:
 @short_loops
 def reverse(tape: Array, values: Array, outputs: Array, weights: Array, size: int) -> Array:
     """The gradient of the weighted sum of ``outputs`` with respect to the ``size`` inputs."""
-    pull, gradient = np.zeros(len(tape)), np.zeros(size)
+    cotangents = np.zeros(len(tape))
+    gradient = np.zeros(size)
     for k in range(len(outputs)):
-        pull[outputs[k]] += weights[k]
+        cotangents[outputs[k]] += weights[k]
     for i in range(len(tape) - 1, -1, -1):
-        operation, a, b, w = tape[i, 0], tape[i, 1], tape[i, 2], pull[i]
-        if w == 0.0:
+        operation, a, b = tape[i, 0], tape[i, 1], tape[i, 2]
+        cotangent = cotangents[i]
+        if cotangent == 0.0:
             continue
         if operation == INPUT:
-            gradient[a] += w
+            gradient[a] += cotangent
         elif operation in (ADD, SUBTRACT):
-            pull[a] += w
-            pull[b] += w if operation == ADD else -w
+            cotangents[a] += cotangent
+            cotangents[b] += cotangent if operation == ADD else -cotangent
         elif operation == MULTIPLY:
-            pull[a] += w * values[b]
-            pull[b] += w * values[a]
+            cotangents[a] += cotangent * values[b]
+            cotangents[b] += cotangent * values[a]
         elif operation == DIVIDE:
-            pull[a] += w / values[b]
-            pull[b] -= w * values[i] / values[b]
+            cotangents[a] += cotangent / values[b]
+            cotangents[b] -= cotangent * values[i] / values[b]
         elif operation == POWER:
             if values[b] != 0.0:
-                pull[a] += w * values[b] * values[a] ** (values[b] - 1)
+                cotangents[a] += cotangent * values[b] * values[a] ** (values[b] - 1)
             if values[a] > 0.0:
-                pull[b] += w * values[i] * np.log(values[a])
+                cotangents[b] += cotangent * values[i] * np.log(values[a])
         elif operation == EXP:
-            pull[a] += w * values[i]
+            cotangents[a] += cotangent * values[i]
         elif operation == LOG:
-            pull[a] += w / values[a]
+            cotangents[a] += cotangent / values[a]
     return gradient

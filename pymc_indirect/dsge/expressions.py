@@ -41,7 +41,10 @@ class Graph:
         return self._node(INPUT, name, 0, isinstance(name, Timed))
 
     def apply(self, operation: int, a: int, b: int = 0) -> int:
-        if (b == self.zero and operation in (ADD, SUBTRACT)) or (b == self.one and operation in (MULTIPLY, POWER)):
+        """The node of an operation, which is an operand itself if the other is that operation's identity."""
+        if b == self.zero and operation in (ADD, SUBTRACT):
+            return a
+        if b == self.one and operation in (MULTIPLY, POWER):
             return a
         if (a, operation) in ((self.zero, ADD), (self.one, MULTIPLY)):
             return b
@@ -49,25 +52,33 @@ class Graph:
 
     def derivatives(self, output: int) -> dict[Timed, int]:
         """The derivative of a node in each variable and shock that it depends on, by reverse accumulation."""
-        reached, pending = set(), [output]
+        reached = set()
+        pending = [output]
         while pending:
-            if (node := pending.pop()) not in reached and self.varies[node]:
+            node = pending.pop()
+            if node not in reached and self.varies[node]:
                 reached.add(node)
-                pending += self.nodes[node][1:] if self.nodes[node][0] != INPUT else ()
-        pulls, found = defaultdict(lambda: self.zero, {output: self.one}), {}
+                operation, *operands = self.nodes[node]
+                if operation != INPUT:
+                    pending += operands
+
+        cotangents = defaultdict(lambda: self.zero, {output: self.one})
+        found = {}
         for node in sorted(reached, reverse=True):
             operation, *operands = self.nodes[node]
             if operation == INPUT:
-                found[operands[0]] = pulls[node]
+                found[operands[0]] = cotangents[node]
                 continue
             for side, operand in enumerate(operands):
                 if self.varies[operand] and operation != SIGN:
-                    term = self.apply(MULTIPLY, pulls[node], self._partial(node, side))
-                    pulls[operand] = self.apply(ADD, pulls[operand], term)
+                    term = self.apply(MULTIPLY, cotangents[node], self._partial(node, side))
+                    cotangents[operand] = self.apply(ADD, cotangents[operand], term)
         return found
 
     def _partial(self, node: int, side: int) -> int:
-        (operation, a, b), apply = self.nodes[node], self.apply
+        """The derivative of a node in its first (0) or second (1) operand."""
+        operation, a, b = self.nodes[node]
+        apply = self.apply
         if operation in (ADD, SUBTRACT):
             return self.number(-1.0) if side and operation == SUBTRACT else self.one
         if operation == MULTIPLY:
@@ -82,10 +93,12 @@ class Graph:
 
     def tape(self, inputs: Mapping[str, int]) -> tuple[Array, Array]:
         """Instructions and constants. A name takes its input at every date; one without an input, a shock, is zero."""
-        rows, constants = [], np.zeros(len(self.nodes))
+        rows = []
+        constants = np.zeros(len(self.nodes))
         for i, (operation, a, b) in enumerate(self.nodes):
             if operation == CONSTANT:
-                constants[i], a = a, 0
+                constants[i] = a
+                a = 0
             elif operation == INPUT:
                 name = a.name if isinstance(a, Timed) else a
                 operation, a = (INPUT, inputs[name]) if name in inputs else (CONSTANT, 0)

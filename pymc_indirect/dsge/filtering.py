@@ -2,22 +2,22 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from pytensor import tensor as pt
 
-from pymc_indirect._validation import count, quoted
+from pymc_indirect._messages import quoted
+from pymc_indirect._validation import count
 from pymc_indirect.data import as_array
 from pymc_indirect.dsge import _kalman as kalman
+from pymc_indirect.dsge.policy import NAMES_SHOWN, Policy
 from pymc_indirect.dsge.routines import Kalman, Responses
 from pymc_indirect.errors import InputError, StochasticSingularityError
-from pymc_indirect.ops.routine import is_tensor, stacked
-
-if TYPE_CHECKING:
-    from pymc_indirect.dsge.solution import Solution
+from pymc_indirect.ops.arguments import is_tensor, stack_scalars
+from pymc_indirect.typing import Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +30,16 @@ class Indicator:
 
     variable: str
     _: KW_ONLY
-    error: Any = 0.0
-    loading: Any = 1.0
-    intercept: Any = 0.0
+    error: float | Tensor = 0.0
+    loading: float | Tensor = 1.0
+    intercept: float | Tensor = 0.0
     horizon: int | Sequence[int] = 0
+
+
+class HasPolicy(Protocol):
+    """A ``Solution``."""
+
+    _policy: Policy
 
 
 class Filter:
@@ -51,27 +57,31 @@ class Filter:
 
     def __init__(
         self,
-        solution: "Solution",
+        solution: HasPolicy,
         observed: Any,
-        measurement_error: Mapping[str, Any],
+        measurement_error: Mapping[str, float | Tensor],
         indicators: Mapping[str, Indicator],
         columns: Sequence[str] | None,
     ) -> None:
-        self._solution, self._data, names = solution, observed, list(columns or ())
+        self._policy = policy = solution._policy
+        self._data = observed
+        names = list(columns or ())
         if not is_tensor(observed):
             frame = self.table(observed, columns)
-            self._data, self._index, names = frame.to_numpy(), frame.index, list(frame.columns)
+            self._data = frame.to_numpy()
+            self._index = frame.index
+            names = list(frame.columns)
         elif observed.ndim != 2 or not names:
             raise InputError("observed is a tensor, so it must be a matrix and come with columns=.")
-        self.indicators = _measured(solution.model.variables, names, measurement_error, indicators)
+        self.indicators = _measured(policy.system.variables, names, measurement_error, indicators)
         listed = self.indicators.values()
         self._sds, loadings, intercepts = (
-            stacked([getattr(i, key) for i in listed]) for key in ("error", "loading", "intercept")
+            stack_scalars([getattr(i, key) for i in listed]) for key in ("error", "loading", "intercept")
         )
-        rows = solution._select([indicator.variable for indicator in listed])[1]
-        parts = [loadings[:, None] * self._expectations(rows), solution._moved]
+        rows = policy.select([indicator.variable for indicator in listed])[1]
+        parts = [loadings[:, None] * self._expectations(rows), policy.state_rows]
         self._system = (pt if is_tensor(parts[0]) else np).concatenate(parts)
-        self._means = intercepts + loadings * solution._steady[rows]
+        self._means = intercepts + loadings * policy.steady[rows]
         self.log_likelihood, self.errors, singular, *_ = Kalman()(self._system, self._sds, self._data - self._means)
         if not is_tensor(singular):
             self._check(int(singular))
@@ -107,22 +117,23 @@ class Filter:
 
     def _expectations(self, rows: Any) -> Any:
         """Each series' expected variable, as a function of (s[t-1], e[t])."""
-        solution = self._solution
+        policy = self._policy
         horizons = [
             [count(h, f'The horizon of "{name}"', 0) for h in np.atleast_1d(indicator.horizon).tolist() or [None]]
             for name, indicator in self.indicators.items()
         ]
-        own, steps = solution._policy[rows], 1 + max(map(max, horizons))
+        own = policy.matrix[rows]
+        steps = 1 + max(map(max, horizons))
         if steps == 1:
             return own
         shares = np.array([np.bincount(listed, minlength=steps) / len(listed) for listed in horizons])
-        ahead = Responses(steps)(own, own[:, : len(solution._states)], solution._transition, solution._moved)[0]
+        ahead = Responses(steps)(own, own[:, : len(policy.states)], policy.transition, policy.state_rows)[0]
         return (ahead * shares.T[:, :, None]).sum(axis=0)
 
     def _check(self, singular: int) -> None:
         if singular >= 0:
-            self._solution._require_stationarity()
-            names, shocks = list(self.indicators), len(self._solution.model.shocks)
+            self._policy.require_stationarity()
+            names, shocks = list(self.indicators), len(self._policy.system.shocks)
             raise StochasticSingularityError(
                 f'Stochastic singularity: the model predicts "{names[singular]}" exactly from the other series and the '
                 f"past. There are {len(names)} series ({quoted(names)}) for {shocks} shocks and "
@@ -137,13 +148,14 @@ class Filter:
         """
         if is_tensor(self.log_likelihood):
             raise InputError("smooth needs a solution of numbers. For a model's parameters, use StateSpace.smooth.")
-        solution, model, width = self._solution, self._solution.model, len(self._sds)
+        policy, model = self._policy, self._policy.system
+        width = len(self._sds)
         data = np.vstack([self._data, np.full((count(ahead, "ahead", 0), width), np.nan)])
-        *_, variance, memo = Kalman()(self._system, self._sds, data - self._means)
-        means, covariances = kalman.smooth(*Kalman.split(self._system, self._sds), variance, memo)
+        *_, variance, records = Kalman()(self._system, self._sds, data - self._means)
+        means, covariances = kalman.smooth(*Kalman.split(self._system, self._sds), variance, records)
         shocks = np.eye(means.shape[1])[len(variance) :]
-        rows = np.vstack([solution._policy[: len(model.variables)], shocks, self._system[:width]])
-        mean = means @ rows.T + np.concatenate([solution._steady, np.zeros(len(shocks)), self._means])
+        rows = np.vstack([policy.matrix[: len(model.variables)], shocks, self._system[:width]])
+        mean = means @ rows.T + np.concatenate([policy.steady, np.zeros(len(shocks)), self._means])
         spread = np.maximum(((rows @ covariances) * rows).sum(axis=2), 0.0)
         missing = np.isnan(data)
         return xr.Dataset(
@@ -172,8 +184,8 @@ def _measured(
         raise InputError(f"{quoted(both)} has an Indicator, so give its measurement error there.")
     if unknown := [name for name in names if name not in variables and name not in indicators]:
         raise InputError(
-            f"The column {quoted(unknown)} is no variable of the model, which has {quoted(variables, limit=50)}. "
-            f"Rename it, drop it, or describe it in indicators."
+            f"The column {quoted(unknown)} is no variable of the model, which has "
+            f"{quoted(variables, limit=NAMES_SHOWN)}. Rename it, drop it, or describe it in indicators."
         )
     return {name: indicators.get(name) or replace(Indicator(name), error=errors.get(name, 0.0)) for name in names}
 

@@ -9,9 +9,14 @@ from pymc_indirect.dsge._tape import ADD, DIVIDE, EXP, LOG, MULTIPLY, POWER, SIG
 from pymc_indirect.dsge.expressions import Graph, Timed
 from pymc_indirect.errors import EquationError
 
+# Limits on the input, far beyond any published model, so that a mistake cannot exhaust the memory or the stack.
 MOST_CHARACTERS = 200_000
-DEEPEST = 100
-FARTHEST = 100
+MOST_NESTING = 100
+LONGEST_LAG = 100
+
+# How much of a statement a message shows: in all or before an error's place, and after it.
+_SHOWN = 70
+_SHOWN_AFTER = 40
 NAME = re.compile(r"[^\W\d]\w*")
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
@@ -27,7 +32,7 @@ class Statement:
     """Whether it began with #, which lets a definition use variables."""
 
     def __str__(self) -> str:
-        return self.text if len(self.text) < 70 else f"{self.text[:66]} ..."
+        return self.text if len(self.text) < _SHOWN else f"{self.text[: _SHOWN - len(' ...')]} ..."
 
 
 def statements(source: str, taken: Collection[str]) -> list[Statement]:
@@ -39,30 +44,40 @@ def statements(source: str, taken: Collection[str]) -> list[Statement]:
     found: list[Statement] = []
     unfinished = False
     for number, line in enumerate(source.splitlines(), 1):
-        definition = _LOCAL.match(line := line.strip())
+        line = line.strip()
+        definition = _LOCAL.match(line)
         local = definition is not None and definition[1] not in taken
-        for position, text in enumerate(map(str.strip, re.split(r"//|%|#", line[local:])[0].split(";"))):
-            unfinished &= not position
+        code = re.split(r"//|%|#", line.removeprefix("#") if local else line)[0]
+        for position, text in enumerate(map(str.strip, code.split(";"))):
+            if position > 0:  # a semicolon has ended the last statement
+                unfinished = False
             if not text:
                 continue
-            last = found[-1].text if unfinished else ""
-            if last and (last + text).count("=") <= 1 and (last[-1] in "+-*/^=(" or text[0] in "+-*/^=)"):
+            if unfinished and _continues(found[-1].text, text):
                 found[-1].text += f" {text}"
             else:
-                found.append(Statement(text, number, local and not position))
+                found.append(Statement(text, number, local=local and position == 0))
             unfinished = True
     return found
+
+
+def _continues(before: str, text: str) -> bool:
+    """Whether two lines are one statement: an operator joins them, and together they have at most one equals sign."""
+    return (before + text).count("=") <= 1 and (before[-1] in "+-*/^=(" or text[0] in "+-*/^=)")
 
 
 class Parser:
     """Reads statements into a graph. Names that are no variable, shock or definition become ``parameters``."""
 
     def __init__(self, variables: Collection[str], shocks: Collection[str]) -> None:
-        self.graph, self.timed = Graph(), {*variables, *shocks}
+        self.graph = Graph()
+        self.timed = {*variables, *shocks}
         self.parameters: dict[str, None] = {}
         self.defined: dict[str, int] = {}
-        self._waiting: dict[str, Statement | None] = {}
-        self._statement, self._tokens, self._depth = Statement("", 0), list[tuple[str, int]](), 0
+        self._definitions: dict[str, Statement | None] = {}  # None once it is being read
+        self._statement = Statement("", 0)
+        self._tokens: list[tuple[str, int]] = []  # each with its column, the next one last
+        self._depth = 0
 
     def model(self, source: str) -> list[tuple[Statement, int]]:
         """The equations, each with its residual. ``name = expression`` without variables is a definition instead."""
@@ -72,11 +87,11 @@ class Parser:
             named = NAME.fullmatch(words[0]) and words[1:2] == ["="]
             if not (named and (statement.local or self.timed.isdisjoint(words))):
                 equations.append(statement)
-            elif words[0] in self._waiting:
+            elif words[0] in self._definitions:
                 raise EquationError(f'"{words[0]}" is defined a second time in line {statement.line}: {statement}')
             else:
-                self._waiting[words[0]] = statement
-        for name in self._waiting:
+                self._definitions[words[0]] = statement
+        for name in self._definitions:
             self._definition(name)
         return [(statement, self.read(statement, equation=True)) for statement in equations]
 
@@ -96,7 +111,8 @@ class Parser:
 
     def _definition(self, name: str) -> int:
         if name not in self.defined:
-            statement, self._waiting[name] = self._waiting[name], None
+            statement = self._definitions[name]
+            self._definitions[name] = None
             if statement is None:
                 self._fail(f'"{name}" is defined in terms of itself')
             self.defined[name] = self.read(statement, skip=2)
@@ -111,16 +127,17 @@ class Parser:
 
     def _fail(self, problem: str, at: int | None = None) -> NoReturn:
         at = self._tokens[-1][1] if at is None else at
-        start, where = max(0, at - 70), f"line {self._statement.line}" if self._statement.line else "the steady state"
-        shown = self._statement.text[start : at + 40].replace("\t", " ")
+        start = max(0, at - _SHOWN)
+        where = f"line {self._statement.line}" if self._statement.line else "the steady state"
+        shown = self._statement.text[start : at + _SHOWN_AFTER].replace("\t", " ")
         raise EquationError(
             f"Syntax error in {where}, column {at + 1}: {problem}.\n    {shown}\n    {' ' * (at - start)}^"
         )
 
     def _sum(self) -> int:
         self._depth += 1
-        if self._depth > DEEPEST:
-            self._fail(f"the expression is nested deeper than the limit of {DEEPEST} levels")
+        if self._depth > MOST_NESTING:
+            self._fail(f"the expression is nested deeper than the limit of {MOST_NESTING} levels")
         node = self._product()
         while sign := self._accept("+", "-"):
             node = self.graph.apply(ADD if sign == "+" else SUBTRACT, node, self._product())
@@ -162,15 +179,15 @@ class Parser:
             return self.graph.leaf(Timed(word, self._closed(self._lead()) if self._accept("(") else 0))
         if self._accept("("):
             return self._closed(self._call(word, at))
-        if word in self.defined or word in self._waiting:
+        if word in self.defined or word in self._definitions:
             return self._definition(word)
         self.parameters[word] = None
         return self.graph.leaf(word)
 
     def _lead(self) -> int:
         sign = self._accept("+", "-")
-        if not re.fullmatch("[0-9]{1,3}", self._next) or int(self._next) > FARTHEST:
-            self._fail(f"expected a lead or lag, such as +1 or -2, within the limit of {FARTHEST} periods")
+        if not re.fullmatch("[0-9]{1,3}", self._next) or int(self._next) > LONGEST_LAG:
+            self._fail(f"expected a lead or lag, such as +1 or -2, within the limit of {LONGEST_LAG} periods")
         return int(sign + self._tokens.pop()[0])
 
     def _call(self, name: str, at: int) -> int:

@@ -10,9 +10,9 @@ from pymc_indirect.dsge import _linear_systems as linear_systems
 from pymc_indirect.ops.routine import Routine, Shape
 
 
-def state_variance(moved: Array) -> Array:
+def state_variance(state_rows: Array) -> Array:
     """The states' stationary variance, from their rows (H, R) of the policy; NaN under a unit root."""
-    transition, impact = moved[:, : len(moved)], moved[:, len(moved) :]
+    transition, impact = state_rows[:, : len(state_rows)], state_rows[:, len(state_rows) :]
     return linear_systems.lyapunov(transition, impact @ impact.T)
 
 
@@ -24,31 +24,43 @@ class Autocovariances(Routine):
     """
 
     def __init__(self, rows: Array, states: Array, lags: int) -> None:
-        self.rows, self.states, self.count = rows, states, lags + 1
+        self.rows = rows
+        self.states = states
+        self.count = lags + 1
 
     def shapes(self, *shapes: Shape) -> list[Shape]:
         return [(self.count, len(self.rows), len(self.rows)), (None, None, None), (None, None)]
 
     def forward(self, *inputs: Array) -> Sequence[Array]:
-        own, moved, m = inputs[0][self.rows], inputs[0][self.states], len(self.states)
-        variance = np.eye(own.shape[1])
-        variance[:m, :m] = state_variance(moved)
-        spread = variance @ own.T
-        parts = own @ spread, own[:, :m].copy(), moved[:, :m].copy(), moved @ spread
+        (policy,) = inputs
+        variable_rows, state_rows = policy[self.rows], policy[self.states]
+        m = len(self.states)
+        variance = np.eye(variable_rows.shape[1])
+        variance[:m, :m] = state_variance(state_rows)
+        spread = variance @ variable_rows.T
+        parts = variable_rows @ spread, variable_rows[:, :m].copy(), state_rows[:, :m].copy(), state_rows @ spread
         return *linear_systems.responses(*parts, self.count), variance
 
-    def backward(self, inputs: Sequence[Array], outputs: Sequence[Array], pulls: Sequence[Array]) -> Sequence[Array]:
-        own, moved, m, variance = inputs[0][self.rows], inputs[0][self.states], len(self.states), outputs[2]
-        of_first, of_loading, of_transition, of_start = linear_systems.responses_adjoint(
-            own[:, :m].copy(), moved[:, :m].copy(), outputs[1], pulls[0]
+    def backward(
+        self, inputs: Sequence[Array], outputs: Sequence[Array], cotangents: Sequence[Array]
+    ) -> Sequence[Array]:
+        (policy,) = inputs
+        _, products, variance = outputs
+        variable_rows, state_rows = policy[self.rows], policy[self.states]
+        m = len(self.states)
+        first_grad, loading_grad, transition_grad, start_grad = linear_systems.responses_adjoint(
+            variable_rows[:, :m].copy(), state_rows[:, :m].copy(), products, cotangents[0]
         )
-        of_spread = own.T @ of_first + moved.T @ of_start
-        of_own, of_moved = (of_first @ own + of_spread.T) @ variance, of_start @ own @ variance
-        through, of_noise = linear_systems.lyapunov_adjoint(moved[:, :m], variance[:m, :m], (of_spread @ own)[:m, :m])
-        of_own[:, :m] += of_loading
-        of_moved += np.hstack([of_transition + through, 2 * of_noise @ moved[:, m:]])
-        gradient = np.zeros_like(inputs[0])
-        np.add.at(gradient, np.r_[self.rows, self.states], np.vstack([of_own, of_moved]))
+        spread_grad = variable_rows.T @ first_grad + state_rows.T @ start_grad
+        variable_rows_grad = (first_grad @ variable_rows + spread_grad.T) @ variance
+        state_rows_grad = start_grad @ variable_rows @ variance
+        through_variance, noise_grad = linear_systems.lyapunov_adjoint(
+            state_rows[:, :m], variance[:m, :m], (spread_grad @ variable_rows)[:m, :m]
+        )
+        variable_rows_grad[:, :m] += loading_grad
+        state_rows_grad += np.hstack([transition_grad + through_variance, 2 * noise_grad @ state_rows[:, m:]])
+        gradient = np.zeros_like(policy)
+        np.add.at(gradient, np.r_[self.rows, self.states], np.vstack([variable_rows_grad, state_rows_grad]))
         return [gradient]
 
 
@@ -64,8 +76,10 @@ class Responses(Routine):
     def forward(self, *inputs: Array) -> Sequence[Array]:
         return linear_systems.responses(*inputs, self.count)
 
-    def backward(self, inputs: Sequence[Array], outputs: Sequence[Array], pulls: Sequence[Array]) -> Sequence[Array]:
-        return linear_systems.responses_adjoint(inputs[1], inputs[2], outputs[1], pulls[0])
+    def backward(
+        self, inputs: Sequence[Array], outputs: Sequence[Array], cotangents: Sequence[Array]
+    ) -> Sequence[Array]:
+        return linear_systems.responses_adjoint(inputs[1], inputs[2], outputs[1], cotangents[0])
 
 
 class Kalman(Routine):
@@ -91,21 +105,28 @@ class Kalman(Routine):
 
     def forward(self, *inputs: Array) -> Sequence[Array]:
         system, sds, data = inputs
-        (loading, _, noise), p = self.split(system, sds), len(sds)
+        loading, _, noise = self.split(system, sds)
+        p = len(sds)
         variance = linear_systems.lyapunov(loading[p:], noise[p:, p:])
-        memo = np.empty((len(data), kalman.memo_width(p, len(variance))))
+        records = np.empty((len(data), kalman.record_width(p, len(variance))))
         # A failed solution makes the means NaN, which must not pass for missing data.
         if np.isnan(variance.sum() + noise.sum() + loading.sum()) or np.isnan(data).all(axis=0).any():
-            return np.full(len(data), np.nan), np.full(data.shape, np.nan), np.array(0.0), variance, memo
-        log_likelihood, errors, singular = kalman.run(loading, noise, variance, data, memo)
-        return log_likelihood, errors, np.array(float(singular)), variance, memo
+            return np.full(len(data), np.nan), np.full(data.shape, np.nan), np.array(0.0), variance, records
+        log_likelihood, errors, singular = kalman.run_filter(loading, noise, variance, data, records)
+        return log_likelihood, errors, np.array(float(singular)), variance, records
 
-    def backward(self, inputs: Sequence[Array], outputs: Sequence[Array], pulls: Sequence[Array]) -> Sequence[Array]:
+    def backward(
+        self, inputs: Sequence[Array], outputs: Sequence[Array], cotangents: Sequence[Array]
+    ) -> Sequence[Array]:
         system, sds, data = inputs
-        (loading, impact, _), p = self.split(system, sds), len(sds)
-        of_errors = np.where(np.isnan(data), 0.0, pulls[1])
-        of_loading, of_noise, of_variance, of_data = kalman.adjoint(loading, outputs[4], pulls[0], of_errors)
-        of_transition, of_shocks = linear_systems.lyapunov_adjoint(loading[p:], outputs[3], of_variance)
-        of_loading[p:] += of_transition
-        of_noise[p:, p:] += of_shocks
-        return np.hstack([of_loading, 2 * of_noise @ impact]), 2 * sds * of_noise.diagonal()[:p], of_data
+        *_, variance, records = outputs
+        loading, impact, _ = self.split(system, sds)
+        p = len(sds)
+        errors_grad = np.where(np.isnan(data), 0.0, cotangents[1])
+        loading_grad, noise_grad, variance_grad, data_grad = kalman.adjoint(
+            loading, records, cotangents[0], errors_grad
+        )
+        transition_grad, shocks_grad = linear_systems.lyapunov_adjoint(loading[p:], variance, variance_grad)
+        loading_grad[p:] += transition_grad
+        noise_grad[p:, p:] += shocks_grad
+        return np.hstack([loading_grad, 2 * noise_grad @ impact]), 2 * sds * noise_grad.diagonal()[:p], data_grad

@@ -3,28 +3,53 @@
 import itertools
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pymc_indirect._graph.draws import values_at
-from pymc_indirect._typing import Array, Model, Seed
-from pymc_indirect._validation import count, quoted
+from pymc_indirect._messages import quoted
+from pymc_indirect._numerics.constants import TINY
+from pymc_indirect._typing import Array, Data, Seed
+from pymc_indirect._validation import count
 from pymc_indirect.covariance import Estimator, resolve
 from pymc_indirect.data import as_array
 from pymc_indirect.dsge import _linear_systems as linear_systems
 from pymc_indirect.dsge.filtering import Filter, Indicator
+from pymc_indirect.dsge.policy import Policy
 from pymc_indirect.dsge.routines import Autocovariances, Responses, state_variance
-from pymc_indirect.errors import InputError, UnitRootError
-from pymc_indirect.ops.routine import is_tensor
+from pymc_indirect.dsge.solving import Solve
+from pymc_indirect.dsge.system import System
+from pymc_indirect.errors import InputError
 from pymc_indirect.simulator import Simulator
-
-if TYPE_CHECKING:
-    from pymc_indirect.dsge import model
+from pymc_indirect.typing import Model, Tensor
 
 Names = str | Sequence[str] | None
+
+_CONSTANT_RESPONSE = 1e-12
+"""A response whose draws vary by less than this share of the largest is fixed by a restriction."""
+
+_IRF_DRAWS = 1000
+
+# The states' variance is often singular. Its root must still be smooth in the parameters, which an eigenvector is not,
+# so its diagonal is raised by these shares of itself and of its largest entry.
+_RELATIVE_JITTER = 1e-8
+_COMMON_JITTER = 1e-14
+
+
+class SolvableModel(Protocol):
+    """A ``dsge.Model``, as its solutions see it."""
+
+    variables: list[str]
+    shocks: list[str]
+    parameters: list[str]
+    calibration: dict[str, float]
+    _system: System
+    _solve: Solve
+
+    def solve(self, /, **params: Any) -> "Solution": ...
 
 
 class Solution:
@@ -40,70 +65,63 @@ class Solution:
         The parameters' values, in the order of ``model.parameters``.
     """
 
-    def __init__(self, model: "model.Model", params: Sequence[Any], policy: Any, steady: Any) -> None:
-        self.model, self.params = model, tuple(params)
-        self._policy, self._steady, self._symbolic = policy, steady, is_tensor(policy)
-        self._states = model._system.solver.states
-        self._moved = policy[self._states]
-        self._transition = self._moved[:, : len(self._states)]
+    def __init__(self, model: SolvableModel, params: Sequence[Any], policy: Any, steady: Any) -> None:
+        self.model = model
+        self.params = tuple(params)
+        self._policy = Policy(model._system, policy, steady)
+        self._symbolic = self._policy.symbolic
 
     def __repr__(self) -> str:
         return f"<{'Symbolic' if self._symbolic else 'Numeric'} solution of {repr(self.model)[1:]}"
 
-    def _select(self, names: Names, kind: str = "variable") -> tuple[list[str], Array]:
-        known = self.model.variables if kind == "variable" else self.model.shocks
-        names = known if names is None else [names] if isinstance(names, str) else list(names)
-        if unknown := [name for name in names if name not in known]:
-            raise InputError(f"The model has no {kind} {quoted(unknown)}; it has {quoted(known, limit=50)}.")
-        return list(names), np.array([known.index(name) for name in names], dtype=int)
-
-    def _unit_root(self) -> str:
-        roots, vectors = np.linalg.eig(self._transition)
-        weights = np.abs(vectors[:, np.abs(roots).argmax()])
-        names = dict.fromkeys(self.model._system.names[i] for i in self._states[weights > 1e-6 * weights.max()])
-        return f"The solution has a unit root, in {quoted(names)}."
-
-    def _require_stationarity(self) -> None:
-        if np.isnan(state_variance(self._moved)).any():
-            raise UnitRootError(
-                f"{self._unit_root()} It has no stationary distribution. Write the model in differences or ratios."
-            )
-
     @property
-    def steady_state(self) -> Any:
+    def steady_state(self) -> pd.Series | Tensor:
         """By variable. To first order it is also the mean."""
-        return self._steady if self._symbolic else pd.Series(self._steady, self.model.variables, name="steady state")
+        return (
+            self._policy.steady
+            if self._symbolic
+            else pd.Series(self._policy.steady, self.model.variables, name="steady state")
+        )
 
     def irf(
-        self, horizon: int, variables: Names = None, shocks: Names = None, *, at: Any = None, model: Model = None
-    ) -> Any:
+        self, horizon: int, variables: Names = None, shocks: Names = None, *, at: Any = None, model: Model | None = None
+    ) -> xr.DataArray | Tensor:
         """Responses to one standard deviation, over ``shock``, ``variable`` and ``horizon`` = 0, ..., horizon - 1.
 
         They are deviations from the steady state, in each variable's own units. For a solution of PyMC variables,
         ``at`` may be a ``Fit`` or draws from ``model``; the result is then labelled, with a ``draw`` axis for draws.
         """
-        (variables, rows), (shocks, columns) = self._select(variables), self._select(shocks, "shock")
-        own, m = self._policy[rows], len(self._states)
+        variables, rows = self._policy.select(variables)
+        shocks, columns = self._policy.select(shocks, "shock")
+        own = self._policy.matrix[rows]
+        m = len(self._policy.states)
         stack = Responses(count(horizon, "horizon"))
-        values = stack(own[:, m + columns], own[:, :m], self._transition, self._moved[:, m + columns])[0]
-        values, coords = values.transpose(2, 1, 0), {"shock": shocks, "variable": variables, "horizon": range(horizon)}
+        values = stack(
+            own[:, m + columns], own[:, :m], self._policy.transition, self._policy.state_rows[:, m + columns]
+        )[0]
+        values = values.transpose(2, 1, 0)
+        coords = {"shock": shocks, "variable": variables, "horizon": range(horizon)}
         if not self._symbolic:
             return xr.DataArray(values, coords, list(coords), name="irf")
         if at is None:
             return values
-        draws = xr.DataArray(values_at([values], at, model=model, draws=1000)[0], coords, ["draw", *coords], name="irf")
+        draws = xr.DataArray(
+            values_at([values], at, model=model, draws=_IRF_DRAWS)[0], coords, ["draw", *coords], name="irf"
+        )
         return draws if draws.sizes["draw"] > 1 else draws.squeeze("draw")
 
-    def autocovariances(self, lags: int = 0, variables: Names = None) -> Any:
+    def autocovariances(self, lags: int = 0, variables: Names = None) -> xr.DataArray | Tensor:
         """Cov(variable at t, lagged at t - lag), over ``lag`` = 0, ..., lags, ``variable`` and ``lagged``."""
-        variables, rows = self._select(variables)
-        values = Autocovariances(rows, self._states, count(lags, "lags", 0))(self._policy)[0]
+        variables, rows = self._policy.select(variables)
+        values = Autocovariances(rows, self._policy.states, count(lags, "lags", 0))(self._policy.matrix)[0]
         if not self._symbolic and np.isnan(values).any():
-            self._require_stationarity()
+            self._policy.require_stationarity()
         coords = {"lag": range(lags + 1), "variable": variables, "lagged": variables}
         return values if self._symbolic else xr.DataArray(values, coords, list(coords), name="autocovariance")
 
-    def match_autocovariances(self, observed: pd.DataFrame, lags: int, covariance: Any = "hac") -> dict[str, Any]:
+    def match_autocovariances(
+        self, observed: pd.DataFrame, lags: int, covariance: str | Estimator = "hac"
+    ) -> dict[str, Any]:
         """The arguments of ``MinimumDistance`` that match every distinct autocovariance up to ``lags``.
 
         The columns of ``observed`` name the variables. All lags use the rows after the first ``lags``, about the
@@ -111,8 +129,11 @@ class Solution:
         """
         if not isinstance(observed, pd.DataFrame):
             raise InputError("match_autocovariances: observed must be a DataFrame whose columns name model variables.")
-        names, data = list(observed.columns), as_array(observed, "match_autocovariances: observed")
-        implied, size = self.autocovariances(lags, names), len(names)
+        names = list(observed.columns)
+        size = len(names)
+        data = as_array(observed, "match_autocovariances: observed")
+        implied = self.autocovariances(lags, names)
+        # Each cell is a lag and two variables. At lag 0 the matrix is symmetric, so only its upper triangle counts.
         cells = [c for c in itertools.product(range(lags + 1), range(size), range(size)) if c[0] or c[1] <= c[2]]
         if len(data) - lags <= len(cells):
             raise InputError(f"match_autocovariances: {len(cells)} covariances need more than {len(data)} rows.")
@@ -120,7 +141,7 @@ class Solution:
             raise InputError("match_autocovariances: covariance must be a name or an estimator from pmi.covariance.")
         data = data - data.mean(axis=0)
         products = np.column_stack([data[lags:, i] * data[lags - k : len(data) - k, j] for k, i, j in cells])
-        labels = [f"cov({names[i]}, {names[j]}{f'(-{k})' * bool(k)})" for k, i, j in cells]
+        labels = [f"cov({names[i]}, {names[j]}(-{k}))" if k else f"cov({names[i]}, {names[j]})" for k, i, j in cells]
         positions = np.ravel_multi_index(tuple(np.array(cells).T), (lags + 1, size, size))
         return {
             "implied": (implied if self._symbolic else implied.values).ravel()[positions],
@@ -142,7 +163,7 @@ class Solution:
         shocks, variables, horizons = (draws[dim].values.tolist() for dim in dims)
         centre = draws.mean("draw") if observed is None else observed.sel({dim: draws[dim] for dim in dims})
         flat = as_array(draws.transpose("draw", *dims).values, "match_irf: draws").reshape(draws.sizes["draw"], -1)
-        keep = np.flatnonzero(np.ptp(flat, axis=0) > 1e-12 * np.abs(flat).max())
+        keep = np.flatnonzero(np.ptp(flat, axis=0) > _CONSTANT_RESPONSE * np.abs(flat).max())
         labels = np.array([f"{v} to {s} at {h}" for s, v, h in itertools.product(shocks, variables, horizons)])
         implied = self.irf(max(count(h, "match_irf: each horizon", 0) for h in horizons) + 1, variables, shocks)
         return {
@@ -154,25 +175,23 @@ class Solution:
 
     def simulator(self, periods: int, variables: Names = None) -> Simulator:
         """For ``IndirectInference(name, simulator, *solution.params, ...)``. It starts from the stationary law."""
-        variables, rows = self._select(variables)
-        shocks = len(self._states) + count(periods, "periods") * len(self.model.shocks)
-        simulator = Simulator(partial(_simulate, self.model, rows), shocks=shocks, vectorized=True)
-        simulator._columns = variables
-        return simulator
+        variables, rows = self._policy.select(variables)
+        shocks = len(self._policy.states) + count(periods, "periods") * len(self.model.shocks)
+        return Simulator(partial(_simulate, self.model, rows), shocks=shocks, vectorized=True, columns=variables)
 
     def simulate(self, periods: int, variables: Names = None, *, random_seed: Seed = None) -> pd.DataFrame:
         """One data set from a numeric solution."""
         if self._symbolic:
             raise InputError("simulate needs a solution of numbers. Inside a model, use simulator.")
-        self._require_stationarity()
+        self._policy.require_stationarity()
         simulator = self.simulator(periods, variables)
-        return pd.DataFrame(simulator.simulate(*self.params, random_seed=random_seed), columns=simulator._columns)
+        return pd.DataFrame(simulator.simulate(*self.params, random_seed=random_seed), columns=simulator.columns)
 
     def filter(
         self,
-        observed: Any,
+        observed: Data | Tensor,
         *,
-        measurement_error: Mapping[str, Any] | None = None,
+        measurement_error: Mapping[str, float | Tensor] | None = None,
         indicators: Mapping[str, Indicator] | None = None,
         columns: Sequence[str] | None = None,
     ) -> Filter:
@@ -180,13 +199,13 @@ class Solution:
         return Filter(self, observed, measurement_error or {}, indicators or {}, columns)
 
 
-def _simulate(model: "model.Model", rows: Array, noise: Array, *params: float) -> Any:
+def _simulate(model: SolvableModel, rows: Array, noise: Array, *params: float) -> Any:
     policy, steady = model._solve(np.array(params, dtype=np.float64))
     states = model._system.solver.states
     variance = state_variance(policy[states])
     if np.isnan(variance).any():
         return np.full((len(noise), (noise.shape[1] - len(states)) // len(model.shocks), len(rows)), np.nan)
-    # The variance is often singular. Its root must still be smooth in the parameters, which an eigenvector is not.
-    root = np.linalg.cholesky(variance + np.diag(1e-8 * variance.diagonal() + 1e-14 * variance.max() + 1e-300))
+    jitter = _RELATIVE_JITTER * variance.diagonal() + _COMMON_JITTER * variance.max() + TINY
+    root = np.linalg.cholesky(variance + np.diag(jitter))
     shocks = np.ascontiguousarray(noise[:, len(states) :]).reshape(len(noise), -1, len(model.shocks))
     return steady[rows] + linear_systems.paths(policy[np.r_[rows, states]], noise[:, : len(states)] @ root.T, shocks)

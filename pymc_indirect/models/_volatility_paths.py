@@ -2,43 +2,47 @@
 
 import math
 
-import numba
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from pymc_indirect._numerics.jit import recursion
 from pymc_indirect._typing import Array
 
-_jit = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+# exp(x) is a Taylor polynomial at x / 2^8, squared eight times, which is accurate within the range.
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(9, -1, -1))
+_SQUARINGS = 8
+_POLYNOMIAL_RANGE = 32
 
 
-@_jit
+@recursion
 def exponentiate(x: Array) -> None:
     """exp in place, to 1e-13. Unlike the library's function, a polynomial and eight squarings run on SIMD."""
-    wild = 0
+    outside_range = 0
     for t in range(x.size):
-        wild += not abs(x[t]) < 32
-    if wild:
+        outside_range += not abs(x[t]) < _POLYNOMIAL_RANGE
+    if outside_range:
         for t in range(x.size):
             x[t] = np.exp(x[t])
         return
     for t in range(x.size):
-        r, y = x[t] / 256, 0.0
+        r = x[t] / 2**_SQUARINGS
+        y = 0.0
         for coefficient in _TAYLOR:
             y = y * r + coefficient
-        for _ in range(8):
+        for _ in range(_SQUARINGS):
             y *= y
         x[t] = y
 
 
-@_jit
+@recursion
 def stochastic_volatility(shocks: Array, level: float, persistence: float, volatility: float) -> Array:
     """Returns of shape (replications, periods) from shocks of shape (replications, periods, 2)."""
     count, periods = shocks.shape[0], shocks.shape[1]
     out = np.empty((count, periods))
     for s in range(0, count, 2):
         # Two paths at once, so that neither waits for its own last step.
-        u, start = min(s + 1, count - 1), volatility / np.sqrt(1 - persistence**2)
+        u = min(s + 1, count - 1)
+        start = volatility / np.sqrt(1 - persistence**2)
         a, b = start * shocks[s, 0, 0], start * shocks[u, 0, 0]
         out[s, 0], out[u, 0] = 0.5 * (level + a), 0.5 * (level + b)
         for t in range(1, periods):
@@ -64,7 +68,7 @@ def jump_sizes(uniforms: Array, chance: float, mean: float, sd: float) -> Array:
     return out
 
 
-@_jit
+@recursion
 def diffusion(
     normals: Array,
     start: Array,
@@ -81,34 +85,25 @@ def diffusion(
     """
     count, days, intervals = jumps.shape
     steps = normals.shape[2]
-    each, dt = steps // (days * intervals), days / steps
-    root, decay = np.sqrt(dt), np.exp(-reversion * dt)
+    steps_per_interval = steps // (days * intervals)
+    dt = days / steps
+    root_dt = np.sqrt(dt)
+    decay = np.exp(-reversion * dt)
     stationary = volatility / np.sqrt(2 * reversion)
     spread = stationary * np.sqrt(-np.expm1(-2 * reversion * dt))  # the exact transition of log variance
     common, own = spread * leverage, spread * np.sqrt(1 - leverage**2)
-    out, sd = jumps.copy().reshape(count, -1), np.empty(steps)
+    out = jumps.copy().reshape(count, -1)
+    sd = np.empty(steps)
     for s in range(count):
-        deviation, price, other = stationary * start[s], normals[s, 0], normals[s, 1]
+        deviation = stationary * start[s]
+        price, other = normals[s, 0], normals[s, 1]
         for t in range(steps):
             sd[t] = 0.5 * (level + deviation)
             deviation = (common * price[t] + own * other[t]) + decay * deviation
         exponentiate(sd)
         for i in range(days * intervals):
             total = 0.0
-            for t in range(i * each, (i + 1) * each):
+            for t in range(i * steps_per_interval, (i + 1) * steps_per_interval):
                 total += sd[t] * price[t]
-            out[s, i] += root * total + drift / intervals
+            out[s, i] += root_dt * total + drift / intervals
     return out.reshape(jumps.shape)
-
-
-@_jit
-def realized(intraday: Array) -> Array:
-    """Daily return, realized variance and bipower variation from returns of shape (days, intervals)."""
-    days, intervals = intraday.shape
-    out = np.empty((days, 3))
-    for d in range(days):
-        total = squares = products = last = 0.0
-        for r in intraday[d]:
-            total, squares, products, last = total + r, squares + r * r, products + abs(r) * last, abs(r)
-        out[d, 0], out[d, 1], out[d, 2] = total, squares, np.pi / 2 * intervals / (intervals - 1) * products
-    return out

@@ -1,15 +1,17 @@
 """Vector autoregressions, and the constraint that keeps them stationary."""
 
-from typing import Any
-
 import numpy as np
 from pytensor import tensor as pt
 
-from pymc_indirect._numerics.statistics import panel as panels
-from pymc_indirect._typing import Array, Tensor
+from pymc_indirect._typing import Array
 from pymc_indirect._validation import count
 from pymc_indirect.errors import InputError
+from pymc_indirect.models import _panel_paths
 from pymc_indirect.simulator import Simulator
+from pymc_indirect.typing import Parameter, Tensor
+
+_SQUARINGS = 30
+"""A matrix to the power 2^30 vanishes or overflows, unless a root is within 1e-9 of the unit circle."""
 
 
 def vector_autoregression(variables: int, periods: int, *, burn_in: int = 100) -> Simulator:
@@ -18,22 +20,25 @@ def vector_autoregression(variables: int, periods: int, *, burn_in: int = 100) -
     y[t] = A_1 y[t-1] + ... + A_p y[t-p] + shock_root e[t], with standard normal e. ``coefficients`` is
     [A_1 ... A_p], of shape (variables, p x variables). Paths start at zero, ``burn_in`` periods earlier.
     """
-    size, burn_in = count(variables, "variables"), count(burn_in, "burn_in", 0)
+    size = count(variables, "variables")
+    burn_in = count(burn_in, "burn_in", 0)
 
     def simulate(shocks: Array, coefficients: Array, shock_root: Array | None = None) -> Array:
         if np.ndim(coefficients) != 2 or len(coefficients) != size or coefficients.shape[1] % size:
             raise InputError(f"A VAR's coefficients need shape ({size}, lags x {size}), not {np.shape(coefficients)}.")
-        return panels.autoregression(shocks if shock_root is None else shocks @ shock_root.T, coefficients, burn_in)
+        return _panel_paths.autoregression(
+            shocks if shock_root is None else shocks @ shock_root.T, coefficients, burn_in
+        )
 
     return Simulator(simulate, shocks=(count(periods, "periods") + burn_in, size), vectorized=True)
 
 
-def stationarity(coefficients: Any) -> Tensor:
+def stationarity(coefficients: Parameter) -> Tensor:
     """Zero where the VAR with these coefficients is stationary, and -inf elsewhere. Put it in a ``pm.Potential``."""
     coefficients = pt.as_tensor(coefficients)
     size, width = coefficients.shape[0], coefficients.shape[1]
     power = pt.concatenate([coefficients, pt.eye(width - size, width)])
-    # The companion matrix to the power 2^30 vanishes or overflows. Unlike eigenvalues, this runs on every backend.
-    for _ in range(30):
+    # Unlike eigenvalues, powers of the companion matrix run on every backend.
+    for _ in range(_SQUARINGS):
         power = power @ power
     return pt.switch(pt.abs(power).sum() < 1, 0.0, -np.inf).astype("float64")

@@ -4,13 +4,18 @@ from functools import partial
 
 import numpy as np
 
-from pymc_indirect._runtime.workers import on_threads
+from pymc_indirect._numerics.statistics.realized import realized
+from pymc_indirect._runtime.threads import on_threads
 from pymc_indirect._typing import Array
 from pymc_indirect._validation import count
 from pymc_indirect.errors import InputError
 from pymc_indirect.models import _stable as stable
-from pymc_indirect.models._volatility_paths import diffusion, jump_sizes, realized
+from pymc_indirect.models._volatility_paths import diffusion, jump_sizes
 from pymc_indirect.simulator import Simulator
+
+# About what each simulator takes for one shock, which decides whether threads pay.
+_STABLE_SECONDS = 2e-8
+_DIFFUSION_SECONDS = 5e-9
 
 
 def alpha_stable(observations: int) -> Simulator:
@@ -21,7 +26,7 @@ def alpha_stable(observations: int) -> Simulator:
 
     def simulate(shocks: Array, alpha: float, skew: float, scale: float, location: float = 0.0) -> Array:
         params = [float(value) for value in (alpha, skew, scale, location)]
-        return on_threads(lambda part: stable.stable(part, *params), shocks, seconds=2e-8 * shocks.size)
+        return on_threads(lambda part: stable.stable(part, *params), shocks, seconds=_STABLE_SECONDS * shocks.size)
 
     return Simulator(
         simulate, shocks=partial(stable.stable_shocks, count(observations, "observations")), vectorized=True
@@ -43,11 +48,14 @@ def jump_diffusion(days: int, *, intervals: int = 40, steps: int | None = None) 
     steps
         Euler steps a day, a multiple of ``intervals``. By default one an interval.
     """
-    days, intervals = count(days, "days"), count(intervals, "intervals", 2)
+    days = count(days, "days")
+    intervals = count(intervals, "intervals", 2)
     steps = intervals if steps is None else count(steps, "steps")
     if steps % intervals:
         raise InputError(f"jump_diffusion: steps must be a multiple of the {intervals} intervals, not {steps}.")
-    normals, cells = 2 * days * steps, days * intervals
+    # One replication's shocks are two normals a step, one for the start, and a uniform for each interval's jump.
+    normals = 2 * days * steps
+    cells = days * intervals
 
     def draw(rng: np.random.Generator) -> Array:
         return np.concatenate([rng.standard_normal(normals + 1), rng.random(cells)])
@@ -73,6 +81,6 @@ def jump_diffusion(days: int, *, intervals: int = 40, steps: int | None = None) 
             intraday = diffusion(pairs, part[:, normals].copy(), jumps.reshape(-1, days, intervals), *params)
             return realized(intraday.reshape(-1, intervals)).reshape(-1, days, 3)
 
-        return on_threads(paths, shocks, seconds=5e-9 * shocks.size)
+        return on_threads(paths, shocks, seconds=_DIFFUSION_SECONDS * shocks.size)
 
     return Simulator(simulate, shocks=draw, vectorized=True)

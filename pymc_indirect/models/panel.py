@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_indirect._numerics.statistics import panel as panels
 from pymc_indirect._typing import Array
 from pymc_indirect._validation import count
 from pymc_indirect.errors import InputError
-from pymc_indirect.simulator import Simulator
+from pymc_indirect.models import _panel_paths
+from pymc_indirect.simulator import RowwiseSimulator, Simulator
 
 
 def dynamic_panel(units: int | pd.MultiIndex, periods: int | None = None, *, trend: bool = False) -> Simulator:
@@ -28,8 +28,10 @@ def dynamic_panel(units: int | pd.MultiIndex, periods: int | None = None, *, tre
     if isinstance(units, pd.MultiIndex):
         if periods is not None or not units.is_unique:
             raise InputError("dynamic_panel: an index must be unique, and needs no periods.")
-        unit, time = pd.factorize(units.get_level_values(0))[0], pd.factorize(units.get_level_values(-1), sort=True)[0]
-        rows, size, length = (slice(None), unit, time, 0), int(unit.max()) + 1, int(time.max()) + 1
+        unit = pd.factorize(units.get_level_values(0))[0]
+        time = pd.factorize(units.get_level_values(-1), sort=True)[0]
+        rows = (slice(None), unit, time, 0)
+        size, length = int(unit.max()) + 1, int(time.max()) + 1
     else:
         size, length = count(units, "dynamic_panel: units"), count(periods, "dynamic_panel: periods") + 1
 
@@ -38,11 +40,10 @@ def dynamic_panel(units: int | pd.MultiIndex, periods: int | None = None, *, tre
     ) -> Array:
         params = np.empty((4, len(shocks)))
         params[0], params[1], params[2], params[3] = persistence, noise_sd, effect_sd, trend_sd
-        return panels.dynamic_panel(shocks, params.T.copy(), length)[rows]
+        return _panel_paths.dynamic_panel(shocks, params.T.copy(), length)[rows]
 
-    simulator = Simulator(simulate, shocks=(size, length + 1 + trend), vectorized=True)
-    simulator._takes_parameter_rows = True
-    return simulator
+    shocks_per_unit = length + (2 if trend else 1)  # one for each period, the effect, and any trend
+    return RowwiseSimulator(simulate, shocks=(size, shocks_per_unit), vectorized=True)
 
 
 def logit_panel(units: int, periods: int) -> Simulator:

@@ -39,7 +39,8 @@ class _LogSquares(Auxiliary):
     """Not a ``Transform``: this one serves NumPy and numba from the same line, with nothing to compile."""
 
     def __init__(self, inner: Auxiliary, offset: float) -> None:
-        self.inner, self.offset = inner, offset
+        self.inner = inner
+        self.offset = offset
 
     def bind(self, layout: Layout, example: Array) -> Statistics:
         offset = self.offset

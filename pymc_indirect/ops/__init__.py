@@ -1,9 +1,10 @@
 """PyTensor Ops over users' simulators and statistics, for writing blocks."""
 
 from pymc_indirect._graph.draws import values_at
-from pymc_indirect.ops.black_box import as_parameter, black_box, call_user, current_value, trial_values
+from pymc_indirect._runtime.evaluations import call_user
+from pymc_indirect.ops.arguments import as_parameter, current_value, is_tensor, trial_values
+from pymc_indirect.ops.black_box import black_box
 from pymc_indirect.ops.long_run import long_run_covariance
-from pymc_indirect.ops.routine import is_tensor
 from pymc_indirect.ops.simulation.binding import Binding
 from pymc_indirect.ops.tilting.projection import Projection
 from pymc_indirect.ops.tilting.routines import tilted_log_weights

@@ -10,14 +10,11 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import is_jitted
 
 from pymc_indirect._numerics.differences import signed_steps
 from pymc_indirect._numerics.fingerprint import fingerprint
 from pymc_indirect._numerics.jit import strict_jit
 from pymc_indirect.errors import StaleBlockError
-
-__all__ = ["guard_function", "is_jitted", "jacobian_function", "through_python", "value_function"]
 
 
 def _compile(source: str, **names: Any) -> Any:
@@ -56,6 +53,7 @@ def _arguments(inputs: Sequence[Any]) -> list[str]:
 
 
 def value_function(op: Any, node: Any, **kwargs: Any) -> Any:
+    """For ``BlackBox``."""
     everything = ", ".join(f"a{i}" for i in range(len(node.inputs)))
     used = ", ".join(f"a{i}" for i in range(op.argument_count))
     python = through_python(op.value, op.argument_count, len(op.shape))
@@ -89,6 +87,7 @@ def function({everything}):
 
 
 def jacobian_function(op: Any, node: Any, **kwargs: Any) -> Any:
+    """For ``Jacobian``: a loop of forward differences for each parameter."""
     source = op.source
     python = through_python(op.value, len(node.inputs), 2)
     if source.native is None or source.jacobian is not None:
@@ -136,6 +135,7 @@ def function({everything}):
 
 
 def guard_function(op: Any, node: Any, **kwargs: Any) -> Any:
+    """For ``Guard``."""
     data = [f"a{i}" for i in range(len(node.inputs) - 2)]
     total = "0.0"
     for name in data:

@@ -1,13 +1,13 @@
 """A NumPy or numba function as a differentiable Op."""
 
 import itertools
-import mmap
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor
+from numba.extending import is_jitted
+from numpy.typing import ArrayLike
 from pytensor import tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply
@@ -15,26 +15,26 @@ from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch import numba_funcify
 
 from pymc_indirect._compat import Op
-from pymc_indirect._graph.editing import free_ancestors, is_fixed
-from pymc_indirect._graph.evaluator import evaluate
-from pymc_indirect._graph.space import Space
-from pymc_indirect._numerics.differences import signed_steps
-from pymc_indirect._typing import Array, Model, Tensor
-from pymc_indirect._validation import describe_point, inform
-from pymc_indirect.errors import IndirectError, InputError, UserFunctionError
+from pymc_indirect._graph.editing import is_fixed, is_float
+from pymc_indirect._numerics.differences import empty_step_table, signed_steps
+from pymc_indirect._runtime.evaluations import Evaluations, SharedCount
+from pymc_indirect._typing import Array
+from pymc_indirect.errors import UserFunctionError
 from pymc_indirect.ops import _numba
+from pymc_indirect.ops.arguments import as_parameter, parameter_names, unpacked
+from pymc_indirect.typing import Parameter, Tensor
 
 _serial = itertools.count()
 
 
 def black_box(
     function: Callable[..., Any],
-    params: Sequence[Any],
+    params: Sequence[Parameter],
     *,
     shape: tuple[int, ...],
-    data: Sequence[Any] = (),
+    data: Sequence[Tensor | ArrayLike] = (),
     jacobian: Callable[..., Any] | None = None,
-    native: Callable[[], Any] | None = None,
+    native: Callable[[], Callable[..., Any]] | None = None,
     near: Callable[..., Callable[..., Any]] | None = None,
     label: str = "black_box",
 ) -> Tensor:
@@ -53,113 +53,54 @@ def black_box(
         Returns a numba version of ``function``; called only when a graph is compiled for numba. A
         ``function`` that is itself compiled by numba needs none.
     near
-        Called like ``function``. It returns a cheaper function with the same value and slope there, on which the
+        Called like ``function``. It returns a cheaper function with the same value and column there, on which the
         differences are then taken.
     label
         Starts every message.
     """
     tensors = [as_parameter(param, label) for param in params]
-    if native is None and _numba.is_jitted(function):
+    if native is None and is_jitted(function):
         native = lambda: function  # noqa: E731
-    op = BlackBox(function, shape, len(data), parameter_names(tensors), jacobian, native, label)
-    op.near = near
-    # Empty until a block has measured the scale of each parameter.
-    steps = [pytensor.shared(np.empty((4, 0)), name=f"steps_{next(_serial)}") for _ in tensors]
-    return op(*map(pt.as_tensor, data), *tensors, *steps)
-
-
-def as_parameter(value: Any, label: str) -> Tensor:
-    """A tensor; Python numbers keep double precision, which PyTensor would otherwise narrow."""
-    if hasattr(value, "owner"):
-        return pt.as_tensor(value.values if hasattr(value.type, "dims") else value)
-    if isinstance(value, list | tuple) and any(hasattr(part, "owner") for part in value):
-        return pt.stack([as_parameter(part, label) for part in value])
-    try:
-        array = np.asarray(value)
-        kind = {"f": np.float64, "i": np.int64, "u": np.int64, "b": np.bool_}[array.dtype.kind]
-    except (KeyError, ValueError):
-        raise InputError(
-            f"{label}: a parameter must be a PyMC variable, a tensor or numbers, not {value!r}. Bind other "
-            "arguments with functools.partial."
-        ) from None
-    return pt.constant(array.astype(kind), dtype=np.dtype(kind).name)
-
-
-def current_value(tensor: Tensor, what: str) -> Array:
-    """The value of ``pm.Data``, or of an expression in data."""
-    if not is_fixed(tensor):
-        raise InputError(f"{what} depends on a random variable, but it must be data.")
-    return evaluate(tensor)[0]
-
-
-def parameter_names(params: Sequence[Tensor]) -> list[str]:
-    return [param.name or f"params[{i}]" for i, param in enumerate(params)]
-
-
-def trial_values(params: Sequence[Any], *, model: Model = None) -> Iterator[list[Any]]:
-    """Values at which to try a user's function: at the model's initial point, then at 200 prior draws."""
-    model = pm.modelcontext(model)
-    tensors = [as_parameter(param, "trial_values") for param in params]
-    rvs = free_ancestors(model, tensors)
-    if not rvs:
-        yield unpacked(evaluate(*tensors))
-        return
-    space = Space.of(model, rvs)
-    for x in [space.centre, *space.sample[:200]]:
-        yield unpacked(space.function(tensors)(x))
-
-
-def unpacked(values: Sequence[Any]) -> list[Any]:
-    """Scalars in place of 0-d arrays, which numba treats differently."""
-    return [value[()] if isinstance(value, np.ndarray) and not value.ndim else value for value in values]
-
-
-def call_user(function: Callable[[], Any], label: str, names: Sequence[str], params: Sequence[Any]) -> Any:
-    """Run user code quietly, and say at which parameters it raised."""
-    try:
-        with np.errstate(all="ignore"):
-            return function()
-    except IndirectError:
-        raise
-    except Exception as error:
-        raise UserFunctionError(
-            f"{label}: your function raised {type(error).__name__} at {describe_point(names, params)}: "
-            f"{error}\nIf the model has no solution there, return NaN or narrow the priors."
-        ) from error
-
-
-class Tally:
-    """A count that forked workers share with their parent."""
-
-    def __init__(self) -> None:
-        self.cell = np.frombuffer(mmap.mmap(-1, 8), dtype=np.int64)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Tally, ()
+    evaluations = Evaluations(label, parameter_names(tensors))
+    op = BlackBox(function, shape, evaluations, data_count=len(data), jacobian=jacobian, native=native, near=near)
+    return op.apply(data, tensors)
 
 
 class BlackBox(Op):
-    """Inputs: data, parameters, and a table of difference steps for each parameter."""
+    """Inputs: data, parameters, and a table of difference steps for each parameter. See :func:`black_box`."""
 
     def __init__(
         self,
         function: Callable[..., Any],
         shape: tuple[int, ...],
+        evaluations: Evaluations,
+        *,
         data_count: int,
-        names: list[str],
-        jacobian: Callable[..., Any] | None,
-        native: Callable[[], Any] | None,
-        label: str,
+        jacobian: Callable[..., Any] | None = None,
+        native: Callable[[], Any] | None = None,
+        near: Callable[..., Callable[..., Any]] | None = None,
     ) -> None:
-        self.function, self.shape, self.data_count, self.names = function, tuple(shape), data_count, names
-        self.jacobian, self.native, self.label = jacobian, native, label
-        self.argument_count = data_count + len(names)
-        self.near: Callable[..., Callable[..., Any]] | None = None
-        self.failures = Tally()
-        self.last_error: UserFunctionError | None = None
+        self.function = function
+        self.shape = tuple(shape)
+        self.evaluations = evaluations
+        self.jacobian = jacobian
+        self.native = native
+        self.near = near
+        self.data_count = data_count
+        self.parameter_count = len(evaluations.parameter_names)
+        self.argument_count = data_count + self.parameter_count
 
     def __str__(self) -> str:
-        return f"BlackBox{{{self.label}}}"
+        return f"BlackBox{{{self.evaluations.label}}}"
+
+    @property
+    def failures(self) -> SharedCount:
+        return self.evaluations.failures
+
+    def apply(self, data: Sequence[Any], params: Sequence[Tensor]) -> Tensor:
+        # The tables are empty until a block has measured the scale of each parameter.
+        steps = [pytensor.shared(empty_step_table(), name=f"steps_{next(_serial)}") for _ in params]
+        return self(*map(pt.as_tensor, data), *params, *steps)
 
     def make_node(self, *inputs: Tensor) -> Apply:
         return Apply(self, list(inputs), [pt.tensor(dtype="float64", shape=self.shape)])
@@ -171,32 +112,13 @@ class BlackBox(Op):
         return False
 
     def call(self, function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
+        """One of the user's functions, on the data and the parameters."""
         values = unpacked(arguments)
-        try:
-            return call_user(lambda: function(*values), self.label, self.names, values[self.data_count :])
-        except UserFunctionError as error:
-            self.last_error = error  # nutpie keeps only the fact that something was raised
-            raise
+        return self.evaluations.guarded(lambda: function(*values), values[self.data_count :])
 
     def value(self, *arguments: Any) -> Array:
-        params = arguments[self.data_count :]
-        # A diverging trajectory can hand over NaN, which is no fault of the user's function.
-        if not any(np.isnan(param).any() for param in params):
-            result = np.array(self.call(self.function, arguments), dtype=np.float64)
-            if np.isfinite(result).all():
-                if result.shape != self.shape:
-                    raise InputError(
-                        f"{self.label}: the result has shape {result.shape} at "
-                        f"{describe_point(self.names, params)}, but it must always have shape {self.shape}."
-                    )
-                return result
-        self.failures.cell[0] += 1
-        if self.failures.cell[0] == 1:
-            inform(
-                f"{self.label}: no finite result at {describe_point(self.names, params)}. Such points get zero "
-                "density; the block's .failures counts them."
-            )
-        return np.full(self.shape, np.nan)
+        values = unpacked(arguments)
+        return self.evaluations.value(lambda: self.function(*values), values[self.data_count :], self.shape)
 
     def perform(self, node: Any, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         outputs[0][0] = self.value(*inputs[: self.argument_count])
@@ -206,22 +128,24 @@ class BlackBox(Op):
 
     def pullback(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Any) -> list[Tensor]:
         params = range(self.data_count, self.argument_count)
-        # Each column costs a simulation, so constants and data get none.
-        wrt = tuple(i for i in params if inputs[i].dtype.startswith("float") and not is_fixed(inputs[i]))
         gradients = [DisconnectedType()() for _ in inputs]
         for i in params:
-            gradients[i] = (
-                grad_not_implemented(self, i, inputs[i], "constants and data are not differentiated")
-                if inputs[i].dtype.startswith("float")
-                else inputs[i].zeros_like(dtype="float64")
-            )
-        if wrt:
-            steps = [inputs[i + len(self.names)] for i in wrt]
-            jacobian = Jacobian(self, wrt)(outputs[0], *inputs[: self.argument_count], *steps)
-            flat, start = (cotangents[0].reshape((-1, 1)) * jacobian).sum(axis=0), 0
-            for i in wrt:
-                gradients[i] = flat[start : start + inputs[i].size].reshape(inputs[i].shape, ndim=inputs[i].ndim)
-                start = start + inputs[i].size
+            if is_float(inputs[i]):
+                gradients[i] = grad_not_implemented(self, i, inputs[i], "constants and data are not differentiated")
+            else:
+                gradients[i] = inputs[i].zeros_like(dtype="float64")
+
+        # Each column costs a simulation, so constants and data get none.
+        wrt = tuple(i for i in params if is_float(inputs[i]) and not is_fixed(inputs[i]))
+        if not wrt:
+            return gradients
+        steps = [inputs[i + self.parameter_count] for i in wrt]
+        jacobian = Jacobian(self, wrt)(outputs[0], *inputs[: self.argument_count], *steps)
+        flat = (cotangents[0].reshape((-1, 1)) * jacobian).sum(axis=0)
+        start = 0
+        for i in wrt:
+            gradients[i] = flat[start : start + inputs[i].size].reshape(inputs[i].shape, ndim=inputs[i].ndim)
+            start = start + inputs[i].size
         return gradients
 
 
@@ -231,7 +155,8 @@ class Jacobian(Op):
     __props__ = ("source", "wrt")
 
     def __init__(self, source: BlackBox, wrt: tuple[int, ...]) -> None:
-        self.source, self.wrt = source, wrt
+        self.source = source
+        self.wrt = wrt
 
     def make_node(self, *inputs: Tensor) -> Apply:
         return Apply(self, list(inputs), [pt.tensor(dtype="float64", shape=(int(np.prod(self.source.shape)), None))])
@@ -261,6 +186,8 @@ class Jacobian(Op):
         return np.nan_to_num(np.column_stack(columns), nan=0.0, posinf=0.0, neginf=0.0)
 
     def _difference(self, function: Any, value: Array, arguments: list[Any], i: int, k: int, step: float) -> Array:
+        """The Jacobian's column for element k of argument i."""
+
         def quotient(step: float) -> Array:
             moved = np.array(arguments[i], dtype=np.float64)
             moved.flat[k] += step
@@ -270,11 +197,11 @@ class Jacobian(Op):
 
         # The bounds of a derived parameter are unknown, so the first step may have crossed one.
         try:
-            slope = quotient(step)
+            column = quotient(step)
         except UserFunctionError:
-            self.source.last_error = None
+            self.source.evaluations.last_error = None
             return quotient(-step)
-        return slope if np.isfinite(slope).all() else quotient(-step)
+        return column if np.isfinite(column).all() else quotient(-step)
 
 
 def black_box_nodes(outputs: Sequence[Tensor]) -> list[Any]:

@@ -10,9 +10,10 @@ from pytensor.graph import Apply
 from pytensor.link.numba.dispatch import numba_funcify
 
 from pymc_indirect._compat import Op
-from pymc_indirect._typing import Array, Tensor
+from pymc_indirect._typing import Array
 from pymc_indirect.covariance import IID, Estimator
 from pymc_indirect.ops import _numba
+from pymc_indirect.typing import Tensor
 
 
 def long_run_covariance(rows: Tensor, estimator: Estimator, setting: Tensor) -> Tensor:

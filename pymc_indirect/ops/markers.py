@@ -1,10 +1,8 @@
 """Ops that pass a value through: they label a block, guard its state, or keep its gradient finite."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
-import numpy as np
-from pymc.logprob.abstract import MeasurableOp, _logprob
 from pytensor import tensor as pt
 from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
@@ -17,10 +15,13 @@ from pytensor.raise_op import Assert
 from pymc_indirect._compat import Op
 from pymc_indirect._graph.editing import is_fixed
 from pymc_indirect._graph.evaluator import Transparent, evaluate
-from pymc_indirect._numerics.fingerprint import fingerprint
-from pymc_indirect._typing import Tensor
+from pymc_indirect._internals import MeasurableOp, logprob_dispatch
+from pymc_indirect._numerics.fingerprint import checksum
 from pymc_indirect.errors import StaleBlockError
 from pymc_indirect.ops import _numba
+from pymc_indirect.typing import Tensor
+
+BlockKind = Literal["quadratic", "likelihood", "inequality", "penalty"]
 
 
 class _PassThrough(Op):
@@ -42,9 +43,11 @@ class _PassThrough(Op):
 class BlockMarker(_PassThrough, Transparent):
     """Wraps a block's potential. Its other inputs are the block's tensors, so copies of a model keep them."""
 
-    def __init__(self, block: Any, keys: Sequence[str]) -> None:
-        self.block, self.keys = block, tuple(keys)
-        self.stable = "strength" not in keys  # a penalty is a user's expression, or a prior
+    def __init__(self, block: Any, keys: Sequence[str], kind: BlockKind) -> None:
+        self.block = block
+        self.keys = tuple(keys)
+        self.kind = kind
+        self.stable = kind != "penalty"  # a penalty is a user's expression, which may need PyTensor's rewrites
 
     def __str__(self) -> str:
         return type(self.block).__name__
@@ -58,7 +61,7 @@ class BlockMarker(_PassThrough, Transparent):
 
 
 class Observation(_PassThrough, Transparent, MeasurableOp):
-    """A block as an observed variable. Inputs: a random draw, the marked log likelihood by row, and the data."""
+    """A block as an observed variable. Inputs: a random draw, the marker_node log likelihood by row, and the data."""
 
     __props__ = ()
     stable = True
@@ -66,17 +69,23 @@ class Observation(_PassThrough, Transparent, MeasurableOp):
     _print_name = ("Projection", r"\operatorname{Projection}")
 
 
-@_logprob.register(Observation)
+@logprob_dispatch.register(Observation)
 def _observed_log_density(op: Observation, values: Sequence[Tensor], *inputs: Tensor, **kwargs: Any) -> Tensor:
     check = Assert("A block's likelihood is that of its own data. Change them with pm.set_data or update().")
     return inputs[1] if values[0] is inputs[2] else check(inputs[1], pt.all(pt.eq(values[0], inputs[2])))
 
 
-def marked(term: Tensor) -> Any:
+def marker_node(term: Tensor) -> Any:
     """The node that labels a potential or an observed variable as a block; None if it is no block."""
     if term.owner and isinstance(term.owner.op, Observation):
         term = term.owner.inputs[1]
     return term.owner if term.owner and isinstance(term.owner.op, BlockMarker) else None
+
+
+def block_kind(term: Tensor) -> BlockKind | None:
+    """Which kind of block a potential or an observed variable is; None if it is no block."""
+    node = marker_node(term)
+    return None if node is None else node.op.kind
 
 
 class FiniteGradient(_PassThrough, Transparent):
@@ -95,13 +104,6 @@ def _remove_marker(fgraph: Any, node: Any) -> list[Tensor]:
 
 # Not a canonicalisation: PyMC runs those before it differentiates.
 optdb.register("pymc_indirect_markers", in2out(_remove_marker), "fast_run", "fast_compile", position=0.5)
-
-
-def checksum(values: Sequence[Any]) -> float:
-    total = 0.0
-    for value in values:
-        total = fingerprint(np.ascontiguousarray(value, dtype=np.float64).ravel(), total)
-    return total
 
 
 class Guard(_PassThrough):

@@ -9,29 +9,23 @@ import numpy as np
 from pytensor import tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply
-from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch import numba_funcify
 
 from pymc_indirect._compat import ShapelessOp
+from pymc_indirect._graph.editing import is_float, ops_behind
 from pymc_indirect._graph.evaluator import Unbatched
-from pymc_indirect._runtime.workers import one_blas_thread
-from pymc_indirect._typing import Array, Tensor
+from pymc_indirect._runtime.evaluations import SharedCount
+from pymc_indirect._runtime.threads import one_blas_thread
+from pymc_indirect._typing import Array
 from pymc_indirect.ops import _numba
-from pymc_indirect.ops.black_box import BlackBox, Tally, as_parameter
+from pymc_indirect.ops.arguments import as_parameter, is_tensor
+from pymc_indirect.ops.black_box import BlackBox
+from pymc_indirect.typing import Tensor
 
 Shape = tuple[int | None, ...]
 
-
-def is_tensor(value: Any) -> bool:
-    """Whether ``value`` is a PyTensor variable. A DataFrame may have a column named "owner"."""
-    return hasattr(value, "owner") and not hasattr(value, "iloc")
-
-
-def stacked(scalars: Sequence[Any]) -> Any:
-    """A float vector: a tensor if any element is one."""
-    if any(map(is_tensor, scalars)):
-        return pt.stack([as_parameter(value, "A scalar").astype("float64") for value in scalars])
-    return np.array(scalars, dtype=np.float64)
+_SMALLEST_THREADED_ARRAY = 200
+"""BLAS never starts threads on smaller arrays, so limiting them would only cost time."""
 
 
 class Routine(ABC):
@@ -52,30 +46,33 @@ class Routine(ABC):
         """The outputs. The first is all NaN after a failure."""
 
     @abstractmethod
-    def backward(self, inputs: Sequence[Array], outputs: Sequence[Array], pulls: Sequence[Array]) -> Sequence[Array]:
-        """Gradients in the inputs, from ``pulls``, the gradients in the differentiable outputs."""
+    def backward(
+        self, inputs: Sequence[Array], outputs: Sequence[Array], cotangents: Sequence[Array]
+    ) -> Sequence[Array]:
+        """Gradients in the inputs, from the ``cotangents`` of the differentiable outputs."""
 
     @contextmanager
     def quietly(self, arrays: Sequence[Array]) -> Iterator[None]:
         """No floating-point warnings; and one BLAS thread, since NumPy's and SciPy's pools stall each other."""
-        threads = self.large or any(array.size > 200 for array in arrays)
-        with np.errstate(all="ignore"), one_blas_thread() if threads else nullcontext():
+        may_thread = self.large or any(array.size > _SMALLEST_THREADED_ARRAY for array in arrays)
+        with np.errstate(all="ignore"), one_blas_thread() if may_thread else nullcontext():
             yield
 
     def __call__(self, *inputs: Any) -> list[Any]:
         if any(map(is_tensor, inputs)):
             return Forward(self)(*(as_parameter(value, type(self).__name__) for value in inputs), return_list=True)
-        with self.quietly(arrays := _contiguous(inputs)):
+        arrays = _contiguous(inputs)
+        with self.quietly(arrays):
             return list(self.forward(*arrays))
 
 
 def _contiguous(values: Sequence[Any]) -> list[Array]:
-    """One array type, so that numba compiles each kernel once."""
-    arrays = [np.asarray(value) for value in values]
-    return [
-        a if a.dtype.kind != "f" or (a.dtype == float and a.flags.carray) else np.array(a, float, order="C")
-        for a in arrays
-    ]
+    """Floats as contiguous, writeable float64 arrays, so that numba compiles each kernel for one type only."""
+    arrays = []
+    for array in map(np.asarray, values):
+        needs_copy = array.dtype.kind == "f" and not (array.dtype == np.float64 and array.flags.carray)
+        arrays.append(np.array(array, np.float64, order="C") if needs_copy else array)
+    return arrays
 
 
 class _ArrayOp(ShapelessOp, Unbatched):
@@ -92,7 +89,8 @@ class _ArrayOp(ShapelessOp, Unbatched):
 
 class Forward(_ArrayOp):
     def __init__(self, routine: Routine) -> None:
-        self.routine, self.failures = routine, Tally()
+        self.routine = routine
+        self.failures = SharedCount()
 
     def __str__(self) -> str:
         return type(self.routine).__name__
@@ -105,22 +103,20 @@ class Forward(_ArrayOp):
         outputs = tuple(_contiguous(self.routine(*inputs)))
         # NaN in the first input is a failure that an earlier routine has counted.
         if np.isnan(outputs[0].flat[0]) and not any(np.isnan(first).all() for first in inputs[:1]):
-            self.failures.cell[0] += 1
+            self.failures.add()
         return outputs
 
     def connection_pattern(self, node: Any) -> list[list[bool]]:
         smooth = [i < self.routine.differentiable for i in range(len(node.outputs))]
-        return [[flag and variable.dtype.startswith("float") for flag in smooth] for variable in node.inputs]
+        return [[flag and is_float(variable) for flag in smooth] for variable in node.inputs]
 
     def pullback(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Any) -> list[Tensor]:
-        pulls = [
-            output.zeros_like() if isinstance(pull.type, DisconnectedType) else pull
-            for output, pull in zip(outputs[: self.routine.differentiable], cotangents, strict=False)
+        connected = [
+            output.zeros_like() if isinstance(cotangent.type, DisconnectedType) else cotangent
+            for output, cotangent in zip(outputs[: self.routine.differentiable], cotangents, strict=False)
         ]
-        gradients = Backward(self.routine, len(inputs))(*inputs, *outputs, *pulls, return_list=True)
-        return [
-            g if v.dtype.startswith("float") else DisconnectedType()() for g, v in zip(gradients, inputs, strict=True)
-        ]
+        gradients = Backward(self.routine, len(inputs))(*inputs, *outputs, *connected, return_list=True)
+        return [g if is_float(v) else DisconnectedType()() for g, v in zip(gradients, inputs, strict=True)]
 
 
 class Backward(_ArrayOp):
@@ -130,7 +126,8 @@ class Backward(_ArrayOp):
     __props__ = ("routine", "count")
 
     def __init__(self, routine: Routine, count: int) -> None:
-        self.routine, self.count = routine, count
+        self.routine = routine
+        self.count = count
 
     def __str__(self) -> str:
         return f"{type(self.routine).__name__}Adjoint"
@@ -139,23 +136,31 @@ class Backward(_ArrayOp):
         return Apply(self, list(inputs), [pt.tensor(dtype="float64", shape=v.type.shape) for v in inputs[: self.count]])
 
     def values(self, *values: Any) -> tuple[Array, ...]:
-        arrays, split = _contiguous(values), -self.routine.differentiable
-        inputs, outputs = arrays[: self.count], arrays[self.count : split]
+        arrays = _contiguous(values)
+        first_cotangent = len(arrays) - self.routine.differentiable
+        inputs, outputs, cotangents = (
+            arrays[: self.count],
+            arrays[self.count : first_cotangent],
+            arrays[first_cotangent:],
+        )
         if np.isnan(outputs[0].flat[0]):
             return tuple(np.zeros(value.shape) for value in inputs)
         with self.routine.quietly(inputs):
-            return tuple(
-                np.array(g, np.float64, order="C") for g in self.routine.backward(inputs, outputs, arrays[split:])
-            )
+            gradients = self.routine.backward(inputs, outputs, cotangents)
+        return tuple(np.array(gradient, np.float64, order="C") for gradient in gradients)
 
     def pullback(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Any) -> list[Tensor]:
         raise NotImplementedError(f"{type(self.routine).__name__} has no second derivative.")
 
 
-def counting_ops(outputs: Sequence[Tensor]) -> list[Any]:
-    """The black boxes and routines behind ``outputs``: what is costly, and counts its failures."""
-    ops = (variable.owner.op for variable in ancestors(outputs) if variable.owner)
-    return list(dict.fromkeys(op for op in ops if isinstance(op, BlackBox | Forward)))
+def costly_ops(outputs: Sequence[Tensor]) -> list[BlackBox | Forward]:
+    """The black boxes and routines behind ``outputs``."""
+    return [op for op in ops_behind(outputs) if isinstance(op, BlackBox | Forward)]
+
+
+def count_failures(outputs: Sequence[Tensor]) -> int:
+    """Their evaluations without a finite result so far. A simulator or a solution that is shared counts once."""
+    return sum(map(int, {op.failures for op in costly_ops(outputs)}))
 
 
 @numba_funcify.register(_ArrayOp)

@@ -1,21 +1,26 @@
 """Bounds on parameters, and on functions of them, under moment inequalities."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_indirect._graph.space import element_labels
-from pymc_indirect._typing import Array, InferenceData, Model
-from pymc_indirect._validation import probability, quoted
+from pymc_indirect._graph.parameters import element_labels
+from pymc_indirect._messages import quoted
+from pymc_indirect._typing import Array
+from pymc_indirect._validation import listed_names, probability
 from pymc_indirect.errors import InputError
 from pymc_indirect.sets._level_sets import LevelSets
+from pymc_indirect.typing import InferenceData, Model
+
+_LARGEST_DEFAULT_DETERMINISTIC = 10
+"""Each element costs four searches, so larger Deterministics are bounded only on request."""
 
 
 def identified_set(
-    idata: InferenceData, *, prob: float = 0.95, var_names: Sequence[str] | None = None, model: Model = None
+    idata: InferenceData, *, prob: float = 0.95, var_names: Sequence[str] | None = None, model: Model | None = None
 ) -> pd.DataFrame:
     """The range of each parameter and Deterministic over the set that the moment inequalities allow.
 
@@ -30,15 +35,16 @@ def identified_set(
 
 def bounds(sets: LevelSets, prob: float, var_names: Sequence[str] | None) -> tuple[pd.DataFrame, float]:
     """The table, and the level of Q that bounds the confidence region."""
-    space, quantities = sets.space, dict[str, Any]()
+    space = sets.space
+    quantities: dict[str, Callable[[int, Array], Array]] = {}
     known = {variable.name: variable for variable in [*space.rvs, *space.model.deterministics]}
-    names = list(known) if var_names is None else [var_names] if isinstance(var_names, str) else var_names
+    names = listed_names(var_names, default=known)
     if unknown := [name for name in names if name not in known]:
         raise InputError(f"{sets.caller}: the model has no parameter or Deterministic {quoted(unknown)}.")
     for name in names:
         function = space.function([known[name]], batched=True)
         labels = element_labels(space.model, name, function(sets.points[:1])[0].shape[1:])
-        if var_names is not None or known[name] in space.rvs or len(labels) <= 10:
+        if var_names is not None or known[name] in space.rvs or len(labels) <= _LARGEST_DEFAULT_DETERMINISTIC:
             quantities |= {label: partial(_element, function, j) for j, label in enumerate(labels)}
 
     def ends(level: float) -> list[list[float]]:

@@ -9,29 +9,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_indirect._typing import InferenceData, Model, Tensor
-from pymc_indirect._validation import collected_warnings, count, probability
+from pymc_indirect._messages import collected_warnings
+from pymc_indirect._typing import Data
+from pymc_indirect._validation import count, probability
 from pymc_indirect._weights import independent
 from pymc_indirect.data import Layout, as_array
 from pymc_indirect.errors import InputError, SolutionError
-from pymc_indirect.ops.black_box import as_parameter
-from pymc_indirect.ops.routine import is_tensor
+from pymc_indirect.ops.arguments import as_parameter, is_tensor
 from pymc_indirect.sets._bounds import bounds
 from pymc_indirect.sets._level_sets import LevelSets
+from pymc_indirect.typing import InferenceData, Model, Tensor
 
 
-def survey_probability(balance: Any, *, percent: bool = False) -> Any:
+def survey_probability(balance: Data, *, percent: bool = False) -> Data:
     """(1 + b) / 2 for a balance b: the share of positive answers, and half that of neutral ones."""
-    values, limit = as_array(balance, "survey_probability: balance", finite=False), 100 if percent else 1
+    values = as_array(balance, "survey_probability: balance", finite=False)
+    limit = 100 if percent else 1
     if (np.abs(values) > limit).any():
+        advice = "" if percent else " Pass percent=True."
         raise InputError(
             f"survey_probability: a balance lies between -{limit} and {limit}, but one is "
-            f"{np.nanmax(np.abs(values)):g} in size.{' Pass percent=True.' * (not percent)}"
+            f"{np.nanmax(np.abs(values)):g} in size.{advice}"
         )
     return Layout.of(balance).wrap((1 + values / limit) / 2)
 
 
-def survey_inequality(errors: Tensor, probability: Any, *, sign: int = 1, kappa: float = 0.5) -> Tensor:
+def survey_inequality(errors: Tensor, probability: Data | Tensor, *, sign: int = 1, kappa: float = 0.5) -> Tensor:
     """The moment 1(sign x error >= 0) - kappa x probability, whose mean is at least zero (equation 2.16).
 
     Parameters
@@ -45,23 +48,26 @@ def survey_inequality(errors: Tensor, probability: Any, *, sign: int = 1, kappa:
     """
     if sign not in (1, -1) or not 0 < kappa <= 1:
         raise InputError(f"survey_inequality: sign must be 1 or -1 and kappa in (0, 1], not {sign!r} and {kappa!r}.")
-    if not is_tensor(probability):
-        probability = as_array(probability, "survey_inequality: probability")
-        if ((probability < 0) | (probability > 1)).any():
+    shares: Any = probability
+    if not is_tensor(shares):
+        shares = as_array(shares, "survey_inequality: probability")
+        if ((shares < 0) | (shares > 1)).any():
             raise InputError("survey_inequality: probability must lie in [0, 1]. Use survey_probability on balances.")
     errors = as_parameter(errors, "survey_inequality")
-    return (sign * errors >= 0) - kappa * probability + 0 * errors  # NaN where the model has no solution
+    return (sign * errors >= 0) - kappa * shares + 0 * errors  # NaN where the model has no solution
 
 
-def wedges(errors: Any, signs: int | Sequence[int] = 1) -> pd.DataFrame:
+def wedges(errors: Data, signs: int | Sequence[int] = 1) -> pd.DataFrame:
     """Spread the average distortion in each column of ``errors`` over time (equation 2.12).
 
     The ``weight`` M is the reweighting of periods with the least variance that removes those averages, and a wedge is
     (1 - M) times the error. Where ``signs`` is 1 or -1 only an average of that sign counts; where it is 0, any does.
     As in the thesis, M is not kept from being negative.
     """
-    values, layout = as_array(errors, "wedges: errors"), Layout.of(errors)
-    values, direction = values.reshape(len(values), -1), np.atleast_1d(signs)
+    values = as_array(errors, "wedges: errors")
+    values = values.reshape(len(values), -1)
+    layout = Layout.of(errors)
+    direction = np.atleast_1d(signs)
     if len(direction) not in (1, layout.width) or not np.isin(direction, [-1, 0, 1]).all():
         raise InputError(f"wedges: signs must be -1, 0 or 1, once or for each of the {layout.width} columns.")
     mean = values.mean(axis=0)
@@ -71,7 +77,9 @@ def wedges(errors: Any, signs: int | Sequence[int] = 1) -> pd.DataFrame:
     return pd.DataFrame(change[:, None] * values, layout.index, layout.variables).assign(weight=1 - change)
 
 
-def points(idata: InferenceData, *, prob: float | None = 0.95, size: int = 200, model: Model = None) -> pd.DataFrame:
+def points(
+    idata: InferenceData, *, prob: float | None = 0.95, size: int = 200, model: Model | None = None
+) -> pd.DataFrame:
     """Parameter values in the confidence region of ``pmi.identified_set``: its extreme points, and ``size`` draws.
 
     With ``prob=None`` they lie in the estimated set.

@@ -57,7 +57,7 @@ def varied_model():
 
 def test_log_density_equals_pymc(varied_model):
     space = Space.of(varied_model)
-    points = space.sample[:5]
+    points = space.prior_sample[:5]
     density = space.log_density(varied_model.basic_RVs, [], False)(points)[0]
     plain = pm.model.transform.conditioning.remove_value_transforms(varied_model).compile_logp(mode="FAST_COMPILE")
     for point, value in zip(points, density, strict=True):
@@ -68,7 +68,7 @@ def test_log_density_equals_pymc(varied_model):
 
 def test_prior_draws_bounds_and_labels(varied_model):
     space = Space.of(varied_model)
-    draws = dict(zip(space.labels, space.natural(space.sample).T, strict=True))
+    draws = dict(zip(space.labels, space.natural(space.prior_sample).T, strict=True))
     assert stats.kstest(draws["top"], stats.gamma(3, scale=0.5).cdf).pvalue > 0.01
     assert stats.kstest(draws["nested"] / draws["top"], "uniform").pvalue > 0.01
     assert stats.kstest(draws["shares[state]"], stats.beta(3, 3).cdf).pvalue > 0.01

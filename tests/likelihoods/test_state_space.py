@@ -212,7 +212,7 @@ def test_a_descent_stops_at_a_wall_and_does_not_claim_convergence():
 
     descent = bfgs(function, np.array([4.0, 1.0]), np.ones(2), 1e-3)
     assert not descent.converged and descent.x.sum() == pytest.approx(1, abs=1e-3)
-    assert 0 < np.linalg.eigvalsh(descent.inverse).min() < 1e3
+    assert 0 < np.linalg.eigvalsh(descent.inverse_hessian).min() < 1e3
 
 
 def test_a_mode_at_the_edge_of_determinacy_is_not_left_to_nuts():

@@ -7,7 +7,9 @@ from scipy import stats
 
 import pymc_indirect as pmi
 from pymc_indirect import auxiliary as aux
-from pymc_indirect._runtime import workers as parallel
+from pymc_indirect._runtime import threads
+from pymc_indirect._runtime.replications import draw_noise
+from pymc_indirect._runtime.tasks import as_task
 from pymc_indirect.data import Layout
 from pymc_indirect.models import _volatility_paths as volatility
 
@@ -68,15 +70,15 @@ def test_the_jump_diffusion_has_its_moments():
 
 
 def test_threads_change_nothing(monkeypatch):
-    monkeypatch.setattr(parallel, "_cores", lambda: 2)
+    monkeypatch.setattr(threads, "_cores", lambda: 2)
     simulator = pmi.models.jump_diffusion(500)
-    shocks = simulator._draw(np.random.SeedSequence(0), 9)
+    shocks = draw_noise(simulator.shocks, np.random.SeedSequence(0), 9)
     garch, data = (
         aux.GARCH("t").objective(Layout.of(RETURNS), RETURNS).derivatives,
         np.outer(np.linspace(1, 2, 40), RETURNS),
     )
     calls = [lambda: simulator.fn(shocks, *JUMPS), lambda: garch(data, np.tile([0.1, 0.1, 0.8, 0.2], (40, 1)), True)[2]]
     for call in calls:
-        with parallel.nested():
+        with as_task():
             serial = call()
         np.testing.assert_array_equal(call(), serial)

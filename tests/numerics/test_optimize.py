@@ -5,7 +5,10 @@ import pytest
 from scipy import optimize
 
 from pymc_indirect._numerics import differences
+from pymc_indirect._numerics.bounds import Box
+from pymc_indirect._numerics.jagged import is_jagged
 from pymc_indirect._numerics.optimize import least_squares
+from pymc_indirect._numerics.optimize.objective import Objective
 
 
 @pytest.mark.parametrize("upper", [np.inf, 0.7])
@@ -13,9 +16,9 @@ def test_least_squares_agrees_with_scipy(upper):
     def residuals(x):
         return np.stack([10 * (x[..., 1] - x[..., 0] ** 2), 1 - x[..., 0], x[..., 0] * x[..., 1] - 2], axis=-1)
 
-    box = differences.Box(np.array([-3.0, -3.0]), np.array([upper, np.inf]), np.ones(2))
+    box = Box(np.array([-3.0, -3.0]), np.array([upper, np.inf]), np.ones(2))
     ours = least_squares.levenberg_marquardt(
-        least_squares.Objective(residuals, np.eye(3), box), np.array([-0.5, 1.0]), tolerance=1e-9
+        Objective(residuals, np.eye(3), box), np.array([-0.5, 1.0]), tolerance=1e-9
     )
     theirs = optimize.least_squares(residuals, [-0.5, 1.0], bounds=(box.lower, box.upper), xtol=1e-15, ftol=1e-15)
     assert ours.converged
@@ -27,6 +30,6 @@ def test_least_squares_agrees_with_scipy(upper):
     [(lambda x: np.exp(3 * x), False), (lambda x: 0 * x, False), (lambda x: np.floor(40 * x) / 4, True)],
 )
 def test_jaggedness(function, jagged):
-    box, x = differences.Box(np.array([-9.0]), np.array([9.0]), np.ones(1)), np.array([0.31])
+    box, x = Box(np.array([-9.0]), np.array([9.0]), np.ones(1)), np.array([0.31])
     units = differences.unit_steps(function, x, function(x), box)
-    assert differences.is_jagged(function, x, units, box) == jagged
+    assert is_jagged(function, x, units, box) == jagged

@@ -11,9 +11,9 @@ import pymc_indirect as pmi
 from pymc_indirect import penalties
 from pymc_indirect._graph.evaluator import Evaluator, evaluate
 from pymc_indirect._graph.space import Space
-from pymc_indirect._numerics.differences import Box
+from pymc_indirect._numerics.bounds import Box
 from pymc_indirect._numerics.optimize.coordinate_descent import near_kink
-from pymc_indirect._numerics.optimize.least_squares import Objective
+from pymc_indirect._numerics.optimize.objective import Objective
 from pymc_indirect.errors import IdentificationWarning, InputError
 from pymc_indirect.likelihoods import GMM, IndirectInference, MinimumDistance
 
@@ -165,7 +165,7 @@ def test_a_penalty_as_a_distribution():
         draws = pm.draw([x, pair], 3000, random_seed=1, mode="FAST_COMPILE")
     laplace, normal = stats.laplace(1, 0.4), stats.multivariate_normal(CENTER, np.linalg.inv(CURVATURE) / N)
     space = Space.of(model)
-    for scalar, vector in [draws, (space.sample[:, 0], space.sample[:, 1:])]:
+    for scalar, vector in [draws, (space.prior_sample[:, 0], space.prior_sample[:, 1:])]:
         assert stats.kstest(scalar, laplace.cdf).pvalue > 0.01
         np.testing.assert_allclose(np.cov(vector.T), normal.cov, atol=3e-4)
     log_density = space.log_density(model.free_RVs, [], False)(np.array([[1.3, 0.72, 0.25]]))[0]
@@ -294,3 +294,14 @@ def test_a_penalty_that_overrules_the_data_is_reported():
         pmi.Penalty("belief", 0.5 * x**2)
         with pytest.warns(pmi.errors.IndirectWarning, match='moves "x" by more than two'):
             assert pmi.fit().params["x"] == pytest.approx(2 / 3)
+
+
+def test_a_penalty_and_a_likelihood_count_in_a_nested_model():
+    y = np.random.default_rng(0).standard_normal(100) + 0.3
+    with pm.Model() as outer:
+        with pm.Model("inner"):
+            mu = pm.Flat("mu")
+            GMM("mean", lambda y, mu: y - mu, mu, observed=y, weights="identity")
+            pmi.Penalty("shrink", mu**2)
+        pm.Normal("other", mu, 0.1, observed=0.0)  # its precision equals n
+    assert pmi.fit(model=outer).params["inner::mu"] == pytest.approx(y.mean() / 3)

@@ -8,12 +8,16 @@ import arviz as az
 import numpy as np
 import pinning
 import pytest
+from toys import REFERENCE
 
 import pymc_indirect as pmi
-from pymc_indirect._compat import to_groups
-from pymc_indirect.errors import StaleBlockError
+from pymc_indirect._compat import from_groups, to_groups
+from pymc_indirect.errors import FileFormatError, StaleBlockError
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.json"))
+
+STORED_DRAWS = [*sorted(Path(__file__).parent.glob("*/draws-*.nc")), REFERENCE / "draws-v2.nc"]
+
 VARIADIC = ("VAR_POSITIONAL", "VAR_KEYWORD")
 
 
@@ -98,9 +102,9 @@ def test_a_half_finished_study_resumes(release, tmp_path, caplog):
     np.testing.assert_allclose(study.results, stored_results(release)["study"], rtol=1e-5)
 
 
-@pytest.mark.parametrize("generation", [5, 6])
-def test_stored_draws_are_corrected_and_diagnosed_against_their_model(release, generation):
-    stored = az.from_netcdf(release / f"draws-pymc{generation}.nc")
+@pytest.mark.parametrize("path", STORED_DRAWS, ids=lambda path: f"{path.parent.name}/{path.name}")
+def test_stored_draws_are_corrected_and_diagnosed_against_their_model(path):
+    stored = az.from_netcdf(path)
     groups, model = to_groups(stored), pinning.make_model(with_gmm=True)
     np.testing.assert_allclose(groups["constant_data"]["y::data"], pinning.SERIES)
 
@@ -112,3 +116,14 @@ def test_stored_draws_are_corrected_and_diagnosed_against_their_model(release, g
     pmi.blocks(model)["y"].update(observed=pinning.SERIES + 1)
     with pytest.raises(StaleBlockError, match="changed after these draws"):
         pmi.sandwich(stored, model=model)
+
+
+def test_draws_name_the_first_steps_findings_and_a_later_format_is_refused():
+    groups = to_groups(az.from_netcdf(REFERENCE / "draws-v2.nc"))
+    state = groups["constant_data"]
+    assert state["y::format_version"] == 2 and state["y::first_step_identified"] and not state["y::first_step_jagged"]
+    assert state["y::first_step_estimate"][0] == pytest.approx(pinning.SERIES.mean(), abs=0.2)
+
+    later = from_groups(groups | {"constant_data": state.assign({"y::format_version": 3})})
+    with pytest.raises(FileFormatError, match=r"format version 3.*Upgrade"):
+        pmi.sandwich(later, model=pinning.make_model(with_gmm=True))

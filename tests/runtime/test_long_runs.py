@@ -70,7 +70,8 @@ def test_dask_gives_the_same_results_even_if_it_loses_a_worker(undisturbed, tmp_
 
 def test_a_killed_run_resumes(undisturbed, tmp_path):
     code = (
-        f"from test_long_runs import *; run(checkpoint={str(tmp_path)!r}, n_jobs=2, hook=lambda mu: time.sleep(0.003))"
+        "from runtime.test_long_runs import *;"
+        f"run(checkpoint={str(tmp_path)!r}, n_jobs=2, hook=lambda mu: time.sleep(0.003))"
     )
     with subprocess.Popen([sys.executable, "-c", code], cwd=TESTS) as process:
         while len(list(tmp_path.glob("chunk*"))) < 5 and process.poll() is None:

@@ -10,7 +10,9 @@ from toys import N, Y, exact_estimate, location_scale, normal_model
 import pymc_indirect as pmi
 from pymc_indirect import auxiliary as aux
 from pymc_indirect._compat import from_groups, to_groups
-from pymc_indirect._sampling.emulator import sampler as emulation
+from pymc_indirect._runtime.spreading import Spreading
+from pymc_indirect._runtime.tasks import as_task
+from pymc_indirect._runtime.workers import Workers
 from pymc_indirect._sampling.emulator.chain import Chain
 from pymc_indirect.errors import ConvergenceWarning, UserFunctionError
 from pymc_indirect.likelihoods import IndirectInference, MinimumDistance
@@ -115,10 +117,8 @@ def test_results_do_not_depend_on_the_workers(monkeypatch, forks):
     model = build("bounded")
     serial = pmi.sample(100, chains=2, cores=1, model=model, **QUIET)
     batches = []
-    monkeypatch.setattr(emulation.SpreadEvaluations, "cost", 0.02)
-    monkeypatch.setattr(
-        emulation.Workers, "map", lambda w, t, plain=emulation.Workers.map: batches.append(w.started) or plain(w, t)
-    )
+    monkeypatch.setattr(Spreading, "cost", 0.02)
+    monkeypatch.setattr(Workers, "map", lambda w, t, plain=Workers.map: batches.append(w.started) or plain(w, t))
     parallel = pmi.sample(100, chains=2, cores=2, model=model, **QUIET)
     assert any(batches)
     np.testing.assert_array_equal(serial.posterior["a"], parallel.posterior["a"])
@@ -220,3 +220,15 @@ def test_a_sharp_misfit_at_a_bound_is_emulated():
         MinimumDistance("md", box, observed=observed, covariance=np.full(5, 0.1), nobs=100, scale=100)
         attrs = pmi.sample(400, random_seed=0, progressbar=False).posterior.attrs
     assert attrs["sampling_method"] == "emulator" and attrs["effective_share"] > 0.9
+
+
+def test_a_repeated_run_is_what_a_study_makes():
+    with pm.Model():
+        pmi.likelihoods.GMM("mean", [Y - pm.Normal("mu", 0, 10)], covariance="iid")
+        direct = to_groups(pmi.sample(100, repeated=True, **QUIET))
+        with as_task():
+            in_study = to_groups(pmi.sample(100, **QUIET))
+            assert "posterior_predictive" in to_groups(pmi.sample(100, method="tempering", repeated=False, **QUIET))
+    assert direct["posterior"].attrs["sampling_reason"] == "repeated runs must not recompile"
+    assert "posterior_predictive" not in direct
+    np.testing.assert_array_equal(direct["posterior"]["mu"], in_study["posterior"]["mu"])

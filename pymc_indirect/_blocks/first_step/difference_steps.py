@@ -1,59 +1,82 @@
 """Finite-difference steps for black boxes, and the check on users' Jacobians."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
+from pytensor.graph import Apply
 
 from pymc_indirect._blocks.criterion import Criterion
-from pymc_indirect._graph.editing import cached, is_fixed
+from pymc_indirect._blocks.description import Quadratic, criterion_tensors
+from pymc_indirect._graph.editing import is_fixed
 from pymc_indirect._graph.evaluator import unwrapped
+from pymc_indirect._graph.space import PointFunction
+from pymc_indirect._graph.state import cached
+from pymc_indirect._messages import quoted
 from pymc_indirect._numerics import differences
-from pymc_indirect._numerics.optimize.least_squares import Optimum
+from pymc_indirect._numerics.optimize.objective import Optimum
 from pymc_indirect._typing import Array
-from pymc_indirect._validation import quoted
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops.black_box import black_box_nodes
 
-if TYPE_CHECKING:
-    from pymc_indirect._blocks.quadratic import QuadraticBlock
+_SHORTENING_AT_BOUND = 1e-3
+"""Near a bound, the step on a smooth function may shrink to this share of its usual length."""
+
+_FALLBACK_UNIT = 1e-2
+"""For an argument that no coordinate moves at the estimate, the unit step is this share of its size, or of this."""
+
+# A user's Jacobian is compared with central differences over this share of a unit step. Each column must agree to a
+# share of its length, or to so many standard errors over a unit step.
+_CHECK_STEP = 1e-4
+_RELATIVE_TOLERANCE = 0.01
+_ABSOLUTE_TOLERANCE = 1e-6
 
 
-def _nodes(block: "QuadraticBlock") -> list[Any]:
-    outputs = block._criterion_tensors(block._continuous)
+def _black_boxes(block: Quadratic) -> list[Apply]:
+    outputs = criterion_tensors(block, continuous=block.quadratic_options.continuously_updated)
     return cached(block.model, ("black boxes", *outputs), lambda: black_box_nodes(outputs))
 
 
-def tune(block: "QuadraticBlock", criterion: Criterion, optimum: Optimum, jagged: bool) -> None:
-    """Give each black box steps on the scale of its parameters."""
-    if not (nodes := _nodes(block)):
+def tune(block: Quadratic, criterion: Criterion, optimum: Optimum, jagged: bool) -> None:
+    """Give each black box steps on the scale of its parameters. On a jagged criterion they are whole unit steps."""
+    nodes = _black_boxes(block)
+    if not nodes:
         return
     space, x = criterion.space, optimum.x
-    units = criterion.units(x, optimum.standardized, None if jagged else optimum.slope)
+    moves = np.diag(
+        space.box.inward(x, criterion.unit_steps(x, optimum.standardized, None if jagged else optimum.jacobian))
+    )
     for node in nodes:
-        op = node.op
-        pairs = zip(node.inputs[op.data_count : op.argument_count], node.inputs[op.argument_count :], strict=True)
-        for param, table in pairs:
+        params = node.inputs[node.op.data_count : node.op.argument_count]
+        tables = node.inputs[node.op.argument_count :]
+        for param, table in zip(params, tables, strict=True):
             if is_fixed(param):
                 continue
-            function = space.function([param])
-            centre = np.asarray(function(x)[0], dtype=np.float64)
-            changes = [np.abs(function(x + step)[0] - centre) for step in np.diag(space.box.inward(x, units))]
-            unit = np.nan_to_num(np.max(changes, axis=0)).ravel()
-            unit = np.where(unit > 0, unit, 1e-2 * np.maximum(np.abs(centre).ravel(), 1e-2))
-            lower, upper = space.bounds_of(unwrapped(param), centre.size)
-            largest = np.minimum(unit * (1.0 if jagged else 1e-5), (upper - lower) / 4)
-            table.set_value(np.array([largest, largest * (1.0 if jagged else 1e-3), lower, upper]))
+            unit = _unit_steps_of(space.function([param]), x, moves)
+            lower, upper = space.bounds_of(unwrapped(param), unit.size)
+            largest = np.minimum(unit if jagged else unit * differences.SMOOTH_STEP, (upper - lower) / 4)
+            smallest = largest if jagged else largest * _SHORTENING_AT_BOUND
+            table.set_value(differences.step_table(largest, smallest, lower, upper))
 
 
-def check_jacobian(block: "QuadraticBlock", criterion: Criterion, optimum: Optimum) -> None:
-    if not any(node.op.jacobian for node in _nodes(block)) or (exact := criterion.exact_jacobian()) is None:
+def _unit_steps_of(argument: PointFunction, x: Array, moves: Array) -> Array:
+    """How far each element of a black box's argument goes when a coordinate makes its unit step."""
+    centre = np.asarray(argument(x)[0], dtype=np.float64)
+    changes = [np.abs(argument(x + move)[0] - centre) for move in moves]
+    unit = np.nan_to_num(np.max(changes, axis=0)).ravel()
+    return np.where(unit > 0, unit, _FALLBACK_UNIT * np.maximum(np.abs(centre).ravel(), _FALLBACK_UNIT))
+
+
+def check_user_jacobian(block: Quadratic, criterion: Criterion, optimum: Optimum) -> None:
+    if not any(node.op.jacobian for node in _black_boxes(block)):
         return
-    x, t, space = optimum.x, optimum.standardized, criterion.space
-    units: Array = criterion.units(x, t)
-    numeric = differences.central(criterion.standardized, x, t, 1e-4 * units, space.box)
-    wrong = np.linalg.norm(exact(x) - numeric, axis=0) > 0.01 * np.linalg.norm(numeric, axis=0) + 1e-6 / units
+    exact = criterion.exact_jacobian()
+    if exact is None:
+        return
+    x, t = optimum.x, optimum.standardized
+    unit_steps = criterion.unit_steps(x, t)
+    numeric = differences.central(criterion.standardized, x, t, _CHECK_STEP * unit_steps, criterion.space.box)
+    allowed = _RELATIVE_TOLERANCE * np.linalg.norm(numeric, axis=0) + _ABSOLUTE_TOLERANCE / unit_steps
+    wrong = np.linalg.norm(exact(x) - numeric, axis=0) > allowed
     if wrong.any():
         raise InputError(
             f"{block.label}: the given jacobian disagrees with finite differences for "
-            f"{quoted(space.names(wrong))}. Correct it, or leave it out."
+            f"{quoted(criterion.space.names(wrong))}. Correct it, or leave it out."
         )

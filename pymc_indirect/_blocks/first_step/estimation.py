@@ -1,118 +1,159 @@
-"""The first step of a quadratic block: a consistent estimate, and from it Sigma, W and difference steps."""
+"""The first step of two-step estimation (Hansen, 1982): a consistent estimate, and from it Sigma and W.
+
+It searches globally when the block is built. After a change of data it first tries a descent from the last estimate.
+"""
 
 import time
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import chdtri
 
 from pymc_indirect._blocks.criterion import Term
-from pymc_indirect._blocks.first_step import difference_steps as steps
-from pymc_indirect._blocks.first_step.findings import Findings, company, estimates, own_space, positions
+from pymc_indirect._blocks.description import Quadratic, has_fixed_weights
+from pymc_indirect._blocks.first_step import difference_steps
+from pymc_indirect._blocks.first_step.findings import (
+    Findings,
+    count_other_terms,
+    first_step_estimates,
+    own_space,
+    positions_by_name,
+)
+from pymc_indirect._blocks.first_step.order_condition import check_order_condition
 from pymc_indirect._blocks.first_step.search import Search
 from pymc_indirect._graph.space import Space
+from pymc_indirect._messages import inform, warn
 from pymc_indirect._numerics import linalg
-from pymc_indirect._numerics.optimize.least_squares import Optimum
+from pymc_indirect._numerics.optimize.objective import Optimum
 from pymc_indirect._typing import Array
-from pymc_indirect._validation import inform, warn
-from pymc_indirect.errors import ConvergenceWarning, InputError
+from pymc_indirect.errors import ConvergenceWarning
 
-if TYPE_CHECKING:
-    from pymc_indirect._blocks.quadratic import QuadraticBlock
+# A first step takes about this many evaluations for each coordinate, and is announced if they will take this long.
+_EVALUATIONS_PER_COORDINATE = 120
+_SLOW_SECONDS = 15
+
+_WARM_START_LEVEL = 1e-4
+"""The level of the J test that sends a warm start back to a global search. It is low, because that search is dear."""
+
+_GROSS_MISS = 100
+"""A statistic that misses by this many standard errors points to wrong units or a failed search, not to chance."""
+
+AT_BOUND = 1e-3
+"""An estimate is at a bound if it is within this share of its prior's spread from it."""
 
 
-def run(block: "QuadraticBlock", others: Sequence["QuadraticBlock"]) -> None:
+def run_first_step(block: Quadratic, other_blocks: Sequence[Quadratic]) -> None:
+    """Set the block's weights, covariance and :class:`Findings`, and the difference steps of its black boxes."""
     space = own_space(block)
-    if space is None:
-        raise InputError(f"{block.label} depends on no free parameter. Pass it at least one with a prior.")
-    if _continue(block, space):
-        return
+    if not _warm_start(block, space):
+        _search_globally(block, space, other_blocks)
+
+
+def _search_globally(block: Quadratic, space: Space, other_blocks: Sequence[Quadratic]) -> None:
+    other_terms = count_other_terms(block)
     search = Search(block, space)
-    search.explore()
-    _announce_if_slow(block, search)
-    search.check_counts(alone=not company(block))
+    search.evaluate_starts()
+    _announce_if_slow(search)
+    check_order_condition(search, alone=not other_terms)
     optimum = search.solve()
-    identified, counts = search.identifies(optimum), search.criterion.counts
+    identified = search.identifies(optimum)
     if not search.jagged:
-        steps.check_jacobian(block, search.criterion, optimum)
-    steps.tune(block, search.criterion, optimum, search.jagged)
-    unimodal = identified and not search.jagged and not search.has_rival(optimum)
-    if not identified and block.covariance_varies and company(block):
+        difference_steps.check_user_jacobian(block, search.criterion, optimum)
+    difference_steps.tune(block, search.criterion, optimum, search.jagged)
+    unimodal = identified and not search.jagged and not search.has_competing_optimum(optimum)
+
+    if not identified and block.covariance_varies and other_terms:
         # Sigma is wanted at the true parameters, which only the whole model can find.
-        search = Search(block, Space.of(block.model), [Term.of(other) for other in others], with_rest=True)
-        search.explore()
+        search = Search(block, Space.of(block.model), [Term.of(other) for other in other_blocks], with_rest=True)
+        search.evaluate_starts()
         optimum = search.solve()
-    sd = search.sd
-    weights, sigma = search.weights(optimum)
-    _warn_of_misfit(block, optimum.standardized[: search.size] * sd, sigma)
-    misfit = _j_statistic(space, optimum, sd, sigma)[0] if identified else 0.0
+
+    sd = search.sd  # of the optimum's t; iterating the weights changes the search's
+    weights, sigma = search.weights_and_covariance(optimum)
+    _warn_of_gross_miss(block, optimum.standardized[: search.size] * sd, sigma)
     block.set("weights", weights)
     block.set("covariance", sigma)
-    estimate = optimum.x[positions(search.space, space)]
-    Findings(search.jagged, identified, unimodal, False, company(block), int(counts[0]), misfit, estimate).store(block)
+    Findings(
+        estimate=optimum.x[positions_by_name(search.space, space)],
+        jagged=search.jagged,
+        identified=identified,
+        unimodal=unimodal,
+        other_terms=other_terms,
+        j_statistic=_j_statistic(space, optimum, sd, sigma)[0] if identified else 0.0,
+    ).store(block)
 
 
-def _announce_if_slow(block: "QuadraticBlock", search: "Search") -> None:
-    began, evaluations = time.perf_counter(), 120 * search.space.size
-    search.criterion.function(search.points[:1])
-    if (seconds := time.perf_counter() - began) * evaluations > 15:
-        inform(f"{block.label}: the first step takes some {evaluations} evaluations, at {1e3 * seconds:.0f} ms each.")
+def _announce_if_slow(search: Search) -> None:
+    evaluations = _EVALUATIONS_PER_COORDINATE * search.space.size
+    started = time.perf_counter()
+    search.criterion.standardized(search.starts[:1])
+    seconds = time.perf_counter() - started
+    if seconds * evaluations > _SLOW_SECONDS:
+        inform(
+            f"{search.block.label}: the first step takes some {evaluations} evaluations, at {1000 * seconds:.0f} ms "
+            "each."
+        )
 
 
-def _continue(block: "QuadraticBlock", space: Space) -> bool:
+def _warm_start(block: Quadratic, space: Space) -> bool:
     """After a change of data, descend from the last estimate alone. False if a global search is needed.
 
     That is safe where the last global search found one smooth optimum, and this one passes a loose J test. A jagged
     criterion has no exact optimum to insist on, so there the test alone decides, and the fit searches for itself.
     """
-    if not block.get("first_step").size or space.discrete:
+    before = Findings.of(block)
+    trusted = before.unimodal or (before.jagged and before.identified)
+    if not trusted or space.discrete or len(before.estimate) != space.size:
         return False
-    before, x = Findings.of(block), estimates([block], space)
-    if (
-        not (before.unimodal or (before.jagged and before.identified))
-        or len(before.estimate) != space.size
-        or len(x) != 1
-    ):
+    starts = first_step_estimates([block], space)
+    if not len(starts):
         return False
+
     search = Search(block, space)
-    optimum = search.descend_jagged(x[0]) if before.jagged else search.descend(x[0])
+    optimum = search.descend_jagged(starts[0]) if before.jagged else search.descend(starts[0])
     if optimum is None:
         return False
-    if not _at_bound(space, optimum) and not ((optimum.converged or search.jagged) and search.identifies(optimum)):
+    reached_optimum = (optimum.converged or search.jagged) and search.identifies(optimum)
+    if not reached_optimum and not _at_bound(space, optimum):
         return False
+
     sd = search.sd
-    steps.tune(block, search.criterion, optimum, search.jagged)
-    weights, sigma = search.weights(optimum)
-    misfit, df = _j_statistic(space, optimum, sd, sigma)
+    difference_steps.tune(block, search.criterion, optimum, search.jagged)
+    weights, sigma = search.weights_and_covariance(optimum)
+    j_statistic, df = _j_statistic(space, optimum, sd, sigma)
     # A model that the global search could not fit either is held to that misfit, plus sampling noise.
-    if df and np.sqrt(misfit) > np.sqrt(max(before.misfit - df, 0)) + np.sqrt(chdtri(df, 1e-4)):
+    if df and np.sqrt(j_statistic) > np.sqrt(max(before.j_statistic - df, 0)) + np.sqrt(chdtri(df, _WARM_START_LEVEL)):
         return False
+
     block.set("weights", weights)
     block.set("covariance", sigma)
-    estimate, evaluations = optimum.x[positions(space, space)], int(search.criterion.counts[0])
-    Findings(
-        search.jagged, True, before.unimodal, before.unimodal, company(block), evaluations, before.misfit, estimate
+    replace(
+        before,
+        estimate=optimum.x[positions_by_name(space, space)],
+        warm_started=before.unimodal,
+        other_terms=count_other_terms(block),
     ).store(block)
     return True
 
 
 def _at_bound(space: Space, optimum: Optimum) -> bool:
-    return bool((np.minimum(optimum.x - space.box.lower, space.box.upper - optimum.x) < 1e-3 * space.box.scale).any())
+    return bool((space.box.distance_to_bound(optimum.x) < AT_BOUND * space.box.scale).any())
 
 
 def _j_statistic(space: Space, optimum: Optimum, sd: Array, sigma: Array) -> tuple[float, int]:
     """With its degrees of freedom. What the parameters could still remove is no misfit, unless a bound holds them."""
     whiten = linalg.inverse_root(sigma / np.outer(sd, sd))
-    left, slope = whiten @ optimum.standardized, whiten @ optimum.slope
-    basis = slope[:, :0] if _at_bound(space, optimum) else slope @ linalg.column_space(slope, 1e-6)[0]
-    left = left - basis @ (basis.T @ left)
-    return float(left @ left), len(whiten) - basis.shape[1]
+    residual = whiten @ optimum.standardized
+    jacobian = whiten @ optimum.jacobian
+    removable = jacobian[:, :0] if _at_bound(space, optimum) else linalg.orthonormal_columns(jacobian)
+    residual = residual - removable @ (removable.T @ residual)
+    return float(residual @ residual), len(whiten) - removable.shape[1]
 
 
-def _warn_of_misfit(block: "QuadraticBlock", scaled_discrepancy: Array, sigma: Array) -> None:
+def _warn_of_gross_miss(block: Quadratic, scaled_discrepancy: Array, sigma: Array) -> None:
     misses = np.abs(scaled_discrepancy) / linalg.correlation(sigma)[1]
-    if block.weighting not in ("given", "identity") and misses.max() > 100:
+    if not has_fixed_weights(block) and misses.max() > _GROSS_MISS:
         warn(
             f'{block.label}: at the best parameters found, "{block.statistics[int(misses.argmax())]}" still misses '
             f"by {misses.max():.3g} standard errors. Either the model cannot match the data (check their units), or "

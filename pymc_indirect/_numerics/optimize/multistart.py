@@ -1,59 +1,107 @@
-"""Global search: local descents from starts that are both promising and far apart."""
+"""Global search: rough local descents from starts that are both promising and far apart, then a polish of the best."""
+
+from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 from scipy.stats import rankdata
 
 from pymc_indirect._numerics.optimize.coordinate_descent import coordinate_descent, near_kink
-from pymc_indirect._numerics.optimize.least_squares import Objective, Optimum, levenberg_marquardt, nelder_mead
+from pymc_indirect._numerics.optimize.least_squares import levenberg_marquardt
+from pymc_indirect._numerics.optimize.nelder_mead import nelder_mead
+from pymc_indirect._numerics.optimize.objective import Objective, Optimum
 from pymc_indirect._typing import Array
+
+DEFAULT_STARTS = 8
+"""The least number of descents in a global search."""
+
+FULL_PRECISION = 1e-7
+"""The tolerance of a final estimate, in standard errors."""
+
+JAGGED_TOLERANCE = 0.05
+"""Derivatives cannot locate the optimum of a jagged function more finely than this."""
+
+_MOST_STARTS_FACTOR = 4
+_ROUGH_ITERATIONS = 40
+
+# For smooth and for jagged functions, in standard errors: when a rough descent ends, and when two optima are the same.
+_ROUGH_TOLERANCE = 0.03
+_ROUGH_JAGGED_TOLERANCE = 0.2
+_SAME_OPTIMUM = 1.0
+_SAME_JAGGED_OPTIMUM = 3.0
+
+_PLAUSIBLE_GAP = 10
+"""A descent that stopped unconverged counts as another optimum only if it is at most this far above the best."""
+
+_WORST_MERIT = 0.2
+"""The worst candidate must be five times as far from the chosen ones as the best, to be chosen before it."""
+
+# With a rest, slow progress may come from a kink, so the polish looks for one early and only then goes on.
+_POLISH_ITERATIONS = 200
+_ITERATIONS_BEFORE_KINK_TEST = 40
+_ITERATIONS_AFTER_KINK_TEST = 300
+
+# Without derivatives each digit is dear, so these are the tolerances of Nelder-Mead.
+_SIMPLEX_TOLERANCE = 1e-3
+_JAGGED_SIMPLEX_TOLERANCE = 0.01
 
 
 def local_optima(objective: Objective, candidates: Array, values: Array, starts: int) -> list[Optimum]:
-    """Distinct rough optima, best first.
+    """Distinct rough optima, best first, from candidates whose ``values`` are known.
 
-    Runs ``starts`` descents. Each new optimum shows that the surface has several, and buys more descents,
-    up to four times as many.
+    It runs ``starts`` descents. Each new optimum shows that the surface has several, and adds half as many again.
     """
+    tolerance = _ROUGH_JAGGED_TOLERANCE if objective.jagged else _ROUGH_TOLERANCE
+    same = _SAME_JAGGED_OPTIMUM if objective.jagged else _SAME_OPTIMUM
     found: list[Optimum] = []
-    budget = starts
+    allowed = starts
     for done, x in enumerate(spread_out(candidates, values)):
-        if done >= min(budget, 4 * starts):
+        if done >= min(allowed, _MOST_STARTS_FACTOR * starts):
             break
-        tolerance = 0.2 if objective.jagged else 0.03
-        optimum = levenberg_marquardt(objective, x, tolerance=tolerance, known=found, iterations=40)
+        optimum = levenberg_marquardt(objective, x, tolerance=tolerance, known=found, iterations=_ROUGH_ITERATIONS)
         if any(optimum is other for other in found):
             continue
-        reach = 3.0 if objective.jagged else 1.0
-        twins = [o for o in found if max(o.distance(optimum.x), optimum.distance(o.x)) < reach]
-        if found and not twins and (optimum.converged or optimum.value < found[0].value + 10):
-            budget += starts // 2
-        found = [o for o in found if not any(o is twin for twin in twins)]
-        found = sorted([*found, min([optimum, *twins], key=lambda o: o.value)], key=lambda o: o.value)
+        duplicates = [other for other in found if max(other.distance(optimum.x), optimum.distance(other.x)) < same]
+        if found and not duplicates and (optimum.converged or optimum.value < found[0].value + _PLAUSIBLE_GAP):
+            allowed += starts // 2
+        distinct = [other for other in found if not any(other is duplicate for duplicate in duplicates)]
+        found = best_first([*distinct, best_first([optimum, *duplicates])[0]])
     return found
 
 
+def best_first(optima: Iterable[Optimum]) -> list[Optimum]:
+    return sorted(optima, key=lambda optimum: optimum.value)
+
+
 def spread_out(candidates: Array, values: Array) -> list[Array]:
-    """Order the usable candidates: the best, then each time the farthest from those taken, favouring good."""
+    """Order the usable candidates: the best, then each time the farthest from those taken, favouring good ones."""
     order = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]
     points = candidates[order]
-    ranks = rankdata(points, axis=0)
-    merit = np.linspace(1.0, 0.2, len(points))
-    gaps, chosen = np.full(len(points), np.inf), []
+    ranks = rankdata(points, axis=0)  # distances in ranks do not depend on the units
+    merit = np.linspace(1.0, _WORST_MERIT, len(points))
+    gaps = np.full(len(points), np.inf)
+    chosen = []
     for _ in points:
         chosen.append(int(np.argmax(gaps * merit)))
         gaps = np.minimum(gaps, np.linalg.norm(ranks - ranks[chosen[-1]], axis=1))
     return list(points[list(dict.fromkeys(chosen))])
 
 
-def polish(objective: Objective, x: Array, tolerance: float = 1e-7) -> Optimum:
-    """The optimum near ``x`` to full precision, without derivatives where they do not get there."""
+def polish(objective: Objective, x: Array, tolerance: float = FULL_PRECISION) -> Optimum:
+    """The optimum near ``x`` to ``tolerance`` standard errors, without derivatives where they do not get there."""
     if objective.jagged:
-        return nelder_mead(objective, levenberg_marquardt(objective, x, tolerance=0.05), tolerance=0.01)
-    optimum = levenberg_marquardt(
-        objective, x, tolerance=tolerance, iterations=200 if objective.rest is None else 40, near=True
-    )
-    if not optimum.converged and objective.rest is not None and not near_kink(objective, optimum.x):
-        optimum = levenberg_marquardt(objective, optimum.x, tolerance=tolerance, iterations=300, near=True)
-    if not optimum.converged and objective.rest is not None:
-        optimum = coordinate_descent(objective, optimum, tolerance)
-    return optimum if optimum.converged else nelder_mead(objective, optimum, tolerance=max(tolerance, 1e-3))
+        rough = levenberg_marquardt(objective, x, tolerance=JAGGED_TOLERANCE)
+        return nelder_mead(objective, rough, tolerance=_JAGGED_SIMPLEX_TOLERANCE)
+
+    descend = partial(levenberg_marquardt, objective, tolerance=tolerance, near=True)
+    if objective.rest is None:
+        optimum = descend(x, iterations=_POLISH_ITERATIONS)
+    else:
+        optimum = descend(x, iterations=_ITERATIONS_BEFORE_KINK_TEST)
+        if not optimum.converged and not near_kink(objective, optimum.x):
+            optimum = descend(optimum.x, iterations=_ITERATIONS_AFTER_KINK_TEST)
+        if not optimum.converged:
+            optimum = coordinate_descent(objective, optimum, tolerance)
+    if optimum.converged:
+        return optimum
+    return nelder_mead(objective, optimum, tolerance=max(tolerance, _SIMPLEX_TOLERANCE))

@@ -1,4 +1,7 @@
-"""BFGS for functions that are infinite on part of their domain, where SciPy's line searches give up."""
+"""BFGS with a backtracking line search (Nocedal and Wright, 2006, chapters 3 and 6).
+
+It is meant for functions that are infinite on part of their domain, where SciPy's line searches give up.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,57 +10,94 @@ import numpy as np
 
 from pymc_indirect._typing import Array
 
+ValueAndGradient = Callable[[Array], tuple[float, Array]]
+
+_BACKTRACKS = 30
+_SUFFICIENT_DECREASE = 1e-4
+"""Armijo's constant: the share of the predicted decrease that a step must achieve."""
+
+_BACKTRACKING_LIMITS = (0.1, 0.5)
+"""The least and the most of a rejected step that is kept."""
+
+# Relative to the function's value: a rise that the line search puts down to rounding, and a fall that is no progress.
+_ROUNDING_RISE = 1e-13
+_ROUNDING_FALL = 1e-12
+
+# When no progress can be made, the descent has converged if the squared Newton step, in standard errors, is below
+# these: after a failed line search, and after one that gained only rounding error.
+_DECREMENT_AFTER_FAILURE = 1e-4
+_DECREMENT_AFTER_ROUNDING = 1e-6
+
+# After this many steps in a row that met an infinite value and gained this little, the descent is against a wall.
+_STEPS_AT_WALL = 3
+_GAIN_AT_WALL = 1e-6
+
+
+def _most_iterations(size: int) -> int:
+    """BFGS learns about one direction of the Hessian in each iteration, so the limit grows with the dimension."""
+    return 200 + 30 * size
+
 
 @dataclass(frozen=True)
 class Descent:
+    """Where BFGS ended."""
+
     x: Array
     value: float
-    inverse: Array
-    """The approximate inverse Hessian."""
+    inverse_hessian: Array
+    """BFGS's approximation."""
     converged: bool
 
 
 def bfgs(
-    function: Callable[[Array], tuple[float, Array]],
-    x: Array,
-    reach: Array,
-    tolerance: float,
-    inverse: Array | None = None,
+    function: ValueAndGradient, x: Array, step_limit: Array, tolerance: float, inverse_hessian: Array | None = None
 ) -> Descent:
-    """Minimise minus a log density until a step is below ``tolerance`` standard errors. No step exceeds ``reach``."""
-    (value, gradient), fresh, quiet, stuck = function(x), inverse is None, 0, 0
-    inverse = np.diag(reach**2) if inverse is None else inverse
-    for _ in range(200 + 30 * len(x)):
-        step = -inverse @ gradient
-        if gradient @ step > 0:  # rounding has made the inverse indefinite
-            inverse, fresh = np.diag(reach**2), True
+    """Minimise minus a log density until two steps in a row are below ``tolerance`` standard errors."""
+    value, gradient = function(x)
+    needs_scaling = inverse_hessian is None
+    inverse = np.diag(step_limit**2) if inverse_hessian is None else inverse_hessian
+    short_steps = 0
+    steps_at_wall = 0
+    for _ in range(_most_iterations(len(x))):
+        newton_step = -inverse @ gradient
+        decrement = -(gradient @ newton_step)
+        if decrement < 0:  # rounding has made the inverse indefinite
+            inverse = np.diag(step_limit**2)
+            needs_scaling = True
             continue
-        quiet = quiet + 1 if -(gradient @ step) < tolerance**2 else 0
-        if quiet > 1 or not step.any():
-            return Descent(x, value, inverse, True)
-        decrement = -(gradient @ step)
-        step, full, blocked = step / max(1.0, np.abs(step / reach).max()), step, False
-        for _ in range(30):
+        short_steps = short_steps + 1 if decrement < tolerance**2 else 0
+        if short_steps > 1 or not newton_step.any():
+            return Descent(x, value, inverse, converged=True)
+
+        step = newton_step / max(1.0, np.abs(newton_step / step_limit).max())
+        met_wall = False
+        for _ in range(_BACKTRACKS):
             new_value, new_gradient = function(x + step)
-            if new_value <= value + 1e-4 * (gradient @ step) + 1e-13 * abs(value):
+            predicted = gradient @ step
+            if new_value <= value + _SUFFICIENT_DECREASE * predicted + _ROUNDING_RISE * abs(value):
                 break
-            # The minimum of the parabola through what is known, within limits.
-            slope, blocked = gradient @ step, blocked or np.isinf(new_value)
-            step = step * np.clip(-slope / (2 * (new_value - value - slope)), 0.1, 0.5)
+            met_wall = met_wall or np.isinf(new_value)
+            parabola_minimum = -predicted / (2 * (new_value - value - predicted))
+            step = step * np.clip(parabola_minimum, *_BACKTRACKING_LIMITS)
         else:
-            return Descent(x, value, inverse, decrement < 1e-4)
-        if value - new_value < 1e-12 * abs(value) and decrement < 1e-6:  # rounding hides what is left
-            return Descent(x + step, new_value, inverse, True)
-        stuck = stuck + 1 if blocked and value - new_value < 1e-6 else 0
-        if stuck > 2:  # against a wall
+            return Descent(x, value, inverse, converged=decrement < _DECREMENT_AFTER_FAILURE)
+
+        gain = value - new_value
+        if gain < _ROUNDING_FALL * abs(value) and decrement < _DECREMENT_AFTER_ROUNDING:
+            return Descent(x + step, new_value, inverse, converged=True)
+        steps_at_wall = steps_at_wall + 1 if met_wall and gain < _GAIN_AT_WALL else 0
+        if steps_at_wall >= _STEPS_AT_WALL:
             break
+
         change = new_gradient - gradient
-        if (curvature := step @ change) > 0:
-            if fresh:
-                inverse, fresh = inverse * curvature / (change @ inverse @ change), False
-            turn = np.eye(len(x)) - np.outer(step, change) / curvature
-            inverse = turn @ inverse @ turn.T + np.outer(step, step) / curvature
-        elif np.array_equal(step, full):
-            inverse = 2 * inverse  # concave here, so longer steps pay
+        curvature = step @ change
+        if curvature > 0:
+            if needs_scaling:
+                inverse = inverse * curvature / (change @ inverse @ change)
+                needs_scaling = False
+            projection = np.eye(len(x)) - np.outer(step, change) / curvature
+            inverse = projection @ inverse @ projection.T + np.outer(step, step) / curvature
+        elif np.array_equal(step, newton_step):
+            inverse = 2 * inverse  # the function is concave here, so longer steps pay
         x, value, gradient = x + step, new_value, new_gradient
-    return Descent(x, value, inverse, False)
+    return Descent(x, value, inverse, converged=False)

@@ -9,6 +9,9 @@ import numpy as np
 from pymc_indirect._numerics.jit import kernel
 from pymc_indirect._typing import Array
 
+_COLLINEAR = 1e-13
+"""A regressor with less than this share of its variance left by the earlier ones is collinear with them."""
+
 
 @kernel
 def _mean(x: Array) -> float:
@@ -20,6 +23,7 @@ def _mean(x: Array) -> float:
 
 @kernel
 def product(x: Array, y: Array, x_centre: float, y_centre: float) -> float:
+    """The sum of (x - x_centre) (y - y_centre)."""
     total = 0.0
     for t in range(x.size):
         total += (x[t] - x_centre) * (y[t] - y_centre)
@@ -105,15 +109,21 @@ def regression(data: Array, spells: Array, terms: Array, responses: int, interce
     divisor n. Collinear regressors give NaN.
     """
     size = len(terms)
-    slopes, depth = size - responses, terms[:, 1].max()
+    slopes = size - responses
+    depth = terms[:, 1].max()
     rows = 0
     for u in range(spells.size - 1):
         rows += max(spells[u + 1] - spells[u] - depth, 0)
-    out = np.empty((len(data), responses * (slopes + intercept) + variance * responses * (responses + 1) // 2))
-    design, means, cross = np.empty((size, rows)), np.zeros(size), np.empty((size, size))
+    coefficients = slopes + 1 if intercept else slopes
+    covariances = responses * (responses + 1) // 2 if variance else 0
+    out = np.empty((len(data), responses * coefficients + covariances))
+    design = np.empty((size, rows))
+    means = np.zeros(size)
+    cross = np.empty((size, size))
     for s in range(len(data)):
         for k in range(size):
-            source, lag, at = data[s, terms[k, 0]], terms[k, 1], 0
+            source, lag = data[s, terms[k, 0]], terms[k, 1]
+            at = 0
             for u in range(spells.size - 1):
                 for t in range(spells[u] + depth, spells[u + 1]):
                     design[k, at] = source[t - lag]
@@ -133,7 +143,9 @@ def regression(data: Array, spells: Array, terms: Array, responses: int, interce
             for k in range(slopes):
                 out[s, at] = cross[k, r]
                 at += 1
-        for r in range(slopes, size if variance else 0):
+        if not variance:
+            continue
+        for r in range(slopes, size):
             for c in range(r, size):
                 out[s, at] = cross[r, c] / rows
                 at += 1
@@ -146,7 +158,7 @@ def eliminate(cross: Array, count: int) -> None:
     size = len(cross)
     floors = np.empty(count)
     for k in range(count):
-        floors[k] = 1e-13 * cross[k, k]
+        floors[k] = _COLLINEAR * cross[k, k]
     for k in range(count):
         pivot = cross[k, k] if cross[k, k] > floors[k] else np.nan
         for j in range(size):

@@ -1,16 +1,21 @@
-"""Mean log likelihoods of GARCH(1,1), with analytic scores and Hessians.
+"""Mean log likelihoods of GARCH(1,1), with the analytic derivatives of Fiorentini, Calzolari and Panattoni (1996).
 
 h[t] = omega + alpha e[t-1]^2 + beta h[t-1], where e[-1]^2 and h[-1] are both a start-up variance. ``data`` has shape
 (data sets, periods) and ``params`` one row a data set.
+
+A suffix names a derivative: ``h_ab`` is the second derivative of h in alpha and beta. The letters are m for mu, o for
+omega, a for alpha, b for beta and n for nu. Each derivative of h follows a recursion of its own, and second
+derivatives are updated before the first ones that they use.
 """
 
 import numpy as np
 
 from pymc_indirect._numerics.jit import kernel
+from pymc_indirect._numerics.optimize.constrained import Derivatives
 from pymc_indirect._numerics.statistics.descriptive import product
 from pymc_indirect._typing import Array
 
-Derivatives = tuple[Array, Array, Array]
+MU, OMEGA, ALPHA, BETA, NU = range(5)
 
 
 @kernel
@@ -20,49 +25,57 @@ def gaussian(data: Array, params: Array, startup: float, with_value: bool) -> De
     A ``startup`` of NaN stands for each data set's mean square.
     """
     count, n = data.shape
-    value, score, hessian = np.zeros(count), np.empty((count, 3)), np.empty((count, 3, 3))
-    hs, ds, das, dbs, dobs, dabs, dbbs = (
-        np.empty(n),
-        np.empty(n),
-        np.empty(n),
-        np.empty(n),
-        np.empty(n),
-        np.empty(n),
-        np.empty(n),
-    )
+    value = np.zeros(count)
+    score = np.empty((count, 3))
+    hessian = np.empty((count, 3, 3))
+    path = np.empty(n)
+    path_o, path_a, path_b = np.empty(n), np.empty(n), np.empty(n)
+    path_ob, path_ab, path_bb = np.empty(n), np.empty(n), np.empty(n)
     for s in range(count):
-        y, omega, alpha, beta = data[s], params[s, 0], params[s, 1], params[s, 2]
+        y = data[s]
+        omega, alpha, beta = params[s, 0], params[s, 1], params[s, 2]
         if s == 0 or beta != params[s - 1, 2]:  # the derivatives in omega do not involve the data
-            do = dob = 0.0
+            h_o = h_ob = 0.0
             for t in range(n):
-                dob, do = do + beta * dob, 1 + beta * do
-                ds[t], dobs[t] = do, dob
-        q = h = product(y, y, 0.0, 0.0) / n if np.isnan(startup) else startup
-        da = db = dab = dbb = 0.0
+                h_ob = h_o + beta * h_ob
+                h_o = 1 + beta * h_o
+                path_o[t], path_ob[t] = h_o, h_ob
+
+        square = h = product(y, y, 0.0, 0.0) / n if np.isnan(startup) else startup
+        h_a = h_b = h_ab = h_bb = 0.0
         for t in range(n):
-            dab, dbb = da + beta * dab, 2 * db + beta * dbb
-            da, db = q + beta * da, h + beta * db
-            h = (omega + alpha * q) + beta * h
-            hs[t], das[t], dbs[t], dabs[t], dbbs[t] = h, da, db, dab, dbb
-            q = y[t] * y[t]
-        so = sa = sb = oo = oa = ob = aa = ab = bb = 0.0
+            h_ab = h_a + beta * h_ab
+            h_bb = 2 * h_b + beta * h_bb
+            h_a = square + beta * h_a
+            h_b = h + beta * h_b
+            h = (omega + alpha * square) + beta * h
+            path[t], path_a[t], path_b[t], path_ab[t], path_bb[t] = h, h_a, h_b, h_ab, h_bb
+            square = y[t] * y[t]
+
+        sum_o = sum_a = sum_b = sum_oo = sum_oa = sum_ob = sum_aa = sum_ab = sum_bb = 0.0
         for t in range(n):
-            inverse = 1 / hs[t]
+            inverse = 1 / path[t]
             ratio = y[t] * y[t] * inverse
-            first, second = (ratio - 1) * inverse, (1 - 2 * ratio) * inverse * inverse
-            o, a, b = ds[t], das[t], dbs[t]
-            so, sa, sb = so + first * o, sa + first * a, sb + first * b
-            oo, oa, aa = oo + second * o * o, oa + second * o * a, aa + second * a * a
-            ob += second * o * b + first * dobs[t]
-            ab += second * a * b + first * dabs[t]
-            bb += second * b * b + first * dbbs[t]
+            # Twice the first and second derivatives of the log density in h.
+            first = (ratio - 1) * inverse
+            second = (1 - 2 * ratio) * inverse * inverse
+            o, a, b = path_o[t], path_a[t], path_b[t]
+            sum_o += first * o
+            sum_a += first * a
+            sum_b += first * b
+            sum_oo += second * o * o
+            sum_oa += second * o * a
+            sum_aa += second * a * a
+            sum_ob += second * o * b + first * path_ob[t]
+            sum_ab += second * a * b + first * path_ab[t]
+            sum_bb += second * b * b + first * path_bb[t]
         if with_value:
             total = 0.0
             for t in range(n):
-                total += np.log(hs[t]) + y[t] * y[t] / hs[t]
+                total += np.log(path[t]) + y[t] * y[t] / path[t]
             value[s] = -0.5 * (total / n + np.log(2 * np.pi))
-        score[s, 0], score[s, 1], score[s, 2] = so, sa, sb
-        for k, entry in enumerate((oo, oa, ob, oa, aa, ab, ob, ab, bb)):
+        score[s, 0], score[s, 1], score[s, 2] = sum_o, sum_a, sum_b
+        for k, entry in enumerate((sum_oo, sum_oa, sum_ob, sum_oa, sum_aa, sum_ab, sum_ob, sum_ab, sum_bb)):
             hessian[s, k // 3, k % 3] = entry
     return value, score / (2 * n), hessian / (2 * n)
 
@@ -71,48 +84,74 @@ def gaussian(data: Array, params: Array, startup: float, with_value: bool) -> De
 def general(data: Array, params: Array, startup: Array, student: bool) -> Derivatives:
     """For (mu, omega, alpha, beta, nu). The Student t has unit variance, and lacks its constant in nu."""
     count, n = data.shape
-    value, score, hessian = np.zeros(count), np.zeros((count, 5)), np.zeros((count, 5, 5))
+    values = np.zeros(count)
+    scores = np.zeros((count, 5))
+    hessians = np.zeros((count, 5, 5))
     for s in range(count):
-        mu, omega, alpha, beta, nu = params[s, 0], params[s, 1], params[s, 2], params[s, 3], params[s, 4]
-        g, c, a, w = score[s], hessian[s], (nu + 1) / 2, nu - 2
-        q = h = startup[s]
-        last = dm = do = da = db = dmm = dma = dmb = dob = dab = dbb = 0.0
+        mu, omega, alpha, beta, nu = params[s, MU], params[s, OMEGA], params[s, ALPHA], params[s, BETA], params[s, NU]
+        score, hessian = scores[s], hessians[s]
+        power = (nu + 1) / 2
+        spread = nu - 2
+        square = h = startup[s]
+        e = h_m = h_o = h_a = h_b = h_mm = h_ma = h_mb = h_ob = h_ab = h_bb = 0.0
         for t in range(n):
-            dmm, dma = 2 * alpha * (t > 0) + beta * dmm, -2 * last + beta * dma
-            dmb, dob, dab, dbb = dm + beta * dmb, do + beta * dob, da + beta * dab, 2 * db + beta * dbb
-            dm, do, da, db = -2 * alpha * last + beta * dm, 1 + beta * do, q + beta * da, h + beta * db
-            h = omega + alpha * q + beta * h
-            e = last = data[s, t] - mu
-            q, k = e * e, 1 / h
-            # Partial derivatives of one observation's log density in h, e and nu.
+            h_mm = 2 * alpha * (t > 0) + beta * h_mm
+            h_ma = -2 * e + beta * h_ma
+            h_mb = h_m + beta * h_mb
+            h_ob = h_o + beta * h_ob
+            h_ab = h_a + beta * h_ab
+            h_bb = 2 * h_b + beta * h_bb
+            h_m = -2 * alpha * e + beta * h_m
+            h_o = 1 + beta * h_o
+            h_a = square + beta * h_a
+            h_b = h + beta * h_b
+            h = omega + alpha * square + beta * h
+            e = data[s, t] - mu
+            square = e * e
+            precision = 1 / h
+
+            # Partial derivatives of f, one observation's log density, in h, e and nu.
             if student:
-                i, tail = 1 / (h * w + q), np.log1p(q * k / w)
-                value[s] -= 0.5 * np.log(h) + a * tail
-                fh, fe, fn = nu * k / 2 - a * w * i, -2 * a * e * i, a / w - a * h * i - tail / 2
-                fhh, fhe, fee = a * w * w * i * i - nu * k * k / 2, 2 * a * w * e * i * i, 4 * a * q * i * i - 2 * a * i
-                fhn, fen = k / 2 - (w / 2 + a) * i + a * w * h * i * i, 2 * a * e * h * i * i - e * i
-                fnn = 1 / w - h * i + a * h * h * i * i - a / (w * w)
+                inverse = 1 / (h * spread + square)
+                tail = np.log1p(square * precision / spread)
+                values[s] -= 0.5 * np.log(h) + power * tail
+                f_h = nu * precision / 2 - power * spread * inverse
+                f_e = -2 * power * e * inverse
+                f_n = power / spread - power * h * inverse - tail / 2
+                f_hh = power * spread * spread * inverse * inverse - nu * precision * precision / 2
+                f_he = 2 * power * spread * e * inverse * inverse
+                f_ee = 4 * power * square * inverse * inverse - 2 * power * inverse
+                f_hn = precision / 2 - (spread / 2 + power) * inverse + power * spread * h * inverse * inverse
+                f_en = 2 * power * e * h * inverse * inverse - e * inverse
+                f_nn = 1 / spread - h * inverse + power * h * h * inverse * inverse - power / (spread * spread)
             else:
-                value[s] -= 0.5 * (np.log(2 * np.pi * h) + q * k)
-                fh, fe, fhh, fhe, fee = (q * k - 1) * k / 2, -e * k, (1 - 2 * q * k) * k * k / 2, e * k * k, -k
-                fn = fhn = fen = fnn = 0.0
-            slopes = (dm, do, da, db)
-            for row in range(4):
-                g[row] += fh * slopes[row]
-                c[0, row] -= fhe * slopes[row]
-                c[row, 4] += fhn * slopes[row]
-                for column in range(row, 4):
-                    c[row, column] += fhh * slopes[row] * slopes[column]
-            g[0], g[4] = g[0] - fe, g[4] + fn
-            c[0, 0] += fh * dmm - fhe * dm + fee
-            c[0, 2], c[0, 3], c[0, 4] = c[0, 2] + fh * dma, c[0, 3] + fh * dmb, c[0, 4] - fen
-            c[1, 3], c[2, 3], c[3, 3], c[4, 4] = (
-                c[1, 3] + fh * dob,
-                c[2, 3] + fh * dab,
-                c[3, 3] + fh * dbb,
-                c[4, 4] + fnn,
-            )
+                values[s] -= 0.5 * (np.log(2 * np.pi * h) + square * precision)
+                f_h = (square * precision - 1) * precision / 2
+                f_e = -e * precision
+                f_hh = (1 - 2 * square * precision) * precision * precision / 2
+                f_he = e * precision * precision
+                f_ee = -precision
+                f_n = f_hn = f_en = f_nn = 0.0
+
+            # The chain rule, into the upper triangle. e falls one for one with mu.
+            h_gradient = (h_m, h_o, h_a, h_b)
+            for row in range(NU):
+                score[row] += f_h * h_gradient[row]
+                hessian[MU, row] -= f_he * h_gradient[row]
+                hessian[row, NU] += f_hn * h_gradient[row]
+                for column in range(row, NU):
+                    hessian[row, column] += f_hh * h_gradient[row] * h_gradient[column]
+            score[MU] -= f_e
+            score[NU] += f_n
+            hessian[MU, MU] += f_h * h_mm - f_he * h_m + f_ee
+            hessian[MU, ALPHA] += f_h * h_ma
+            hessian[MU, BETA] += f_h * h_mb
+            hessian[MU, NU] -= f_en
+            hessian[OMEGA, BETA] += f_h * h_ob
+            hessian[ALPHA, BETA] += f_h * h_ab
+            hessian[BETA, BETA] += f_h * h_bb
+            hessian[NU, NU] += f_nn
         for row in range(5):
             for column in range(row):
-                c[row, column] = c[column, row]
-    return value / n, score / n, hessian / n
+                hessian[row, column] = hessian[column, row]
+    return values / n, scores / n, hessians / n

@@ -11,10 +11,22 @@ from pymc_indirect._typing import Array
 # Andrews (1991): the constant and the characteristic exponent of each kernel's optimal bandwidth.
 _ANDREWS = {"bartlett": (1.1447, 1), "parzen": (2.6614, 2), "qs": (1.3221, 2)}
 
+LARGEST_ROOT = 0.97
+"""Autoregressive roots are capped here, as in Andrews and Monahan (1992); near one, long-run variances explode."""
+
+_NARROWEST_BANDWIDTH = 1e-3
+"""A narrower window gives no lag any weight that matters."""
+
+_LONGEST_DIRECT_WINDOW = 24
+"""From this length on, convolution by Fourier transforms is faster."""
+
+_LEAST_LONG_RUN_VARIANCE = 1e-3
+"""Relative to the variance. It keeps the block length finite for a series that is differenced too often."""
+
 
 def lag_window(kernel: str, bandwidth: float, rows: int) -> Array:
     """k(j / bandwidth) for j = 0, 1, ..., as far as it is not zero."""
-    if bandwidth <= 1e-3:
+    if bandwidth <= _NARROWEST_BANDWIDTH:
         return np.ones(1)
     x = np.arange(rows if kernel == "qs" else min(rows, int(np.ceil(bandwidth)))) / bandwidth
     if kernel == "bartlett":
@@ -28,7 +40,7 @@ def lag_window(kernel: str, bandwidth: float, rows: int) -> Array:
 def smooth(series: Array, window: Array) -> Array:
     """K times ``series``, for the symmetric Toeplitz matrix K whose first row starts with ``window``."""
     both_sides = np.concatenate([window[:0:-1], window])
-    if len(window) < 24:
+    if len(window) < _LONGEST_DIRECT_WINDOW:
         return ndimage.convolve1d(series, both_sides, axis=0, mode="constant")
     return np.column_stack([signal.oaconvolve(column, both_sides, mode="same") for column in series.T])
 
@@ -40,31 +52,37 @@ def andrews_bandwidth(series: Array, kernel: str) -> float:
     lagged = np.einsum("ti,ti->i", centred[1:], centred[:-1])
     if not (variance > 0).any():
         return 0.0
-    rho = np.clip(lagged[variance > 0] / variance[variance > 0], -0.97, 0.97)
-    level = ((1 + rho) / (1 - rho)) ** 2  # the squared long-run variance
+    rho = np.clip(lagged[variance > 0] / variance[variance > 0], -LARGEST_ROOT, LARGEST_ROOT)
+    squared_long_run_variance = ((1 + rho) / (1 - rho)) ** 2
     constant, exponent = _ANDREWS[kernel]
-    slope = 4 * rho**2 / ((1 - rho**2) ** 2 if exponent == 1 else (1 - rho) ** 4)
-    alpha = (level * slope).sum() / level.sum()
+    squared_smoothness = 4 * rho**2 / ((1 - rho**2) ** 2 if exponent == 1 else (1 - rho) ** 4)
+    alpha = (squared_long_run_variance * squared_smoothness).sum() / squared_long_run_variance.sum()
     return float(min(constant * (alpha * len(series)) ** (1 / (2 * exponent + 1)), len(series) - 1))
 
 
 def block_length(series: Array) -> float:
-    """The circular bootstrap's block length of Politis and White (2004), the largest over the columns."""
+    """The circular bootstrap's block length of Politis and White (2004), the largest over the columns.
+
+    The numbers in it are their recommendations.
+    """
     rows = len(series)
-    run = max(5, int(np.log10(rows)))
-    reach = min(int(np.ceil(np.sqrt(rows))) + run, rows - 1)
+    run_length = max(5, int(np.log10(rows)))
+    last_lag = min(int(np.ceil(np.sqrt(rows))) + run_length, rows - 1)
+    significant = 2 * np.sqrt(np.log10(rows) / rows)
+    size = fft.next_fast_len(rows + last_lag)
     lengths = [1.0]
     for column in (series - series.mean(axis=0)).T:
-        size = fft.next_fast_len(rows + reach)
-        covariances = fft.irfft(np.abs(fft.rfft(column, size)) ** 2, size)[: reach + 1]
+        covariances = fft.irfft(np.abs(fft.rfft(column, size)) ** 2, size)[: last_lag + 1]
         if covariances[0] <= 0:
             continue
         rho = covariances / covariances[0]
-        small = np.abs(rho) < 2 * np.sqrt(np.log10(rows) / rows)
-        quiet = [lag for lag in range(1, reach + 2 - run) if small[lag : lag + run].all()]
-        width = min(2 * quiet[0], reach) if quiet else reach
+        # The flat-top window is twice as wide as the first lag that starts a run of insignificant autocorrelations.
+        small = np.abs(rho) < significant
+        starts = [lag for lag in range(1, last_lag + 2 - run_length) if small[lag : lag + run_length].all()]
+        width = min(2 * starts[0], last_lag) if starts else last_lag
         lags = np.arange(1, width + 1)
         tapered = np.minimum(1, 2 * (1 - lags / width)) * rho[lags]
-        ratio = 2 * lags @ tapered / max(1 + 2 * tapered.sum(), 1e-3)
+        ratio = 2 * lags @ tapered / max(1 + 2 * tapered.sum(), _LEAST_LONG_RUN_VARIANCE)
         lengths.append((1.5 * ratio**2 * rows) ** (1 / 3))
-    return float(min(max(lengths), np.ceil(min(3 * np.sqrt(rows), rows / 3))))
+    longest = np.ceil(min(3 * np.sqrt(rows), rows / 3))
+    return float(min(max(lengths), longest))

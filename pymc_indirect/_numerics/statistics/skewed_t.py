@@ -21,44 +21,68 @@ def skewed_t(data: Array, params: Array) -> tuple[Array, Array, Array]:
     """For rows (nu, skew, scale, location). Deviations above the location are ``skew`` times as wide as the scale."""
     value, score, hessian = _tails(data, params)
     nu, skew, scale = params[:, 0], params[:, 1], params[:, 2]
-    constant, total = student_constant(nu, nu), skew + 1 / skew
-    slope = (1 - skew**-2) / total
+    constant = student_constant(nu, nu)
+    total = skew + 1 / skew
+    log_total_derivative = (1 - skew**-2) / total
     value += constant[0] + np.log(2 / (scale * total))
-    score[:, :3] += np.column_stack([constant[1], -slope, -1 / scale])
-    hessian[:, [0, 1, 2], [0, 1, 2]] += np.column_stack([constant[2], slope**2 - 2 / (skew**3 * total), scale**-2])
+    score[:, :3] += np.column_stack([constant[1], -log_total_derivative, -1 / scale])
+    hessian[:, [0, 1, 2], [0, 1, 2]] += np.column_stack(
+        [constant[2], log_total_derivative**2 - 2 / (skew**3 * total), scale**-2]
+    )
     return value, score, hessian
 
 
 @kernel
 def _tails(data: Array, params: Array) -> tuple[Array, Array, Array]:
-    """Of -(nu + 1) / 2 log(1 + r), where r = d^2 / (nu scale^2 skew^(2 sign d)) for the deviation d."""
+    """The mean of -(nu + 1) / 2 log(1 + r), with its score and Hessian.
+
+    For the deviation d from the location, r = d^2 / (nu scale^2 skew^(2 sign d)).
+    """
     count, n = data.shape
-    value, score, hessian = np.zeros(count), np.zeros((count, 4)), np.zeros((count, 4, 4))
+    value = np.zeros(count)
+    score = np.zeros((count, 4))
+    hessian = np.zeros((count, 4, 4))
     for s in range(count):
         nu, skew, scale, location = params[s, 0], params[s, 1], params[s, 2], params[s, 3]
-        above, below = 1 / (nu * (scale * skew) ** 2), skew**2 / (nu * scale**2)
-        logs = w0 = w1 = v0 = v1 = p = m0 = m1 = pp = 0.0
+        factor_above = 1 / (nu * (scale * skew) ** 2)
+        factor_below = skew**2 / (nu * scale**2)
+
+        # Sums of log(1 + r) and of its derivatives in log r and in the location; "signed" ones are weighted by sign d.
+        logs = in_r = in_r_signed = in_rr = in_rr_signed = 0.0
+        in_location = in_both = in_both_signed = in_location_twice = 0.0
         for t in range(n):
             d = data[s, t] - location
-            sign, k = (1.0, above) if d >= 0 else (-1.0, below)
-            r = k * d * d
-            i = 1 / (1 + r)
+            sign, factor = (1.0, factor_above) if d >= 0 else (-1.0, factor_below)
+            r = factor * d * d
+            inverse = 1 / (1 + r)
             logs += np.log(1 + r)
-            w0, w1, v0, v1 = w0 + r * i, w1 + sign * r * i, v0 + r * i * i, v1 + sign * r * i * i
-            p, m0, m1 = p - 2 * d * k * i, m0 - 2 * d * k * i * i, m1 - 2 * sign * d * k * i * i
-            pp += 2 * k * (1 - r) * i * i
-        # r is a power of each of the first three parameters; only skew's exponent carries the sign.
-        powers, first, second = (-1 / nu, -2 / skew, -2 / scale), np.empty(4), np.empty((4, 4))
+            in_r += r * inverse
+            in_r_signed += sign * r * inverse
+            in_rr += r * inverse * inverse
+            in_rr_signed += sign * r * inverse * inverse
+            in_location -= 2 * d * factor * inverse
+            in_both -= 2 * d * factor * inverse * inverse
+            in_both_signed -= 2 * sign * d * factor * inverse * inverse
+            in_location_twice += 2 * factor * (1 - r) * inverse * inverse
+
+        # r is a power of each of the first three parameters; only the exponent of skew, the second, carries the sign.
+        log_r_gradient = (-1 / nu, -2 / skew, -2 / scale)
+        first = np.empty(4)
+        second = np.empty((4, 4))
         for a in range(3):
-            first[a] = powers[a] * (w1 if a == 1 else w0)
-            second[a, 3] = second[3, a] = powers[a] * (m1 if a == 1 else m0)
+            first[a] = log_r_gradient[a] * (in_r_signed if a == 1 else in_r)
+            second[a, 3] = second[3, a] = log_r_gradient[a] * (in_both_signed if a == 1 else in_both)
             for b in range(3):
-                second[a, b] = powers[a] * powers[b] * (v1 if (a == 1) != (b == 1) else v0)
+                second[a, b] = log_r_gradient[a] * log_r_gradient[b] * (in_rr_signed if (a == 1) != (b == 1) else in_rr)
             second[a, a] -= first[a] / params[s, a]
-        first[3], second[3, 3], half = p, pp, (nu + 1) / 2
-        value[s] = -half * logs
+        first[3] = in_location
+        second[3, 3] = in_location_twice
+
+        # The factor in front depends on nu, the first parameter, which adds the last terms.
+        power = (nu + 1) / 2
+        value[s] = -power * logs
         for a in range(4):
-            score[s, a] = -half * first[a] - (a == 0) * logs / 2
+            score[s, a] = -power * first[a] - (a == 0) * logs / 2
             for b in range(4):
-                hessian[s, a, b] = -half * second[a, b] - ((a == 0) * first[b] + (b == 0) * first[a]) / 2
+                hessian[s, a, b] = -power * second[a, b] - ((a == 0) * first[b] + (b == 0) * first[a]) / 2
     return value / n, score / n, hessian / n

@@ -1,67 +1,80 @@
-"""One chain of the emulator sampler: learn where the mass is, propose from there, and correct exactly."""
+"""One chain of the emulator sampler: learn where the mass is, and propose from there with a known density.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+An emulator fitted only at the mode misses long tails, and no correction restores a region that was never proposed. So
+it is grown from the prior through tempered densities, as in sequential Monte Carlo (Del Moral, Doucet and Jasra, 2006).
+Each round fits the emulator, draws particles from the density that it implies, and simulates at some of them.
+"""
+
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from pymc_indirect._numerics import linalg
 from pymc_indirect._sampling.emulator.mixture import Mixture, cholesky
 from pymc_indirect._sampling.emulator.surrogate import Emulator
+from pymc_indirect._sampling.emulator.target import Mode, Target, separate
 from pymc_indirect._sampling.emulator.tempering import effective_share, temper, thinned_draws
 from pymc_indirect._typing import Array
 
 _POWERS = (0.1, 0.3, 0.6)
-_DEFENCE = 0.03
+"""The quasi-likelihood is raised to each of these on the way from the prior to the target."""
+
+_FIRST_DESIGN_POWER = 0.3
+"""The first simulations near the modes are spread as at this power."""
+
+# Rounds at the target end when fresh points keep this effective share; or when two rounds in a row have gained little
+# and the share is usable.
+_MOST_ROUNDS = 10
+_GOOD_SHARE = 0.93
+_USABLE_SHARE = 0.3
+_LEAST_GAIN = 0.03
+
+_MOSTLY_WORKS = 0.7
+"""If more than this share of fresh points work, the failures do not count against the emulator."""
+
+_PROBE_WIDTH = 1.5
+"""Probes spread this much wider than the particles."""
+
+# Tempering starts from a blend of the last fit, the Laplace approximations and the prior, with these shares.
+_REFERENCE_SHARES = (0.7, 0.2, 0.1)
+
+# A small share of the proposals is defensive (Hesterberg, 1995), which bounds the weights where the emulator is wrong.
+# It blends a widened fit, tempered Laplace approximations and the prior. Candidates come from the fit and that blend.
+_DEFENSIVE_SHARE = 0.03
+_DEFENCE_SHARES = (0.5, 0.2, 0.3)
+_DEFENCE_WIDTH = 2.0
+_DEFENCE_POWER = 0.5
+_ENVELOPE_SHARES = (0.8, 0.2)
+
+_COMPONENTS = 5
+"""Of the mixture that is fitted to the particles, over all regions; each has at least two."""
+
+_LEAST_REGION_SHARE = 0.01
+"""A region keeps this share of the mixture even without particles, since the emulator may underrate it."""
 
 
-@dataclass(frozen=True)
-class Target:
-    """The log density -|residuals|^2 / 2 + rest, on unconstrained coordinates."""
-
-    residuals: Callable[[Array], Array]
-    """Costly. A failure is a row of NaN."""
-    rest: Callable[[Array], Array]
-    active: Array
-    """Marks the coordinates that the residuals depend on."""
-    prior: Mixture
-    bounds: Array
-    """How many bounds each parameter has. Its coordinate is a log for one, and a logit for two."""
-
-    def log_density(self, points: Array, residuals: Array) -> Array:
-        total = self.rest(points) - 0.5 * (residuals**2).sum(axis=1)
-        return np.where(np.isnan(total), -np.inf, total)
+def _points_per_round(size: int) -> int:
+    """For one region: the terms of a quadratic in ``size`` coordinates, and a linear margin."""
+    return 12 + 8 * size + size**2 // 2
 
 
-@dataclass(frozen=True)
-class Mode:
-    point: Array
-    log_density: float
-    information: Array
-    """The Gauss-Newton curvature of the residuals."""
-    curvature: Array
-    """That of the rest, made positive definite."""
-
-    def laplace(self, power: float = 1.0) -> Mixture:
-        precision, scales = linalg.correlation(power * self.information + self.curvature)
-        covariance = np.linalg.inv(precision + 1e-13 * np.eye(len(scales))) / scales / scales[:, None]
-        return Mixture.single(self.point, (covariance + covariance.T) / 2)
-
-    @property
-    def log_mass(self) -> float:
-        return self.log_density + float(np.log(np.diag(self.laplace().factors[0])).sum())
+def _particle_count(size: int, regions: int) -> int:
+    """Enough to estimate each region's covariance. Particles cost no simulations."""
+    return 200 + 100 * size + 300 * regions
 
 
-def separate(modes: Sequence[Mode], distance: float = 6.0) -> list[Mode]:
-    """The modes that lie at least ``distance`` standard deviations from each earlier one that is kept."""
-    kept: list[Mode] = []
-    for mode in modes:
-        gaps = [max(a.laplace().distances(b.point[None])[0, 0] for a, b in [(mode, k), (k, mode)]) for k in kept]
-        if min(gaps, default=np.inf) > distance**2:
-            kept.append(mode)
-    return kept
+def _fewest_particles(size: int) -> int:
+    """A region with fewer distinct particles has no reliable covariance."""
+    return 5 * (size + 1)
+
+
+def _blend(shares: Sequence[float], *parts: Mixture) -> Mixture:
+    return Mixture.blend(list(zip(shares, parts, strict=True)))
+
+
+def _equal_blend(parts: Iterable[Mixture]) -> Mixture:
+    return Mixture.blend([(1.0, part) for part in parts])
 
 
 class EmulatorFailure(Exception):
@@ -71,26 +84,28 @@ class EmulatorFailure(Exception):
 class Chain:
     """Grows an emulator of its own. Chains share the modes and nothing else, so R-hat can expose a failure."""
 
-    _detail = 2
-    """How finely the final proposal is fitted."""
+    _final_detail = 2
+    """The final proposal is fitted with this many times the particles and components of a round."""
 
     def __init__(self, target: Target, modes: Sequence[Mode], rng: np.random.Generator) -> None:
-        self.target, self.modes, self.rng = target, list(modes), rng
-        self._anchors = separate(modes)
-        size = int(target.active.sum())
-        self._batch = (12 + 8 * size + size**2 // 2) * len(self._anchors)
-        self._particles = max(200 + 100 * len(target.active) + 300 * len(self._anchors), self._batch)
-        self._regions = Mixture.blend([(1.0, mode.laplace(_POWERS[0])) for mode in self._anchors])
+        self.target = target
+        self.modes = list(modes)
+        self.rng = rng
+        self._centres = separate(modes)
+        self._batch = _points_per_round(int(target.active.sum())) * len(self._centres)
+        self._particles = max(_particle_count(len(target.active), len(self._centres)), self._batch)
+        self._regions = _equal_blend(mode.laplace(_POWERS[0]) for mode in self._centres)
         self._fitted = self._regions
         # Fixed for good: a region that followed its particles could swallow its neighbour's mode.
-        self._cells = self._marginal(Mixture.blend([(1.0, mode.laplace()) for mode in self._anchors]))
+        self._cells = self._marginal(_equal_blend(mode.laplace() for mode in self._centres))
         self.accuracy = 0.0
         """The effective share of the weights in the latest trial on fresh points."""
-        self._explore()
+        self._first_design()
 
-    def _explore(self) -> None:
-        wide = self.target.prior.draw(self._batch // len(self._anchors), self.rng)
-        self._points = np.vstack([wide, self._laplace(0.3).draw(self._batch, self.rng)])
+    def _first_design(self) -> None:
+        from_prior = self.target.prior.draw(self._batch // len(self._centres), self.rng)
+        near_modes = self._laplace(_FIRST_DESIGN_POWER).draw(self._batch, self.rng)
+        self._points = np.vstack([from_prior, near_modes])
         self._residuals = self.target.residuals(self._points)
         self._proposed = np.zeros(len(self._points), dtype=bool)
 
@@ -98,51 +113,59 @@ class Chain:
         return {**self.__dict__, "target": None}  # whoever receives a chain already has the target
 
     def _laplace(self, power: float) -> Mixture:
-        return Mixture.blend([(1.0, mode.laplace(power)) for mode in self.modes])
+        return _equal_blend(mode.laplace(power) for mode in self.modes)
 
     def learn(self, points: Array, residuals: Array) -> None:
-        self._points, self._residuals = (np.vstack([self._points, points]), np.vstack([self._residuals, residuals]))
+        self._points = np.vstack([self._points, points])
+        self._residuals = np.vstack([self._residuals, residuals])
         self._proposed = np.concatenate([self._proposed, np.ones(len(points), dtype=bool)])
 
     def train(self, *, from_prior: bool = True) -> None:
         """Temper up to the target, then add points there until fresh ones stop showing an improvement."""
-        for power in _POWERS if from_prior else ():
-            self._round(power)
-        history: list[float] = []
-        while len(history) < 10:
-            history.append(self._round(1.0))
-            stalled = len(history) > 2 and max(history[-2:]) < max(history[:-2]) + 0.03 and history[-1] > 0.3
-            if history[-1] > 0.93 or stalled:
+        if from_prior:
+            for power in _POWERS:
+                self._round(power)
+        shares: list[float] = []
+        for _ in range(_MOST_ROUNDS):
+            self.accuracy = self._round(1.0)
+            shares.append(self.accuracy)
+            stalled = len(shares) > 2 and max(shares[-2:]) < max(shares[:-2]) + _LEAST_GAIN
+            if self.accuracy > _GOOD_SHARE or (stalled and self.accuracy > _USABLE_SHARE):
                 break
-        self.accuracy = history[-1]
 
     def _round(self, power: float) -> float:
+        """Simulate at new points, and return the effective share of those among them that test the emulator."""
         particles = self._adapt(power)
-        points = particles[self.rng.choice(len(particles), 2 * self._batch // 3, replace=False)]
-        emulated = self._emulated(points)
+        trials = particles[self.rng.choice(len(particles), 2 * self._batch // 3, replace=False)]
+        emulated = self._emulated(trials)
         # A few wider points show the emulator the edge of the region, which its own draws never test.
-        probes = self._regions.widened(1.5).draw(max(self._batch // 6, 2 * len(self._anchors)), self.rng)
-        probes = np.vstack([probes, self._least_known(particles, points, self._batch // 3)])
-        residuals = self.target.residuals(np.vstack([points, probes]))
-        self.learn(np.vstack([points, probes]), residuals)
-        log_weights = self.target.log_density(points, residuals[: len(points)]) - emulated
+        probes = self._regions.widened(_PROBE_WIDTH).draw(max(self._batch // 6, 2 * len(self._centres)), self.rng)
+        points = np.vstack([trials, probes, self._least_known(particles, trials, self._batch // 3)])
+        residuals = self.target.residuals(points)
+        self.learn(points, residuals)
+
+        log_weights = self.target.log_density(trials, residuals[: len(trials)]) - emulated
         works = np.isfinite(log_weights)
-        return effective_share(log_weights[works] if works.mean() > 0.7 else log_weights)
+        return effective_share(log_weights[works] if works.mean() > _MOSTLY_WORKS else log_weights)
 
     def _least_known(self, particles: Array, pending: Array, count: int) -> Array:
         """The particles farthest from every evaluation. They lie in tails, which random picks leave unlearned."""
-        active, regions = self.target.active, self._marginal(self._regions)
-        cell = self._cells.distances(particles[:, active]).argmin(axis=0)
-        known, chosen = np.vstack([self._points, pending])[:, active], []
-        for k, whiten in enumerate(np.linalg.inv(regions.factors)):
-            own = np.flatnonzero(cell == k)
-            white = particles[own][:, active] @ whiten.T
-            gaps = KDTree(known @ whiten.T).query(white)[0]
-            for _ in range(min(count // len(self._anchors), len(own))):
+        active = self.target.active
+        cell = self._cell_of(particles)
+        known = np.vstack([self._points, pending])[:, active]
+        chosen = []
+        for k, whiten in enumerate(np.linalg.inv(self._marginal(self._regions).factors)):
+            members = np.flatnonzero(cell == k)
+            white = particles[members][:, active] @ whiten.T
+            gaps, _ = KDTree(known @ whiten.T).query(white)
+            for _ in range(min(count // len(self._centres), len(members))):
                 farthest = gaps.argmax()
-                chosen.append(own[farthest])
+                chosen.append(members[farthest])
                 gaps = np.minimum(gaps, np.linalg.norm(white - white[farthest], axis=1))
         return particles[np.array(chosen, dtype=int)]
+
+    def _cell_of(self, points: Array) -> Array:
+        return self._cells.distances(points[:, self.target.active]).argmin(axis=0)
 
     def _emulated(self, points: Array) -> Array:
         total = self.target.rest(points) + self._emulator.log_likelihood(points[:, self.target.active])
@@ -151,9 +174,14 @@ class Chain:
     def _refit(self, power: float) -> None:
         if np.isnan(self._residuals[:, 0]).all():
             raise EmulatorFailure("every simulation near the mode failed")
-        points, regions = self._points[:, self.target.active], self._marginal(self._regions)
         self._emulator = Emulator(
-            points, self._residuals, self._proposed, self._cells, regions, power, self.target.bounds[self.target.active]
+            self._points[:, self.target.active],
+            self._residuals,
+            proposed=self._proposed,
+            cells=self._cells,
+            regions=self._marginal(self._regions),
+            power=power,
+            bounds=self.target.bounds[self.target.active],
         )
 
     def _marginal(self, mixture: Mixture) -> Mixture:
@@ -162,42 +190,44 @@ class Chain:
         return Mixture(mixture.weights, mixture.means[:, active], factors)
 
     def _adapt(self, power: float, detail: int = 1) -> Array:
-        """Refit the emulator, draw from the density it implies, and fit the regions to those draws."""
+        """Refit the emulator, draw particles from the density it implies, and fit the regions to them."""
         self._refit(power)
-        reference = Mixture.blend([(0.7, self._fitted), (0.2, self._laplace(power)), (0.1, self.target.prior)])
-        particles = temper(self._emulated, reference, detail * self._particles, self.rng, detail**2)
+        reference = _blend(_REFERENCE_SHARES, self._fitted, self._laplace(power), self.target.prior)
+        particles = temper(self._emulated, reference, detail * self._particles, self.rng, effort=detail**2)
         if particles is None:
             raise EmulatorFailure("its density is zero wherever it looked")
-        nearest = self._cells.distances(particles[:, self.target.active]).argmin(axis=0)
-        regions, parts = [], []
-        for k, anchor in enumerate(self._anchors):
-            own = particles[nearest == k]
-            if len(np.unique(own[:, 0])) > 5 * particles.shape[1] + 5:
-                regions.append(Mixture.single(own.mean(axis=0), np.atleast_2d(np.cov(own.T))))
-                parts.append(Mixture.fit(own, max(2, 5 * detail // len(self._anchors)), self.rng))
+
+        cell = self._cell_of(particles)
+        components = max(2, _COMPONENTS * detail // len(self._centres))
+        regions, fits = [], []
+        for k, centre in enumerate(self._centres):
+            members = particles[cell == k]
+            if len(np.unique(members[:, 0])) > _fewest_particles(particles.shape[1]):
+                regions.append(Mixture.single(members.mean(axis=0), np.atleast_2d(np.cov(members.T))))
+                fits.append(Mixture.fit(members, components, self.rng))
             else:
-                regions.append(anchor.laplace(power))
-                parts.append(regions[-1])
-        shares = np.bincount(nearest, minlength=len(parts)) / len(nearest) + 0.01
-        self._regions = Mixture.blend([(1.0, region) for region in regions])
-        self._fitted = Mixture.blend(list(zip(shares, parts, strict=True)))
+                regions.append(centre.laplace(power))
+                fits.append(regions[-1])
+        shares = np.bincount(cell, minlength=len(fits)) / len(cell) + _LEAST_REGION_SHARE
+        self._regions = _equal_blend(regions)
+        self._fitted = _blend(shares.tolist(), *fits)
         return particles
 
     def propose(self, count: int) -> tuple[Array, Array]:
         """Independent proposals, and their exact log density up to a constant."""
-        particles = self._adapt(1.0, self._detail)
-        wide = self._fitted.widened(2.0)
-        defence = Mixture.blend([(0.5, wide), (0.2, self._laplace(0.5)), (0.3, self.target.prior)])
-        envelope = Mixture.blend([(0.8, self._fitted), (0.2, defence)])
-        return thinned_draws(self._emulated, particles, envelope, defence, _DEFENCE, count, self.rng)
+        particles = self._adapt(1.0, self._final_detail)
+        widened = self._fitted.widened(_DEFENCE_WIDTH)
+        defence = _blend(_DEFENCE_SHARES, widened, self._laplace(_DEFENCE_POWER), self.target.prior)
+        envelope = _blend(_ENVELOPE_SHARES, self._fitted, defence)
+        return thinned_draws(self._emulated, particles, envelope, defence, _DEFENSIVE_SHARE, count, self.rng)
 
 
 class ExactChain(Chain):
     """For a criterion so cheap that it can stand in for its own emulator."""
 
-    _detail = 1
+    _final_detail = 1
 
-    def _explore(self) -> None:
+    def _first_design(self) -> None:
         self.accuracy = 1.0
 
     def learn(self, points: Array, residuals: Array) -> None:

@@ -7,9 +7,24 @@ from functools import cached_property
 import numpy as np
 from scipy.special import gammaln
 
+from pymc_indirect._numerics.constants import TINY
 from pymc_indirect._typing import Array
 
 _DF = 7.0
+"""Degrees of freedom: tails heavy enough to cover a near-normal target, at a small loss of efficiency."""
+
+_JITTER = 1e-12
+"""Relative to the diagonal. It lets a singular covariance be factored."""
+
+_EM_ITERATIONS = 12
+"""A proposal needs only a rough fit."""
+
+_OVERALL_SHARE = 0.003
+"""This trace of the overall covariance keeps a small component from collapsing."""
+
+
+def _points_per_component(size: int) -> int:
+    return 10 * size + size**2
 
 
 def log_sum_exp(values: Array) -> Array:
@@ -20,7 +35,7 @@ def log_sum_exp(values: Array) -> Array:
 
 
 def cholesky(covariance: Array) -> Array:
-    return np.linalg.cholesky(covariance + 1e-12 * np.diag(np.diag(covariance)) + 1e-300 * np.eye(len(covariance)))
+    return np.linalg.cholesky(covariance + _JITTER * np.diag(np.diag(covariance)) + TINY * np.eye(len(covariance)))
 
 
 @dataclass(frozen=True)
@@ -37,7 +52,8 @@ class Mixture:
     @classmethod
     def blend(cls, parts: Sequence[tuple[float, "Mixture"]]) -> "Mixture":
         weights = np.concatenate([share * part.weights for share, part in parts])
-        means, factors = np.vstack([p.means for _, p in parts]), np.vstack([p.factors for _, p in parts])
+        means = np.vstack([part.means for _, part in parts])
+        factors = np.vstack([part.factors for _, part in parts])
         return cls(weights / weights.sum(), means, factors)
 
     def widened(self, factor: float) -> "Mixture":
@@ -56,7 +72,8 @@ class Mixture:
 
     def distances(self, points: Array) -> Array:
         """Squared Mahalanobis distances, of shape (components, points)."""
-        columns, out = np.ascontiguousarray(points.T), np.empty((len(self.means), len(points)))
+        columns = np.ascontiguousarray(points.T)
+        out = np.empty((len(self.means), len(points)))
         for row, mean, inverse in zip(out, self.means, self._inverses, strict=True):
             white = inverse @ (columns - mean[:, None])
             np.einsum("ij,ij->j", white, white, out=row)
@@ -76,19 +93,18 @@ class Mixture:
         """Gaussian EM. The t tails then make each component somewhat wider than its points."""
         count, size = points.shape
         overall = np.atleast_2d(np.cov(points.T))
-        components = max(1, min(components, count // (10 * size + size**2)))
+        components = max(1, min(components, count // _points_per_component(size)))
         means = points[rng.choice(count, components, replace=False)]
         mixture = cls(np.full(components, 1 / components), means, np.tile(cholesky(overall / 2), (components, 1, 1)))
-        for _ in range(12 if components > 1 else 1):
+        for _ in range(_EM_ITERATIONS if components > 1 else 1):
             logs = mixture._log_constants()[:, None] - mixture.distances(points) / 2
             shares = np.exp(logs - log_sum_exp(logs))
-            shares = shares[shares.sum(axis=1) > min(size + 1, count / 2)]
+            shares = shares[shares.sum(axis=1) > min(size + 1, count / 2)]  # components with too few points go
             totals = shares.sum(axis=1)
             means = shares @ points / totals[:, None]
             factors = []
             for share, total, mean in zip(shares, totals, means, strict=True):
                 centred = points - mean
-                # A trace of the overall spread keeps a small component from collapsing.
-                factors.append(cholesky(((centred.T * share) @ centred + 0.003 * overall) / total))
+                factors.append(cholesky(((centred.T * share) @ centred + _OVERALL_SHARE * overall) / total))
             mixture = cls(totals / totals.sum(), means, np.array(factors))
         return mixture

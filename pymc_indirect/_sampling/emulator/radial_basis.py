@@ -7,9 +7,25 @@ outputs are interpolated and jagged ones are averaged.
 import numpy as np
 import scipy.linalg
 
+from pymc_indirect._numerics.constants import TINY
 from pymc_indirect._typing import Array
 
 _SMOOTHING = np.logspace(-12, 1, 14)
+"""The levels that are tried, relative to the kernel's largest eigenvalue: from interpolation to the trend alone."""
+
+_KERNEL_ELEMENTS = 30_000
+"""The kernel is evaluated in pieces of this size, which stay in cache."""
+
+
+# Points for each term of a quadratic: to judge it by leave-one-out error, and to use it as the trend.
+_POINTS_TO_JUDGE = 1.5
+_POINTS_TO_FIT = 1.3
+
+_MOST_DIMENSIONS_WITHOUT_TREND = 3
+"""In so few dimensions the kernel learns curvature itself; in more it needs a quadratic trend."""
+
+_LEAST_FREEDOM = 1e-3
+"""A floor on one minus a point's leverage, by which its residual is divided."""
 
 
 def _lifted(points: Array) -> Array:
@@ -35,11 +51,11 @@ def _polynomial(points: Array, degree: int) -> Array:
 def quadratic_error(points: Array, values: Array) -> float:
     """The mean absolute leave-one-out error of a quadratic; infinite if there are too few points to tell."""
     terms = _polynomial(points, 2)
-    if len(points) < 1.5 * terms.shape[1]:
+    if len(points) < _POINTS_TO_JUDGE * terms.shape[1]:
         return np.inf
     basis = np.linalg.qr(terms)[0]
-    spare = np.maximum(1 - (basis**2).sum(axis=1, keepdims=True), 1e-3)
-    return float(np.abs((values - basis @ (basis.T @ values)) / spare).mean())
+    freedom = np.maximum(1 - (basis**2).sum(axis=1, keepdims=True), _LEAST_FREEDOM)
+    return float(np.abs((values - basis @ (basis.T @ values)) / freedom).mean())
 
 
 class RadialBasis:
@@ -48,25 +64,30 @@ class RadialBasis:
     def __init__(self, points: Array, values: Array, focus: Array) -> None:
         count, size = points.shape
         self._centres = np.vstack([-2 * points.T, np.ones(count), (points * points).sum(axis=1)])
-        # In few dimensions the kernel learns curvature itself; in many it needs the help.
-        self._degree = 2 if size > 3 and count > 1.3 * (size + 1) * (size + 2) / 2 else 1
-        kernel, trend = _cubic(_lifted(points), self._centres), _polynomial(points, self._degree)
+        fits_quadratic = count > _POINTS_TO_FIT * (size + 1) * (size + 2) / 2
+        self._degree = 2 if size > _MOST_DIMENSIONS_WITHOUT_TREND and fits_quadratic else 1
+        kernel = _cubic(_lifted(points), self._centres)
+        trend = _polynomial(points, self._degree)
         self._weights = np.zeros_like(values)
         if count > trend.shape[1] + 1:
             complement = scipy.linalg.qr(trend, check_finite=False)[0][:, trend.shape[1] :]
             spectrum, vectors = np.linalg.eigh(complement.T @ kernel @ complement)
-            basis, spectrum = complement @ vectors, np.abs(spectrum)
-            projected, squares = basis.T @ values, basis[focus] ** 2
+            basis = complement @ vectors
+            spectrum = np.abs(spectrum)
+            projected = basis.T @ values
+            squares = basis[focus] ** 2
             damped = 1 / (spectrum[:, None] + _SMOOTHING * spectrum.max())
             candidates = damped[:, :, None] * projected[:, None]  # eigenvector, smoothing, output
             weights = (basis[focus] @ candidates.reshape(len(spectrum), -1)).reshape(-1, *candidates.shape[1:])
-            errors = (np.abs(weights) / (squares @ damped + 1e-300)[:, :, None]).mean(axis=0)
+            # Rippa's (1999) formula: a point's leave-one-out error is its weight over a diagonal of the inverse.
+            errors = (np.abs(weights) / (squares @ damped + TINY)[:, :, None]).mean(axis=0)
             self._weights = basis @ candidates[:, errors.argmin(axis=0), np.arange(values.shape[1])]
         self._trend = np.linalg.lstsq(trend, values - kernel @ self._weights, rcond=None)[0]
 
     def __call__(self, points: Array) -> Array:
         out = _polynomial(points, self._degree) @ self._trend
-        lifted, rows = _lifted(points), max(1, 30_000 // len(self._weights))  # stays in cache
+        lifted = _lifted(points)
+        rows = max(1, _KERNEL_ELEMENTS // len(self._weights))
         for start in range(0, len(points), rows):
             out[start : start + rows] += _cubic(lifted[start : start + rows], self._centres) @ self._weights
         return out

@@ -1,4 +1,8 @@
-"""Run the emulator sampler: train the chains, evaluate their proposals on all cores, and judge the weights."""
+"""Run the emulator sampler: train the chains, evaluate their proposals on all cores, and judge the weights.
+
+The proposals are independent and their density is known, so an independence Metropolis-Hastings chain over them
+(Tierney, 1994) has the exact quasi-posterior as its target, however wrong the emulator is.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -6,33 +10,66 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_indirect._compat import pareto_k
-from pymc_indirect._runtime.spreading import SpreadEvaluations
+from pymc_indirect._messages import warn
+from pymc_indirect._runtime.evaluations import Counts
+from pymc_indirect._runtime.spreading import Spreading
 from pymc_indirect._runtime.workers import Workers
-from pymc_indirect._sampling.emulator.chain import Chain, EmulatorFailure, Mode
+from pymc_indirect._sampling.emulator.chain import Chain, EmulatorFailure
+from pymc_indirect._sampling.emulator.target import Mode
 from pymc_indirect._sampling.emulator.tempering import effective_share, independence_chain
 from pymc_indirect._sampling.posterior import Posterior
 from pymc_indirect._typing import Array
-from pymc_indirect._validation import warn
 from pymc_indirect.errors import ConvergenceWarning
 
 _WARMUP = 30
+"""The chain starts at one of this many extra proposals, resampled by weight."""
+
+# Effective shares of the importance weights. Below the first, an emulator is hopeless. Below the second, a run is
+# repeated. Below the third, a run that could not be mended fails. Above the fourth, the weights are nearly equal, so a
+# large Pareto k is harmless.
+_HOPELESS_SHARE = 0.04
+_POOR_SHARE = 0.05
+_USABLE_SHARE = 0.3
+_EVEN_SHARE = 0.7
+
+_HEAVY_TAIL = 0.7
+"""The Pareto k above which importance sampling is unreliable (Vehtari and others, 2024)."""
+
+_FEWEST_FOR_TAIL = 100
+
+# A poor emulator learns from the proposals that it underrated most, and from some ordinary ones.
+_HEAVIEST_RELEARNED = 40
+_ORDINARY_RELEARNED = 100
+
+_QUICK_SIMULATOR = 0.002
+"""Below this many seconds an evaluation, fitting the emulators is most of the work, so whole chains go to workers."""
 
 
 @dataclass
 class _Run:
     """One chain's proposals, and the residuals of those evaluated so far."""
 
+    chain: Chain
     points: Array
     log_proposal: Array
     residuals: list[Array] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, chain: Chain, length: int) -> "_Run":
+        return cls(chain, *chain.propose(length))
 
     @property
     def done(self) -> int:
         return sum(map(len, self.residuals))
 
+    @property
+    def log_weights(self) -> Array:
+        log_density = self.chain.target.log_density(self.points[: self.done], np.vstack(self.residuals))
+        return log_density - self.log_proposal[: self.done]
+
 
 @dataclass(frozen=True)
-class Emulated:
+class EmulatorDraws:
     points: Array
     """Of shape (chains, draws, coordinates)."""
     residuals: Array
@@ -41,118 +78,137 @@ class Emulated:
     effective_share: float
 
 
-def run(
+def sample_with_emulator(
     posterior: Posterior,
     modes: Sequence[Mode],
     draws: int,
     rngs: Sequence[np.random.Generator],
-    evaluations: SpreadEvaluations,
-    kind: type[Chain],
+    spreading: Spreading,
+    chain_type: type[Chain],
     attempts: int,
-) -> Emulated:
+) -> EmulatorDraws:
     """Raises :class:`EmulatorFailure` if the weights stay poor. After Ctrl-C it returns the draws so far."""
-    target, total = posterior.target, draws + _WARMUP
-    evaluations.report(description="Training emulators")
-    chains, runs = _train(posterior, modes, total, rngs, evaluations, kind)
-
-    def log_weights(run: _Run) -> Array:
-        return target.log_density(run.points[: run.done], np.vstack(run.residuals)) - run.log_proposal[: run.done]
-
+    length = draws + _WARMUP
+    spreading.report(description="Training emulators")
+    runs = _train(posterior, modes, length, rngs, spreading, chain_type)
     try:
-        for attempt in range(attempts):
-            evaluations.expected = evaluations.count + sum(total - run.done for run in runs)
-            evaluations.report(description="Correcting proposals")
-            while waiting := [run for run in runs if run.done < total]:
-                for run in waiting:  # in turn, so that an interruption leaves chains of equal length
-                    run.residuals.append(target.residuals(run.points[run.done : run.done + evaluations.chunk()]))
-            poor = {i: flaw for i, run in enumerate(runs) if (flaw := _flaw(log_weights(run)))}
-            if not poor:
+        for attempt in range(1, attempts + 1):
+            _evaluate(runs, length, spreading)
+            flaws = {i: flaw for i, run in enumerate(runs) if (flaw := _flaw(run.log_weights))}
+            if not flaws:
                 break
-            if attempt == attempts - 1:
-                worst = min(poor, key=lambda i: effective_share(log_weights(runs[i])))
-                if effective_share(log_weights(runs[worst])) < 0.3:
-                    raise EmulatorFailure(poor[worst])
-                warn(
-                    f"pmi.sample: the proposals fit the bulk of the draws, but {poor[worst]}, so a thin tail may be "
-                    'short of draws. Draw more, or compare with method="metropolis".',
-                    ConvergenceWarning,
-                )
+            if attempt == attempts:
+                _warn_or_fail(runs, flaws)
                 break
-            evaluations.report(description="Training emulators")
-            for i in poor:
-                # The heaviest weights lie where the emulator most underrates the target.
-                rows = np.union1d(np.argsort(log_weights(runs[i]))[-40:], np.arange(min(100, total)))
-                chains[i].learn(runs[i].points[rows], np.vstack(runs[i].residuals)[rows])
-                chains[i].train(from_prior=False)
-                runs[i] = _Run(*chains[i].propose(total))
+            spreading.report(description="Training emulators")
+            for i in flaws:
+                runs[i] = _retrained(runs[i], length)
     except KeyboardInterrupt:
-        # Keep whichever chains give the most draws at a common length.
-        order = sorted(range(len(runs)), key=lambda i: -runs[i].done)
-        kept = max(range(1, len(runs) + 1), key=lambda k: k * (runs[order[k - 1]].done - _WARMUP))
-        total = runs[order[kept - 1]].done
-        if total <= _WARMUP:
+        runs = _longest(runs)
+        length = runs[-1].done
+        if length <= _WARMUP:
             raise
-        runs, chains = [runs[i] for i in order[:kept]], [chains[i] for i in order[:kept]]
-
-    weights = [log_weights(run)[:total] for run in runs]
-    held = [independence_chain(w, _WARMUP, chain.rng) for w, chain in zip(weights, chains, strict=True)]
-    stats = {
-        "lp": [(w + run.log_proposal[:total])[at] for w, run, at in zip(weights, runs, held, strict=True)],
-        "accepted": [at == np.arange(_WARMUP, total) for at in held],
-        "log_weight": [w[_WARMUP:] - w.max() for w in weights],
-    }
-    return Emulated(
-        np.array([posterior.points(run.points[at]) for run, at in zip(runs, held, strict=True)]),
-        np.array([np.vstack(run.residuals)[at] for run, at in zip(runs, held, strict=True)]),
-        {name: np.array(values) for name, values in stats.items()},
-        max(map(_tail, weights)),
-        min(map(effective_share, weights)),
-    )
+    return _corrected(posterior, runs, length)
 
 
 def _train(
     posterior: Posterior,
     modes: Sequence[Mode],
-    total: int,
+    length: int,
     rngs: Sequence[np.random.Generator],
-    evaluations: SpreadEvaluations,
-    kind: type[Chain],
-) -> tuple[list[Chain], list[_Run]]:
-    criterion, pool = posterior.criterion, evaluations.workers
-    # For a quick simulator, fitting the emulators is most of the work, so whole chains go to the workers.
-    whole = pool.forks and pool.count > 1 and len(rngs) > 1 and evaluations.cost < 0.002 and kind is Chain
+    spreading: Spreading,
+    chain_type: type[Chain],
+) -> list[_Run]:
+    batches, pool = posterior.criterion.standardized, spreading.workers
+    can_fork_chains = pool.forks and pool.count > 1 and len(rngs) > 1
+    fork_chains = can_fork_chains and chain_type is Chain and spreading.cost < _QUICK_SIMULATOR
 
-    def train(rng: np.random.Generator) -> tuple[Chain, _Run, Array]:
-        if whole:
-            criterion.evaluate = criterion.function
-        before = criterion.counts.copy()
-        chain = kind(posterior.target, modes, rng)
+    def train(rng: np.random.Generator) -> tuple[_Run, Counts]:
+        if fork_chains:
+            batches.keep_local()
+            batches.counts = Counts()  # the parent adds them to its own
+        chain = chain_type(posterior.target, modes, rng)
         chain.train()
-        if chain.accuracy < 0.04:
+        if chain.accuracy < _HOPELESS_SHARE:
             raise EmulatorFailure("it does not predict fresh simulations")
-        return chain, _Run(*chain.propose(total)), criterion.counts - before
+        return _Run.of(chain, length), batches.counts
 
     with Workers(train, min(pool.count, len(rngs))) as workers:
-        if whole:
+        if fork_chains:
             workers.start()
         trained = list(workers.map(rngs))
-    for chain, _, counts in trained if whole else ():
-        chain.target = posterior.target
-        criterion.counts += counts
-        evaluations.count += int(counts[0])
-    return [chain for chain, _, _ in trained], [run for _, run, _ in trained]
+    if fork_chains:
+        for run, counts in trained:
+            run.chain.target = posterior.target
+            batches.counts.add(counts.evaluations, counts.failures)
+            spreading.count += counts.evaluations
+    return [run for run, _ in trained]
 
 
-def _tail(log_weights: Array) -> float:
+def _evaluate(runs: list[_Run], length: int, spreading: Spreading) -> None:
+    spreading.expected = spreading.count + sum(length - run.done for run in runs)
+    spreading.report(description="Correcting proposals")
+    while unfinished := [run for run in runs if run.done < length]:
+        for run in unfinished:  # in turn, so that an interruption leaves chains of equal length
+            run.residuals.append(run.chain.target.residuals(run.points[run.done : run.done + spreading.chunk()]))
+
+
+def _retrained(run: _Run, length: int) -> _Run:
+    heaviest = np.argsort(run.log_weights)[-_HEAVIEST_RELEARNED:]
+    rows = np.union1d(heaviest, np.arange(min(_ORDINARY_RELEARNED, length)))
+    run.chain.learn(run.points[rows], np.vstack(run.residuals)[rows])
+    run.chain.train(from_prior=False)
+    return _Run.of(run.chain, length)
+
+
+def _warn_or_fail(runs: list[_Run], flaws: dict[int, str]) -> None:
+    worst = min(flaws, key=lambda i: effective_share(runs[i].log_weights))
+    if effective_share(runs[worst].log_weights) < _USABLE_SHARE:
+        raise EmulatorFailure(flaws[worst])
+    warn(
+        f"pmi.sample: the proposals fit the bulk of the draws, but {flaws[worst]}, so a thin tail may be "
+        'short of draws. Draw more, or compare with method="metropolis".',
+        ConvergenceWarning,
+    )
+
+
+def _longest(runs: list[_Run]) -> list[_Run]:
+    """Whichever runs give the most draws at a common length, longest first."""
+    ordered = sorted(runs, key=lambda run: -run.done)
+    kept = max(range(1, len(runs) + 1), key=lambda count: count * (ordered[count - 1].done - _WARMUP))
+    return ordered[:kept]
+
+
+def _corrected(posterior: Posterior, runs: list[_Run], length: int) -> EmulatorDraws:
+    """The Metropolis-Hastings chain over the first ``length`` proposals of each run."""
+    log_weights = [run.log_weights[:length] for run in runs]
+    points, residuals = [], []
+    stats: dict[str, list[Array]] = {"lp": [], "accepted": [], "log_weight": []}
+    for run, logs in zip(runs, log_weights, strict=True):
+        held = independence_chain(logs, _WARMUP, run.chain.rng)
+        points.append(posterior.points(run.points[held]))
+        residuals.append(np.vstack(run.residuals)[held])
+        stats["lp"].append((logs + run.log_proposal[:length])[held])
+        stats["accepted"].append(held == np.arange(_WARMUP, length))
+        stats["log_weight"].append(logs[_WARMUP:] - logs.max())
+    return EmulatorDraws(
+        points=np.array(points),
+        residuals=np.array(residuals),
+        stats={name: np.array(values) for name, values in stats.items()},
+        pareto_k=max(map(_tail_shape, log_weights)),
+        effective_share=min(map(effective_share, log_weights)),
+    )
+
+
+def _tail_shape(log_weights: Array) -> float:
     finite = log_weights[np.isfinite(log_weights)]
-    return pareto_k(finite) if len(finite) >= 100 else np.nan
+    return pareto_k(finite) if len(finite) >= _FEWEST_FOR_TAIL else np.nan
 
 
 def _flaw(log_weights: Array) -> str | None:
     share = effective_share(log_weights)
-    if share < 0.05:
+    if share < _POOR_SHARE:
         return f"its importance weights keep {share:.1%} of the draws"
-    # Among nearly equal weights, the shape of the tail describes harmless ripples.
-    if share < 0.7 and (k := _tail(log_weights)) > 0.7:
+    if share < _EVEN_SHARE and (k := _tail_shape(log_weights)) > _HEAVY_TAIL:
         return f"the importance weights have a heavy tail (Pareto k = {k:.2f})"
     return None

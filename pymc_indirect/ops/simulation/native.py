@@ -1,23 +1,24 @@
 """A numba simulator and a numba auxiliary as one compiled function."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from pymc_indirect._numerics.jit import strict_jit
 from pymc_indirect._typing import Array
+from pymc_indirect.auxiliary.statistics import Statistics
+from pymc_indirect.ops.simulation.runner import Runner
 
-if TYPE_CHECKING:
-    from pymc_indirect.ops.simulation.binding import Binding
 
-
-def mean_statistics(binding: "Binding") -> Any:
-    assert binding.statistics.native is not None
-    if binding.simulator.vectorized:
-        simulate = binding.simulator.fn
+def mean_statistics(runner: Runner, statistics: Statistics) -> Any:
+    """A numba function from the shocks and the parameters to the mean statistics; NaN if a simulation fails."""
+    assert statistics.native is not None
+    if runner.simulator.vectorized:
+        simulate = runner.simulator.fn
     else:
-        simulate = _each_replication(binding.simulator.fn, binding.layout.shape)
-    batch, size = binding.statistics.native(), len(binding.statistics.names)
+        simulate = _each_replication(runner.simulator.fn, runner.layout.shape)
+    batch = statistics.native()
+    size = len(statistics.names)
 
     @strict_jit
     def mean(shocks: Array, *params: Any) -> Array:

@@ -12,10 +12,17 @@ import pymc as pm
 import pytensor.scalar as ps
 from pytensor import tensor as pt
 
-from pymc_indirect._typing import Array, Tensor
+from pymc_indirect._typing import Array
 from pymc_indirect.errors import InputError
+from pymc_indirect.typing import Tensor
 
 SUPPORTED = "Normal, LogNormal, MvNormal, StudentT, Gamma, Exponential, Uniform and Bernoulli"
+
+_TAIL_GROWTH = 0.75
+"""A Student t is placed at sinh(c z) / c, with this c, which reaches far enough into its polynomial tails."""
+
+_KNEE_SHARPNESS = 4
+"""Of the softplus that keeps a gamma variable's cube root positive. It changes little but the lower tail."""
 
 
 @dataclass(frozen=True)
@@ -38,11 +45,11 @@ def _exact(name: str, dist: Tensor, place: Callable[[Tensor], Tensor], **options
 def _weighted(
     name: str, dist: Tensor, place: Callable[[Tensor], tuple[Tensor, Tensor, Tensor]], **options: Any
 ) -> Part:
-    """``place`` gives the value, and the log density and log slope there up to constants."""
+    """``place`` gives the value, and the log density and the log of its derivative there, up to constants."""
 
     def both(z: list[Tensor]) -> tuple[list[Tensor], Tensor]:
-        value, log_density, log_slope = place(z[0])
-        return [value], log_density + log_slope + z[0] ** 2 / 2
+        value, log_density, log_derivative = place(z[0])
+        return [value], log_density + log_derivative + z[0] ** 2 / 2
 
     return Part(name, both, lambda x: pm.logp(dist, x[0]), **options)
 
@@ -68,8 +75,8 @@ def _exponentiated(part: Part) -> Part:
 
 def _student(nu: Tensor, mu: Tensor, sigma: Tensor) -> Part:
     def place(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        t = pt.sinh(0.75 * z) / 0.75
-        return mu + sigma * t, -(nu + 1) / 2 * pt.log1p(t**2 / nu), pt.log(pt.cosh(0.75 * z))
+        t = pt.sinh(_TAIL_GROWTH * z) / _TAIL_GROWTH
+        return mu + sigma * t, -(nu + 1) / 2 * pt.log1p(t**2 / nu), pt.log(pt.cosh(_TAIL_GROWTH * z))
 
     return _weighted("StudentT", pm.StudentT.dist(nu, mu=mu, sigma=sigma), place)
 
@@ -77,8 +84,8 @@ def _student(nu: Tensor, mu: Tensor, sigma: Tensor) -> Part:
 def _gamma(alpha: Tensor, scale: Tensor) -> Part:
     def place(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         # Wilson and Hilferty's cube, bent so that it stays positive.
-        linear = 4 + 4 * z / (3 * pt.sqrt(alpha))
-        root = pt.softplus(linear) / 4
+        linear = _KNEE_SHARPNESS + _KNEE_SHARPNESS * z / (3 * pt.sqrt(alpha))
+        root = pt.softplus(linear) / _KNEE_SHARPNESS
         x = alpha * root**3
         return scale * x, (alpha - 1) * pt.log(x) - x, 2 * pt.log(root) - pt.softplus(-linear)
 
@@ -130,7 +137,8 @@ _UNIVARIATE: list[tuple[type, Callable[..., Part]]] = [
 
 def parts_of(base: Any, shape: tuple[int, ...], value_of: Callable[[Tensor], Array], label: str) -> list[Part]:
     """``base`` for data of ``shape``: one distribution, or a list of independent ones for successive columns."""
-    listed, width = isinstance(base, list | tuple), int(np.prod(shape[1:]))
+    listed = isinstance(base, list | tuple)
+    width = int(np.prod(shape[1:]))
     parts = [
         part
         for dist in (base if listed else [base])
@@ -162,7 +170,10 @@ def _parts(dist: Any, shape: tuple[int, ...], value_of: Callable[[Tensor], Array
         pt.specify_shape(p, [1 if s == 1 else None for s in own]) if own else p
         for p, own in zip(params, shapes, strict=True)
     ]
-    batches, allowed = ([shapes[0][:-1], shapes[1][:-2]], shape[:1]) if build is None else (shapes, shape)
+    if build is None:  # MvNormal, whose last axes are those of its mean vector and covariance matrix
+        batches, allowed = [shapes[0][:-1], shapes[1][:-2]], shape[:1]
+    else:
+        batches, allowed = shapes, shape
     for batch in batches:
         if len(batch) > len(allowed) or any(s not in (1, t) for s, t in zip(batch[::-1], allowed[::-1], strict=False)):
             raise InputError(

@@ -1,4 +1,4 @@
-"""Fixed, weighted nodes that stand for a standard normal vector."""
+"""Fixed, weighted nodes that stand for a standard normal vector: a regular grid in a ball, or Sobol points."""
 
 import itertools
 from dataclasses import dataclass
@@ -8,7 +8,20 @@ from scipy import special, stats
 
 from pymc_indirect._typing import Array
 
-_COARSE = 16
+_COARSE_SPACING = 0.65
+"""The spacing, in standard deviations, at which a grid still integrates a normal density to many digits."""
+
+# A sixteenth of the Sobol points form the rough rule, if that makes at least 64 of them.
+_COARSE_RATIO = 16
+_FEWEST_COARSE_NODES = 64
+
+# The edge of a rule: the outer tenth of a grid's radius, or the farthest 0.2% of Sobol points.
+_GRID_EDGE = 0.9
+_SOBOL_EDGE = 0.998
+
+_RADIUS_ROUNDING = 1e-9
+_LEAST_PROBABILITY = 1e-12
+"""A Sobol coordinate of exactly zero would be an infinite node."""
 
 
 @dataclass(frozen=True)
@@ -38,17 +51,20 @@ def quadrature(size: int, count: int, reach: float) -> Nodes:
     side = int((count / volume) ** (1 / size)) + 2
     cells = np.indices((2 * side + 1,) * size).reshape(size, -1).T - side
     radii = np.linalg.norm(cells, axis=1)
-    inside = radii < np.sort(radii)[count] - 1e-9  # whole shells, which keeps the rule symmetric
+    inside = radii < np.sort(radii)[count] - _RADIUS_ROUNDING  # whole shells, which keeps the rule symmetric
     cells, radii = cells[inside], radii[inside]
     spacing = reach / max(radii.max(), 1.0)
-    stride = int(0.65 / spacing)
+    stride = int(_COARSE_SPACING / spacing)
     is_coarse = (cells % max(stride, 1) == 0).all(axis=1)
     order = np.argsort(~is_coarse, kind="stable")
     # Turned off the axes, the grid resolves a step in one coordinate far more finely than its spacing.
-    turn = np.linalg.qr(np.sqrt(1.0 + np.arange(size**2).reshape(size, size)) + np.eye(size))[0]
+    rotation = np.linalg.qr(np.sqrt(1.0 + np.arange(size**2).reshape(size, size)) + np.eye(size))[0]
     radii = spacing * radii[order]
     return Nodes(
-        spacing * cells[order] @ turn, -(radii**2) / 2, int(is_coarse.sum()) * (stride > 1), radii > 0.9 * reach
+        points=spacing * cells[order] @ rotation,
+        log_weights=-(radii**2) / 2,
+        coarse=int(is_coarse.sum()) if stride > 1 else 0,
+        outermost=radii > _GRID_EDGE * reach,
     )
 
 
@@ -56,7 +72,7 @@ def sobol(size: int, count: int, seed: int) -> Nodes:
     """Scrambled Sobol points of a wider normal, reweighted. A tilt moves mass to where plain draws are scarce."""
     uniform = stats.qmc.Sobol(size, seed=seed).random_base2(int(np.ceil(np.log2(count))))[:count]
     width = 1 + 1 / (size + 1)
-    points = width * special.ndtri(np.clip(uniform, 1e-12, 1 - 1e-12))
+    points = width * special.ndtri(np.clip(uniform, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY))
     squares = (points**2).sum(axis=1)
-    coarse = 2 ** int(np.log2(count / _COARSE)) if count >= 64 * _COARSE else 0
-    return Nodes(points, -squares * (1 - width**-2) / 2, coarse, squares >= np.quantile(squares, 0.998))
+    coarse = 2 ** int(np.log2(count / _COARSE_RATIO)) if count >= _FEWEST_COARSE_NODES * _COARSE_RATIO else 0
+    return Nodes(points, -squares * (1 - width**-2) / 2, coarse, squares >= np.quantile(squares, _SOBOL_EDGE))

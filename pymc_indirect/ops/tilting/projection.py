@@ -1,6 +1,6 @@
 """A base distribution, projected on the distributions under which some moments are zero."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import accumulate
 from typing import Any
@@ -10,12 +10,20 @@ from pytensor import tensor as pt
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import Join
 
-from pymc_indirect._typing import Array, Tensor
+from pymc_indirect._runtime.evaluations import call_user
+from pymc_indirect._typing import Array
 from pymc_indirect._validation import choice, count, positive
 from pymc_indirect.errors import InputError, UserFunctionError
-from pymc_indirect.ops.black_box import as_parameter, call_user, trial_values
+from pymc_indirect.ops.arguments import as_parameter, trial_values
 from pymc_indirect.ops.tilting import bases, nodes
 from pymc_indirect.ops.tilting.routines import TiltNodes
+from pymc_indirect.typing import Tensor
+
+_MOST_QUADRATURE_DIMENSIONS = 2
+"""Beyond this, Sobol points are more accurate than a grid with as many nodes."""
+
+_FEWEST_NODES = 16
+_FEWEST_NODES_PER_AXIS = 8
 
 _LAYOUT = (
     "x has draws on its first axis, observations on its second, and any columns on its last. Index it from the right, "
@@ -50,7 +58,7 @@ class Projection:
     def __init__(
         self,
         moments: Callable[[Tensor], Any],
-        base: Any,
+        base: Tensor | Sequence[Tensor],
         shape: tuple[int, ...],
         *,
         draws: int,
@@ -60,17 +68,22 @@ class Projection:
         random_seed: int,
         label: str,
     ) -> None:
-        self._function, self._shape, self._label = moments, shape, label
+        self._function = moments
+        self._shape = shape
+        self._label = label
         self._parts = bases.parts_of(base, shape, _first_value, label)
         binary = np.repeat([p.name.endswith("Bernoulli") for p in self._parts], [p.width for p in self._parts])
         self._order = np.argsort(np.argsort(binary, kind="stable"))
         self.dimension = int((~binary).sum())
         self.rule = choice(rule, f"{label}: rule", ["auto", "quadrature", "sobol"])
         if rule == "auto" or not self.dimension:
-            self.rule = "quadrature" if self.dimension <= 2 else "sobol"
-        share = count(draws, f"{label}: draws", 16 * 2 ** int(binary.sum())) >> int(binary.sum())
-        if self.rule == "quadrature" and share < 8**self.dimension:
-            raise InputError(f'{label}: quadrature needs {8**self.dimension} draws or more here. Or pass rule="sobol".')
+            self.rule = "quadrature" if self.dimension <= _MOST_QUADRATURE_DIMENSIONS else "sobol"
+        # Each continuous node is repeated for every combination of the binary columns.
+        combinations = 2 ** int(binary.sum())
+        share = count(draws, f"{label}: draws", _FEWEST_NODES * combinations) // combinations
+        smallest_grid = _FEWEST_NODES_PER_AXIS**self.dimension
+        if self.rule == "quadrature" and share < smallest_grid:
+            raise InputError(f'{label}: quadrature needs {smallest_grid} draws or more here. Or pass rule="sobol".')
         if self.rule == "quadrature":
             self._nodes = nodes.quadrature(self.dimension, share, positive(reach, f"{label}: reach"))
         else:
@@ -86,8 +99,9 @@ class Projection:
             raise InputError(f'{label}: the moment "{constant[0]}" does not depend on x, so no tilt can change it.')
         ridge = 0.0 if ridge == 0 else positive(ridge, f"{label}: ridge")
         outputs = TiltNodes.apply(self._nodes, ridge, z, log_weights + pt.zeros_like(z[:, 0])[:, None], rows)
-        self.multipliers, self.log_normalizer = outputs[:2]
-        self.moments, self.log_weights = outputs[3].transpose(2, 0, 1), outputs[4].T
+        self.multipliers, self.log_normalizer, _, node_moments, node_log_weights = outputs
+        self.moments = node_moments.transpose(2, 0, 1)
+        self.log_weights = node_log_weights.T
         exponents = (self.multipliers[:, :, None] * self.moments).sum(axis=1)
         self.probabilities = pt.exp(self.log_weights + exponents - self.log_normalizer[:, None])
 
@@ -143,14 +157,18 @@ class Projection:
             return [stacked.squeeze(2)]
         return [stacked[:, :, j] for j in range(stacked.type.shape[2])]
 
+    def _columns(self, x: Tensor) -> list[Tensor]:
+        return [x] if len(self._shape) == 1 else [x[:, :, j] for j in range(self._shape[1])]
+
     def log_density(self, x: Tensor) -> Tensor:
         """log h at ``x``, which has the axes (points, observations or 1) and then any columns."""
-        columns = [x] if len(self._shape) == 1 else [x[:, :, j] for j in range(self._shape[1])]
+        columns = self._columns(x)
         tilt = sum(self.multipliers[:, j] * row for j, row in enumerate(self._moments_of(columns)))
         return self.base_log_density(x) + tilt - self.log_normalizer
 
     def base_log_density(self, x: Tensor) -> Tensor:
-        columns = [x] if len(self._shape) == 1 else [x[:, :, j] for j in range(self._shape[1])]
+        """log f at ``x``, which is as in :meth:`log_density`."""
+        columns = self._columns(x)
         return sum(part.log_density(own) for part, own in self._by_part(columns))
 
     def values(self, positions: Tensor) -> Tensor:

@@ -1,0 +1,79 @@
+"""What every quadratic block reduces to: a discrepancy g, its covariance Sigma, weights W, a size n and a scale mu.
+
+The criterion and the first step are written against this description, and so need not know ``QuadraticBlock``, which
+calls them. These keys of a block hold it:
+
+===========================  ======================================================================
+``"discrepancy"``            g, a tensor.
+``"continuous covariance"``  Sigma as a tensor, only under continuous updating.
+``"covariance"``             Sigma at the first-step estimate.
+``"weights"``                W.
+``"first_weights"``          W for the first step, only if the user gave it.
+``"nobs"`` and ``"scale"``   n and mu.
+===========================  ======================================================================
+
+A block may also have ``"observed"`` and ``"implied"``, the two sides of g, and ``"data"``, its data set.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from numpy.typing import ArrayLike
+
+from pymc_indirect._typing import Array
+from pymc_indirect.typing import Model, Tensor, Values
+
+STATE_VERSION = 2
+"""Of the states that a quadratic block leaves in the ``constant_data`` of draws. See ``docs/formats.md``."""
+
+
+@dataclass(frozen=True)
+class QuadraticOptions:
+    """What is fixed when a block is built."""
+
+    continuously_updated: bool
+    """Whether W is the inverse of Sigma at each point."""
+    allow_underidentified: bool
+    shrink: Callable[[Array], Array] | None
+    """Applied to Sigma before it is inverted for W."""
+
+
+class Quadratic(Protocol):
+    """The part of ``QuadraticBlock`` that the criterion and the first step use. It is documented there."""
+
+    name: str
+    label: str
+    model: Model
+    statistics: list[str]
+    covariance_varies: bool
+    quadratic_options: QuadraticOptions
+
+    @property
+    def weighting(self) -> str: ...
+    @property
+    def efficient(self) -> bool: ...
+    @property
+    def scale(self) -> float: ...
+    @property
+    def nobs(self) -> int: ...
+    @property
+    def costly(self) -> bool: ...
+    @property
+    def stale(self) -> bool: ...
+    def has(self, key: str) -> bool: ...
+    def tensor(self, key: str) -> Tensor: ...
+    def get(self, key: str) -> Array: ...
+    def set(self, key: str, value: ArrayLike) -> None: ...
+    def covariance_at(self, values: Values, *, rough: bool = False) -> Array: ...
+
+
+def criterion_tensors(block: Quadratic, *, continuous: bool) -> list[Tensor]:
+    """What must be evaluated at each point: g, and under continuous updating Sigma."""
+    keys = ["discrepancy", "continuous covariance"] if continuous else ["discrepancy"]
+    return [block.tensor(key) for key in keys]
+
+
+def has_fixed_weights(block: Quadratic) -> bool:
+    """Whether W is known before any estimate."""
+    return block.weighting in ("given", "identity")

@@ -1,0 +1,76 @@
+"""Warnings, log lines, and the wording that messages share."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_indirect.errors import IndirectWarning
+
+_MOST_ELEMENTS_SHOWN = 12
+"""A larger parameter is described by its shape, so that the message stays readable."""
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected_warnings", default=None)
+
+
+def quoted(names: Iterable[object], last: str = "and", limit: int = 8) -> str:
+    """List names as a sentence would: ``"a", "b" and "c"``. Those beyond ``limit`` are only counted."""
+    items = [f'"{name}"' for name in names]
+    if len(items) > limit:
+        items = [*items[:limit], f"{len(items) - limit} more"]
+    if len(items) < 2:
+        return "".join(items)
+    return f"{', '.join(items[:-1])} {last} {items[-1]}"
+
+
+def plural(count: int, noun: str) -> str:
+    """The noun, with an s unless there is exactly one."""
+    return noun if count == 1 else f"{noun}s"
+
+
+def describe_point(names: Sequence[str], values: Iterable[ArrayLike]) -> str:
+    """Write parameter values as ``name=value``, so that they can be pasted into a call."""
+
+    def show(value: ArrayLike) -> str:
+        array = np.asarray(value)
+        if array.size > _MOST_ELEMENTS_SHOWN:
+            return f"<array of shape {array.shape}>"
+        return repr(array.tolist())
+
+    return ", ".join(f"{name}={show(value)}" for name, value in zip(names, values, strict=True))
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather this package's warnings, and mute its log. Unlike ``warnings.catch_warnings`` it is thread-safe."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
+def inform(message: str) -> None:
+    """Log through PyMC's logger, so that its settings apply."""
+    if _collected.get() is None:
+        logging.getLogger("pymc.indirect").info(message)
+
+
+def warn(message: str, category: type[Warning] = IndirectWarning) -> None:
+    """Warn, pointing at the first frame outside this package, which is the user's own line."""
+    messages = _collected.get()
+    if messages is not None:
+        messages.append(message)
+        return
+    frame = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("pymc_indirect"):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,92 @@
+"""Functions with jumps, such as the statistics of simulated discrete choices: how to detect them, and their trend.
+
+Functions and points are as in ``differences.py``.
+"""
+
+import numpy as np
+
+from pymc_indirect._numerics.bounds import Box
+from pymc_indirect._numerics.differences import Batched, central
+from pymc_indirect._numerics.linalg import symmetric_power
+from pymc_indirect._typing import Array
+
+_SIMPSON_TOLERANCE = 0.02
+"""On a smooth function Simpson's rule misses the change over a unit step by less than this share."""
+
+_ROUNDING_ERROR = 1e-7
+"""A smaller miss, in standard errors, says nothing about smoothness."""
+
+_LOCAL_STEP = 1e-4
+"""The share of the whole step over which a local derivative is measured."""
+
+# Over a quarter of the step, the error of a smooth function falls at least this many times, and its change falls
+# less than this many times.
+_LEAST_ERROR_REDUCTION = 20
+_MOST_CHANGE_REDUCTION = 50
+
+_WIDEST_SPREAD = 10
+"""The regression's points spread over at most this many unit steps, even in a direction that is not identified."""
+
+
+def is_jagged(function: Batched, x: Array, unit_steps: Array, box: Box) -> bool:
+    """Whether local derivatives fail to add up to the change over a standard error.
+
+    Simpson's rule integrates the derivative of a smooth function almost exactly. Jumps and noise break it at any
+    width, whereas strong curvature stops mattering over a shorter one.
+    """
+    for step in np.diag(box.inward(x, unit_steps)):
+        error, change = _simpson_error(function, x, step)
+        if not error > _SIMPSON_TOLERANCE * change + _ROUNDING_ERROR:
+            continue
+        short_error, short_change = _simpson_error(function, x, step / 4)
+        still_inaccurate = short_error > _SIMPSON_TOLERANCE * short_change
+        hardly_better = short_error > error / _LEAST_ERROR_REDUCTION
+        flat_between_jumps = short_change < change / _MOST_CHANGE_REDUCTION
+        if still_inaccurate or hardly_better or flat_between_jumps:
+            return True
+        # A quarter of the way may hold no jump by chance, so cover the rest as well.
+        other_errors = [_simpson_error(function, x + k * step / 4, step / 4)[0] for k in (1, 2, 3)]
+        if sum(other_errors) > error / 2:
+            return True
+    return False
+
+
+def _simpson_error(function: Batched, x: Array, step: Array) -> tuple[float, float]:
+    """By how much Simpson's rule misses the change over ``step``, and the size of that change."""
+    shares = np.array([0, _LOCAL_STEP, 0.5, 0.5 + _LOCAL_STEP, 1 - _LOCAL_STEP, 1])
+    values = function(x + shares[:, None] * step)
+    if not np.isfinite(values).all():
+        return 0.0, 0.0
+    change = values[-1] - values[0]
+    integral = np.array([1, 4, 1]) @ (values[1::2] - values[::2]) / (6 * _LOCAL_STEP)
+    return float(np.linalg.norm(change - integral)), float(np.linalg.norm(change))
+
+
+def _regression_pairs(size: int) -> int:
+    """Enough pairs of points to average over the jumps: about sixteen points for each coefficient."""
+    return 20 + 8 * size
+
+
+def trend_jacobian(function: Batched, x: Array, value: Array, unit_steps: Array, box: Box, width: float) -> Array:
+    """The Jacobian of a jagged function's trend, by regression over points about ``width`` standard errors away."""
+    jacobian = central(function, x, value, unit_steps, box)
+    active = np.flatnonzero(jacobian.any(axis=0))
+    if not active.size:
+        return jacobian
+    units = unit_steps[active]
+    down, up = box.room(x)
+    normals = np.random.default_rng(0).standard_normal((_regression_pairs(active.size), active.size))
+    for _ in range(2):  # the first regression shapes the points of the second
+        # The points spread like the estimator, and come in opposite pairs, which cancels curvature.
+        scaled = jacobian[:, active] * units
+        spread = symmetric_power(scaled.T @ scaled + np.eye(active.size) / _WIDEST_SPREAD**2, -0.5)
+        offsets = np.zeros((len(normals), len(x)))
+        offsets[:, active] = width * normals @ spread * units
+        offsets = np.clip(np.vstack([offsets, -offsets]), -down, up)
+        values = function(x + offsets)
+        works = np.isfinite(values).all(axis=1)
+        if works.sum() > 2 * (active.size + 1):
+            design = np.column_stack([offsets[works][:, active] / units, np.ones(works.sum())])
+            coefficients = np.linalg.lstsq(design, values[works], rcond=None)[0]
+            jacobian[:, active] = coefficients[:-1].T / units
+    return jacobian

@@ -1,0 +1,69 @@
+"""The density that the emulator sampler draws from, and its modes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_indirect._numerics import linalg
+from pymc_indirect._sampling.emulator.mixture import Mixture
+from pymc_indirect._typing import Array
+
+SEPARATE_REGIONS = 6.0
+"""Modes this many standard deviations apart get emulators of their own."""
+
+_JITTER = 1e-13
+"""Keeps a precision matrix with a unit diagonal invertible."""
+
+
+@dataclass(frozen=True)
+class Target:
+    """The log density -|residuals|^2 / 2 + rest, on unconstrained coordinates."""
+
+    residuals: Callable[[Array], Array]
+    """Costly. A failure is a row of NaN."""
+    rest: Callable[[Array], Array]
+    active: Array
+    """Marks the coordinates that the residuals depend on."""
+    prior: Mixture
+    bounds: Array
+    """How many bounds each parameter has. Its coordinate is a log for one, and a logit for two."""
+
+    def log_density(self, points: Array, residuals: Array) -> Array:
+        total = self.rest(points) - 0.5 * (residuals**2).sum(axis=1)
+        return np.where(np.isnan(total), -np.inf, total)
+
+
+@dataclass(frozen=True)
+class Mode:
+    point: Array
+    log_density: float
+    information: Array
+    """The Gauss-Newton curvature of the residuals."""
+    curvature: Array
+    """That of the rest, made positive definite."""
+
+    def laplace(self, power: float = 1.0) -> Mixture:
+        """The Laplace approximation, with the quasi-likelihood raised to ``power``."""
+        precision, scales = linalg.correlation(power * self.information + self.curvature)
+        covariance = np.linalg.inv(precision + _JITTER * np.eye(len(scales))) / scales / scales[:, None]
+        return Mixture.single(self.point, (covariance + covariance.T) / 2)
+
+    def squared_distance(self, other: "Mode") -> float:
+        """To another mode, in this one's standard deviations."""
+        return float(self.laplace().distances(other.point[None])[0, 0])
+
+    @property
+    def log_mass(self) -> float:
+        """Of the Laplace approximation, up to a constant that all modes share."""
+        return self.log_density + float(np.log(np.diag(self.laplace().factors[0])).sum())
+
+
+def separate(modes: Sequence[Mode], distance: float = SEPARATE_REGIONS) -> list[Mode]:
+    """The modes that lie at least ``distance`` standard deviations from each earlier one that is kept."""
+    kept: list[Mode] = []
+    for mode in modes:
+        squares = [max(mode.squared_distance(other), other.squared_distance(mode)) for other in kept]
+        if min(squares, default=np.inf) > distance**2:
+            kept.append(mode)
+    return kept

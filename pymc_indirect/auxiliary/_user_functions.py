@@ -1,0 +1,187 @@
+"""A user's function of one data set, in NumPy, pandas, numba or PyTensor, applied to stacks of data sets."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numba.extending import is_jitted
+from pytensor import tensor as pt
+from pytensor.graph import vectorize_graph
+
+from pymc_indirect._compat import wants_tensors
+from pymc_indirect._graph.evaluator import Evaluator
+from pymc_indirect._messages import quoted
+from pymc_indirect._numerics.jit import strict_jit
+from pymc_indirect._typing import Array
+from pymc_indirect.auxiliary.statistics import Statistics, distinct
+from pymc_indirect.data import Layout, as_array
+from pymc_indirect.errors import IndirectError, InputError
+from pymc_indirect.typing import Tensor
+
+
+def first_call(fn: Any, layout: Layout, example: Array, what: str, *, stacked: bool = False) -> tuple[Layout, Any]:
+    """Try a function on the observed data: in the simulator's container, and failing that in the other one."""
+    options = [layout]
+    if stacked or is_jitted(fn):
+        options = [replace(layout, pandas=False)]
+    elif layout.pandas or layout.index is not None:
+        options.append(replace(layout, pandas=not layout.pandas))
+    errors = []
+    for option in options:
+        try:
+            with np.errstate(all="ignore"):
+                return option, fn(option.wrap(example[None] if stacked else example))
+        except IndirectError:
+            raise
+        except Exception as error:
+            if wants_tensors(error):
+                return option, fn(pt.constant(example[None] if stacked else example))
+            errors.append(error)
+    cause = errors[-1] if options[-1].pandas else errors[0]
+    raise InputError(
+        f"{what} raised {type(cause).__name__} on the observed data: {cause}\nIt is called with one argument, a "
+        "data set."
+    ) from cause
+
+
+def mapped_graph(fn: Callable[[Tensor], Any], shape: tuple[int, ...], vectorized: bool) -> Callable[[Tensor], Tensor]:
+    """A function of one symbolic data set, applied along a leading axis."""
+
+    def graph(data: Tensor) -> Tensor:
+        if vectorized:
+            return pt.as_tensor(fn(data))
+        one = pt.tensor(dtype="float64", shape=shape)
+        result = fn(one)
+        if isinstance(result, Mapping):
+            result = list(result.values())
+        if isinstance(result, list | tuple):
+            result = pt.concatenate([pt.as_tensor(part).ravel() for part in result])
+        return vectorize_graph(result, {one: pt.specify_shape(data, (None, *shape))})
+
+    return graph
+
+
+def compiled(graph: Callable[[Tensor], Tensor], shape: tuple[int, ...]) -> Callable[[Array], Array]:
+    data = pt.tensor(dtype="float64", shape=(None, *shape))
+    evaluator = Evaluator([data], [graph(data)])
+    return lambda values: np.ascontiguousarray(evaluator(values)[0], dtype=np.float64)
+
+
+def holds_tensors(result: Any) -> bool:
+    if isinstance(result, Mapping):
+        result = list(result.values())
+    parts = result if isinstance(result, list | tuple) else [result]
+    return any(hasattr(part, "owner") and hasattr(part, "type") for part in parts)
+
+
+def bind_function(
+    fn: Callable[..., Any],
+    layout: Layout,
+    example: Array,
+    *,
+    names: Sequence[str] | None,
+    vectorized: bool,
+    symbolic: bool | None,
+) -> Statistics:
+    """The options are those of ``Function``."""
+    if symbolic:
+        result = fn(pt.constant(example[None] if vectorized else example))
+    else:
+        layout, result = first_call(fn, layout, example, "the auxiliary", stacked=vectorized)
+
+    if holds_tensors(result):
+        mapped = mapped_graph(fn, layout.shape, vectorized)
+
+        def graph(data: Tensor) -> Tensor:
+            return pt.atleast_2d(mapped(data), left=False).flatten(2)
+
+        batch = compiled(graph, layout.shape)
+        size = batch(example[None]).shape[1]
+        keys = list(result) if isinstance(result, Mapping) and len(result) == size else None
+        return Statistics(_names(names, keys, size), batch, graph)
+
+    size = as_array(_flat(result), "the auxiliary's result", finite=False).size
+    if not size:
+        raise InputError("the auxiliary returned no statistics.")
+    labels = _labels(result, layout)
+
+    def each(data: Array) -> Array:
+        rows = fn(layout.wrap(data)) if vectorized else [_flat(_aligned(fn(layout.wrap(one)), labels)) for one in data]
+        if len(rows) != len(data) or any(np.size(row) != size for row in rows):
+            raise InputError(
+                f"The auxiliary returned {size} statistics for the observed data, but {np.size(rows[0])} to "
+                f"{np.size(rows[-1])} for simulated data. It must return the same number for each data set."
+            )
+        return np.asarray(rows, dtype=np.float64).reshape(len(data), size)
+
+    compiles = is_jitted(fn) and isinstance(result, np.ndarray | float)
+    native = partial(_native, fn, size, layout.dtypes, vectorized) if compiles else None
+    return Statistics(_names(names, _keys(result), size), each, native=native)
+
+
+def _names(given: Sequence[str] | None, keys: Sequence[Any] | None, size: int) -> list[str]:
+    if given is not None and len(given) != size:
+        raise InputError(f"the auxiliary returns {size} statistics, but {len(given)} names were given.")
+    return distinct(given or keys or [f"statistic[{i}]" for i in range(size)])
+
+
+def _labels(result: Any, layout: Layout) -> list[Any] | None:
+    """What to match a result by. The data's own row labels, as left by ``sort_values``, name no statistic."""
+    if isinstance(result, Mapping):
+        return list(result)
+    if not isinstance(result, pd.Series) or not result.index.is_unique:
+        return None
+    rows = {*range(layout.shape[0]), *(() if layout.index is None else layout.index)}
+    return list(result.index) if result.name in ("count", "proportion") or not rows >= set(result.index) else None
+
+
+def _aligned(result: Any, labels: list[Any] | None) -> Any:
+    """In the observed data's order. The results of ``value_counts``, say, come in order of size."""
+    if labels is None or not isinstance(result, Mapping | pd.Series) or (found := list(result.keys())) == labels:
+        return result
+    if set(found) != set(labels):
+        raise InputError(
+            f"The auxiliary returned {quoted(labels)} for the observed data, but {quoted(found)} for simulated data. "
+            "It must return the same labels each time: use .reindex(labels, fill_value=0) on counts."
+        )
+    return [result[label] for label in labels]
+
+
+def _flat(result: Any) -> Any:
+    if result is None:
+        raise InputError("the auxiliary returned None. It must return its statistics.")
+    if isinstance(result, Mapping):
+        result = list(result.values())
+    if isinstance(result, list | tuple) and result and not all(isinstance(part, float) for part in result):
+        return np.concatenate([np.ravel(part) for part in result])
+    return np.ravel(result)
+
+
+def _keys(result: Any) -> list[Any] | None:
+    if isinstance(result, pd.Series) and not isinstance(result.index, pd.RangeIndex):
+        return list(result.index)
+    if isinstance(result, Mapping):
+        return [
+            key if not np.ndim(part) else f"{key}[{i}]" for key, part in result.items() for i in range(np.size(part))
+        ]
+    return None
+
+
+def _native(fn: Any, size: int, dtypes: Any, vectorized: bool) -> Any:
+    dtype = np.int64 if dtypes is np.int64 else np.float64
+    if vectorized:
+        return strict_jit(lambda data: fn(data.astype(dtype)).astype(np.float64).reshape(len(data), size))
+
+    @strict_jit
+    def batch(data: Array) -> Array:
+        out = np.empty((len(data), size))
+        for s in range(len(data)):
+            row = np.asarray(fn(data[s].astype(dtype))).ravel()
+            for k in range(size):
+                out[s, k] = row[k] if row.size == size else np.nan
+        return out
+
+    return batch

@@ -1,0 +1,126 @@
+"""An auxiliary that is bound to a layout, as functions of arrays; and several of those side by side."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+from pytensor import tensor as pt
+
+from pymc_indirect._numerics.jit import strict_jit
+from pymc_indirect._typing import Array
+from pymc_indirect.typing import Tensor
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """An auxiliary bound to one layout. Each function maps a stack of data sets to a row of statistics for each."""
+
+    names: list[str]
+    batch: Callable[[Array], Array]
+    """On float64 arrays, which it must not change."""
+    graph: Callable[[Tensor], Tensor] | None = None
+    """On tensors, for exact gradients."""
+    native: Callable[[], Any] | None = None
+    """Builds a numba version."""
+    anchored: Callable[[str], "Anchored"] | None = None
+    """For an auxiliary that estimates a model: what indirect inference matches, given the ``form``."""
+
+
+@dataclass(frozen=True)
+class Anchored:
+    """Statistics that depend on an estimate from the observed data, which a block keeps as a vector: the anchor."""
+
+    names: list[str]
+    size: int
+    anchor: Callable[[Array], Array]
+    """From the observed data."""
+    batch: Callable[[Array, Array], Array]
+    """From data sets and the anchor."""
+    report: Callable[[Array], list[Any]]
+    """From the anchor to the auxiliary fits."""
+    near: Callable[[Array, Array, str], Callable[[Array], Array]] | None = None
+    """A stand-in for ``batch`` around these data sets, from which to take the ``"slope"`` or the ``"variance"``."""
+
+    def at(self, anchor: Array) -> Statistics:
+        return Statistics(self.names, lambda data: self.batch(data, anchor))
+
+
+def distinct(names: Sequence[Any]) -> list[str]:
+    """Names as strings, with repeats numbered."""
+    seen: Counter[str] = Counter()
+    out = []
+    for name in map(str, names):
+        seen[name] += 1
+        out.append(name if seen[name] == 1 else f"{name}#{seen[name]}")
+    return out
+
+
+def prefixed(prefix: str, part: Statistics) -> Statistics:
+    def anchored(form: str) -> Anchored:
+        inner = as_anchored(part, form)
+        return replace(inner, names=[prefix + name for name in inner.names])
+
+    return replace(part, names=[prefix + name for name in part.names], anchored=anchored if part.anchored else None)
+
+
+def as_anchored(part: Statistics, form: str) -> Anchored:
+    if part.anchored:
+        return part.anchored(form)
+    return Anchored(
+        names=part.names,
+        size=0,
+        anchor=lambda data: np.empty(0),
+        batch=lambda data, anchor: part.batch(data),
+        report=lambda anchor: [],
+    )
+
+
+def _stack_anchored(statistics: Sequence[Statistics], form: str) -> Anchored:
+    parts = [as_anchored(part, form) for part in statistics]
+    edges = np.cumsum([0, *(part.size for part in parts)])
+
+    def with_own_anchors(anchor: Array) -> list[tuple[Anchored, Array]]:
+        return [(part, anchor[edges[i] : edges[i + 1]]) for i, part in enumerate(parts)]
+
+    def near(data: Array, anchor: Array, purpose: str) -> Callable[[Array], Array]:
+        local = [
+            part.near(data, own, purpose) if part.near else part.at(own).batch for part, own in with_own_anchors(anchor)
+        ]
+        return lambda moved: np.hstack([function(moved) for function in local])
+
+    return Anchored(
+        names=distinct([name for part in parts for name in part.names]),
+        size=int(edges[-1]),
+        anchor=lambda data: np.concatenate([part.anchor(data) for part in parts]),
+        batch=lambda data, anchor: np.hstack([part.batch(data, own) for part, own in with_own_anchors(anchor)]),
+        report=lambda anchor: [fit for part, own in with_own_anchors(anchor) for fit in part.report(own)],
+        near=near if any(part.near for part in parts) else None,
+    )
+
+
+def stacked(parts: Sequence[Statistics]) -> Statistics:
+    """The parts side by side. The result has a graph, or a numba version, only if every part has."""
+    if len(parts) == 1:
+        return parts[0]
+    graphs = [part.graph for part in parts if part.graph]
+    natives = [part.native for part in parts if part.native]
+
+    def graph(data: Tensor) -> Tensor:
+        return pt.concatenate([part(data) for part in graphs], axis=1)
+
+    def join(left: Any, right: Any) -> Any:
+        return strict_jit(lambda data: np.concatenate((left(data), right(data)), axis=1))
+
+    def native() -> Any:
+        return reduce(join, [build() for build in natives])
+
+    return Statistics(
+        names=distinct([name for part in parts for name in part.names]),
+        batch=lambda data: np.concatenate([part.batch(data) for part in parts], axis=1),
+        graph=graph if len(graphs) == len(parts) else None,
+        native=native if len(natives) == len(parts) else None,
+        anchored=partial(_stack_anchored, parts) if any(part.anchored for part in parts) else None,
+    )

@@ -1,0 +1,122 @@
+"""An auxiliary on transformed data."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numba.extending import is_jitted
+
+from pymc_indirect._numerics.jit import strict_jit
+from pymc_indirect._typing import Array
+from pymc_indirect.auxiliary._user_functions import compiled, first_call, holds_tensors, mapped_graph
+from pymc_indirect.auxiliary.base import Auxiliary, as_auxiliary
+from pymc_indirect.auxiliary.statistics import Anchored, Statistics, as_anchored
+from pymc_indirect.data import Layout, as_array
+from pymc_indirect.errors import InputError
+
+
+def _anchored_after(apply: Callable[[Array], Array], statistics: Statistics, form: str) -> Anchored:
+    inner = as_anchored(statistics, form)
+
+    def batch(data: Array, anchor: Array) -> Array:
+        transformed = apply(data)
+        return (
+            inner.batch(transformed, anchor)
+            if np.isfinite(transformed.sum())
+            else np.full((len(data), len(inner.names)), np.nan)
+        )
+
+    def near(data: Array, anchor: Array, purpose: str) -> Callable[[Array], Array]:
+        assert inner.near is not None
+        local = inner.near(apply(data), anchor, purpose)
+        return lambda transformed: local(apply(transformed))
+
+    return replace(
+        inner, anchor=lambda data: inner.anchor(apply(data[None])[0]), batch=batch, near=near if inner.near else None
+    )
+
+
+class Transform(Auxiliary):
+    """``auxiliary`` on ``fn(data)``, for observed and simulated data alike.
+
+    Parameters
+    ----------
+    fn
+        From one data set to another, such as ``np.diff`` or ``lambda y: np.log(y**2)``. It may be written with
+        NumPy, pandas, numba or PyTensor.
+    vectorized
+        Whether ``fn`` also works on data sets stacked on a leading axis, as elementwise functions do.
+    """
+
+    def __init__(
+        self, fn: Callable[[Any], Any], auxiliary: Auxiliary | Callable[[Any], Any], *, vectorized: bool = False
+    ) -> None:
+        if isinstance(fn, Auxiliary) or not callable(fn):
+            raise InputError("Transform: pass the function first and the auxiliary second.")
+        self.fn = fn
+        self.auxiliary = as_auxiliary(auxiliary)
+        self.vectorized = vectorized
+
+    def bind(self, layout: Layout, example: Array) -> Statistics:
+        fn, vectorized = self.fn, self.vectorized
+        layout, result = first_call(fn, layout, example, "the transform", stacked=vectorized)
+        graph = mapped_graph(fn, layout.shape, vectorized) if holds_tensors(result) else None
+        if graph:
+            apply = compiled(graph, layout.shape)
+        elif vectorized:
+            apply = lambda data: np.ascontiguousarray(fn(layout.wrap(data)), dtype=np.float64)  # noqa: E731
+        else:
+            apply = lambda data: np.array([fn(layout.wrap(one)) for one in data], dtype=np.float64)  # noqa: E731
+        if graph or vectorized:
+            result = apply(example[None])[0]
+        values = as_array(result, "the transformed observed data")
+        after = Layout.of(result)
+        if not after.pandas and layout.shape[:1] == after.shape[:1]:
+            after = replace(after, index=layout.index if len(after.shape) < 3 else None)
+        if not after.pandas and layout.shape[1:] == after.shape[1:]:
+            after = replace(after, columns=layout.columns)
+        if layout.units is not None and after.units is None and len(after.shape) < 3:
+            raise InputError(
+                "the transform changes the rows of a panel but returns no index, so the units are lost. Return "
+                "a DataFrame, or keep every row."
+            )
+        inner = self.auxiliary.bind(after, values)
+
+        def batch(data: Array) -> Array:
+            transformed = apply(data)
+            if np.isfinite(transformed.sum()):
+                return inner.batch(transformed)
+            return np.full((len(data), len(inner.names)), np.nan)
+
+        statistics = Statistics(inner.names, batch)
+        if graph and (inner_graph := inner.graph):
+            statistics = replace(statistics, graph=lambda data: inner_graph(graph(data)))
+        if inner.native and is_jitted(fn):
+            statistics = replace(statistics, native=partial(_native, fn, inner, layout, after.shape, vectorized))
+        if inner.anchored:
+            statistics = replace(statistics, anchored=partial(_anchored_after, apply, inner))
+        return statistics
+
+
+def _native(fn: Any, statistics: Statistics, before: Layout, shape: tuple[int, ...], vectorized: bool) -> Any:
+    assert statistics.native is not None
+    inner = statistics.native()
+    size = len(statistics.names)
+    dtype = np.int64 if before.dtypes is np.int64 else np.float64
+
+    def each(data: Array) -> Array:
+        out = np.empty((len(data), *shape))
+        for s in range(len(data)):
+            out[s] = fn(data[s])
+        return out
+
+    apply = fn if vectorized else strict_jit(each)
+
+    @strict_jit
+    def batch(data: Array) -> Array:
+        transformed = np.ascontiguousarray(apply(data.astype(dtype))).astype(np.float64)
+        return inner(transformed) if np.isfinite(transformed.sum()) else np.full((len(data), size), np.nan)
+
+    return batch

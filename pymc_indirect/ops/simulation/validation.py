@@ -1,0 +1,97 @@
+"""The checks that a simulator and an auxiliary must pass, once, when a block is built."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_indirect._messages import describe_point, quoted
+from pymc_indirect._typing import Array
+from pymc_indirect.data import NUMERIC_KINDS, Layout
+from pymc_indirect.errors import InputError
+from pymc_indirect.ops.arguments import is_tensor, trial_values
+from pymc_indirect.ops.simulation.runner import Runner
+from pymc_indirect.simulator import Simulator
+from pymc_indirect.typing import Tensor
+
+# Threaded linear algebra may round differently from call to call: by this much relative to a value, or to the mean.
+_RELATIVE_ROUNDING = 1e-11
+_ABSOLUTE_ROUNDING = 1e-13
+
+_OWN_RANDOMNESS = (
+    "gave different results in two calls with the same arguments, so it draws its own random numbers or keeps "
+    "state between calls."
+)
+
+
+def check_simulator(simulator: object, label: str) -> None:
+    if not isinstance(simulator, Simulator):
+        raise InputError(
+            f"{label}: simulator must be a pmi.Simulator, not {type(simulator).__name__}. Wrap a function "
+            "as pmi.Simulator(fn, shocks=...)."
+        )
+
+
+def check_columns(simulator: Simulator, layout: Layout, label: str) -> None:
+    """Refuse observed columns that the simulator has too, in another place."""
+    simulated, observed = simulator.columns or [], layout.variables
+    misplaced = any(name in simulated and simulated.index(name) != j for j, name in enumerate(observed))
+    if misplaced and layout.pandas:
+        raise InputError(
+            f"{label}: the simulator returns {quoted(simulated)}, but the observed columns are "
+            f"{quoted(observed)}. Put both in one order."
+        )
+
+
+def first_success(runner: Runner, noise: Any, params: Sequence[Tensor]) -> tuple[list[Any], Any]:
+    """Parameter values at which the simulator works, and one data set just as it returned it.
+
+    A simulator that turns out to be written in PyTensor is compiled on the way.
+    """
+    if runner.simulator.symbolic:
+        runner.compile(noise, params)
+    for values in trial_values(params):
+        results = runner.guarded(runner.unstacked, noise, values)
+        if is_tensor(results if runner.simulator.vectorized else results[0]):
+            runner.compile(noise, params)
+            results = runner.guarded(runner.unstacked, noise, values)
+        if np.isfinite(runner.stack(results)).all():
+            return values, results[0]
+    raise InputError(
+        f"{runner.label}: the simulator returned NaN or infinity at the initial point and at every prior draw tried, "
+        f"last at {describe_point(runner.evaluations.parameter_names, values)}. Check it there, or narrow the priors."
+    )
+
+
+def check_shocks_repeat(runner: Runner) -> None:
+    if not _repeats(lambda: runner.draw(0)):
+        raise InputError(f"{runner.label}: the shocks function {_OWN_RANDOMNESS} Draw from the Generator it is given.")
+
+
+def check_auxiliary_repeats(observe: Callable[[], Array], label: str) -> None:
+    if not _repeats(observe):
+        raise InputError(f"{label}: the auxiliary {_OWN_RANDOMNESS} It must depend on the data alone.")
+
+
+def check_simulator_repeats(runner: Runner, noise: Any, values: Sequence[Any]) -> None:
+    if not _repeats(lambda: runner.guarded(runner.simulate, noise, values)):
+        source = "Generator" if runner.simulator.shocks is None else "shocks"
+        raise InputError(
+            f"{runner.label}: the simulator {_OWN_RANDOMNESS} Take all randomness, initial states included, from "
+            f"the {source} in its first argument."
+        )
+
+
+def _repeats(function: Callable[[], Any]) -> bool:
+    return _same(function(), function())
+
+
+def _same(a: Any, b: Any) -> bool:
+    if isinstance(a, dict):
+        return all(_same(a[key], b[key]) for key in a)
+    if isinstance(a, tuple):
+        return all(map(_same, a, b))
+    if isinstance(a, np.ndarray) and a.dtype.kind in NUMERIC_KINDS:
+        absolute = _ABSOLUTE_ROUNDING * np.abs(a).mean()
+        return bool(np.allclose(a, b, rtol=_RELATIVE_ROUNDING, atol=absolute, equal_nan=True))
+    return True
