@@ -44,7 +44,7 @@ def plot(result: pmi.Fit, idata: pmi.typing.InferenceData, path: Path) -> None:
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description="Estimate stochastic volatility on S&P 500 returns.")
     parser.add_argument("--output", type=Path, default=Path("volatility.png"), help="where to save the plot")
-    output = parser.parse_args(arguments).output
+    output = parser.parse_args(arguments).output.expanduser()
     if importlib.util.find_spec("arch") is None:
         parser.error("the data come with the arch package. Install it with: pip install arch")
     if not output.parent.is_dir():

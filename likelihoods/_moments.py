@@ -1,6 +1,7 @@
 """Users' moments in their many forms, as one table of rows; and that table's mean and covariance."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any, TypeAlias
 
@@ -8,7 +9,9 @@ import numpy as np
 import pandas as pd
 from pytensor import tensor as pt
 
+from pymc_indirect import checks
 from pymc_indirect.covariance import Estimator
+from pymc_indirect.data import as_pandas, order_of_names
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops import as_parameter, call_user, trial_values
 from pymc_indirect.typing import Array, Model, Tensor
@@ -47,8 +50,17 @@ def columns_of(moments: Any) -> tuple[list[Any] | None, list[Any]]:
     return keys, list(moments) if isinstance(moments, list | tuple) else [moments]
 
 
-def as_tensor(moments: Any, label: str) -> tuple[list[Any] | None, Any]:
+def _order(keys: list[Any] | None, names: Sequence[str] | None, label: str) -> list[int] | None:
+    if keys is None or names is None or isinstance(names, str) or len(names) != len(keys):
+        return None
+    return order_of_names(keys, names, label)
+
+
+def as_tensor(moments: Any, label: str, names: Sequence[str] | None = None) -> tuple[list[Any] | None, Any]:
+    """The moments' keys, if they have any, and their rows. If ``names`` are those keys, they give the order."""
     keys, parts = columns_of(moments)
+    if order := _order(keys, names, label):
+        parts = [parts[j] for j in order]
     if not any(hasattr(part, "owner") for part in parts):
         raise InputError(f"{label}: moments must be a tensor that depends on the parameters, or a function.")
     parts = [as_parameter(part, label).astype("float64") for part in parts]
@@ -111,42 +123,104 @@ def moment_names(names: Sequence[str] | None, keys: list[Any] | None, size: int,
     return list(map(str, names if names is not None else keys or [f"moment[{j}]" for j in range(size)]))
 
 
+@dataclass
+class Version:
+    """The labels of one data set that a block has had, and the covariance estimator for its rows."""
+
+    observed: Observed
+    estimator: Any = None
+    rows: pd.DataFrame | None = None
+    """No columns, and the index of the moments' rows."""
+    dated_rows: pd.DataFrame | None = None
+    """The same, with any column of dates as the index."""
+    dated: bool = False
+
+
 class MomentFunction:
-    """A user's NumPy function, on the data as arrays followed by the parameters."""
+    """A user's NumPy function. Its inputs are the number of a :class:`Version`, the data as arrays, and the parameters.
 
-    def __init__(self, fn: Callable[..., Any], form: Observed, data_count: int, names: list[str], label: str) -> None:
+    Copies of a model share this object, and each has its own number, so versions are only ever added.
+    """
+
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        observed: Observed,
+        parameter_names: list[str],
+        names: Sequence[str] | None,
+        label: str,
+    ) -> None:
         self.fn = fn
-        self.form = form
-        self.data_count = data_count
-        self.names = names
+        self.versions = [Version(observed)]
+        self.data_count = len(observed.arrays)
+        self.parameter_names = parameter_names
         self.label = label
+        self.plain = True
+        """Whether the function gets other libraries' tables as plain arrays."""
         self.keys: list[Any] | None = None
+        """The labels of the moments, in the order in which they are used."""
+        self._names = names
 
-    def raw(self, inputs: Sequence[Any]) -> Any:
-        return self.fn(self.form.join(inputs[: self.data_count]), *[np.array(p)[()] for p in inputs[self.data_count :]])
+    def split(self, inputs: Sequence[Any]) -> tuple[Observed, list[Any], Sequence[Any]]:
+        """The data's form, their parts as tables, and the parameters."""
+        observed = self.versions[int(inputs[0])].observed
+        return observed, observed.tables(inputs[1 : 1 + self.data_count]), inputs[1 + self.data_count :]
 
-    def guarded(self, method: Callable[[Sequence[Any]], Any], inputs: Sequence[Any]) -> Any:
-        return call_user(lambda: method(inputs), self.label, self.names, inputs[self.data_count :])
+    def raw(self, observed: Observed, tables: Sequence[Any], params: Sequence[Any]) -> Any:
+        return self.fn(observed.assemble(tables, plain=self.plain), *[np.array(param)[()] for param in params])
+
+    def guarded(self, function: Callable[[], Any], params: Sequence[Any]) -> Any:
+        return call_user(function, self.label, self.parameter_names, params)
 
     def __call__(self, inputs: Sequence[Any]) -> Array:
-        result = self.raw(inputs)
+        return self.as_rows(self.raw(*self.split(inputs)))
+
+    def as_rows(self, result: Any) -> Array:
+        """A result as a float array, with labelled columns and rows always in one order."""
         if type(result) is np.ndarray and result.dtype == np.float64:
             return result
-        self.keys, parts = columns_of(result)
+        result = as_pandas(result)
+        keys, parts = columns_of(result)
+        if keys is not None and keys != self.keys:
+            self._check_keys(keys)
+            result = {key: result[key] for key in self.keys or ()}
+            parts = list(result.values())
         try:
             if isinstance(result, Mapping | list | tuple):
-                return np.column_stack(parts).astype(np.float64, copy=False)
+                return np.column_stack(_rows_matched(parts)).astype(np.float64, copy=False)
             return np.asarray(result, dtype=np.float64)
         except (TypeError, ValueError) as error:
             raise InputError(f"{self.label}: the moments must be numeric columns of one length ({error}).") from error
 
+    def _check_keys(self, keys: list[Any]) -> None:
+        if self.keys is None:
+            self.keys = [keys[j] for j in _order(keys, self._names, self.label) or range(len(keys))]
+        elif set(keys) != set(self.keys):
+            raise InputError(
+                f"{self.label}: the moment function returned {checks.quoted(self.keys)} at first, but then "
+                f"{checks.quoted(keys)}. It must return the same moments each time."
+            )
+
+
+def _rows_matched(parts: list[Any]) -> list[Any]:
+    """Moments that are Series with the same labels in different orders, in the order of the first."""
+    index: Any = next((part.index for part in parts if isinstance(part, pd.Series | pd.DataFrame)), None)
+
+    def matched(part: Any) -> Any:
+        if not isinstance(part, pd.Series | pd.DataFrame) or len(part) != len(index) or part.index.equals(index):
+            return part
+        same_labels = part.index.is_unique and part.index.nlevels == index.nlevels and index.isin(part.index).all()
+        return part.reindex(index) if same_labels else part
+
+    return parts if index is None else [matched(part) for part in parts]
+
 
 class Reduction:
-    """g, with Sigma below it if there is an estimator. The rows never enter the graph, which keeps it small."""
+    """g, with Sigma below it under continuous updating. The rows never enter the graph, which keeps it small."""
 
-    def __init__(self, moments: MomentFunction, estimator: Estimator | None) -> None:
+    def __init__(self, moments: MomentFunction, continuous: bool) -> None:
         self.moments = moments
-        self.estimator = estimator
+        self.continuous = continuous
 
     def __call__(self, shares: Array, setting: float, *inputs: Any) -> Array:
         rows = self.moments(inputs)
@@ -158,7 +232,8 @@ class Reduction:
                 "data changed, call pmi.refresh(); the number of rows must not depend on the parameters."
             )
         rows = rows.reshape(len(rows), -1)
-        if self.estimator is None:
+        if not self.continuous:
             return _mean(rows, shares)
-        sigma = long_run(weighted_rows(rows, shares, self.estimator.center), self.estimator, setting)
+        estimator = self.moments.versions[int(inputs[0])].estimator
+        sigma = long_run(weighted_rows(rows, shares, estimator.center), estimator, setting)
         return np.vstack([_mean(rows, shares), sigma])

@@ -1,4 +1,7 @@
-"""Whatever a moment function takes as data, split into float arrays that a graph can hold, and put back."""
+"""Whatever a moment function takes as data: split into float arrays that a graph can hold, and put back.
+
+What is no float, such as an index, text and long identifiers, stays in an :class:`Observed`.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -6,22 +9,49 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_indirect.data import as_array
+from pymc_indirect import checks
+from pymc_indirect.data import as_array, as_pandas, in_container_of
 from pymc_indirect.errors import InputError
+from pymc_indirect.ops import is_tensor
+
+_LARGEST_EXACT_INTEGER = 2**53
+
+_FLAWS_SHOWN = 3
 
 
 class Observed:
-    """The form of an array, a pandas object or a tensor; or of a tuple, list or dict of them."""
+    """One data set: an array, a table or a tensor; or a tuple, list or dict of them.
 
-    def __init__(self, example: Any, what: str) -> None:
-        self._what, self._absent = what, example is None
+    Attributes
+    ----------
+    arrays
+        A float array, or the user's own tensor, for each part. :meth:`release` hands them over.
+    """
+
+    def __init__(self, data: Any, what: str, previous: "Observed | None" = None) -> None:
+        """New data must have the parts and the columns of the ``previous`` ones."""
+        self._what = what
+        self._absent = data is None
         self._container: type | None = None
         self._keys: list[Any] = []
-        if isinstance(example, Mapping):
-            self._container, self._keys = dict, list(example)
-        elif isinstance(example, tuple) or (isinstance(example, list) and len(set(map(_shape, example))) > 1):
-            self._container, self._keys = tuple, list(range(len(example)))
-        self._leaves = [_Leaf(part, place) for part, place in self._parts(example)]
+        if previous is not None:
+            self._absent, self._container, self._keys = previous._absent, previous._container, previous._keys
+        elif isinstance(data, Mapping):
+            self._container, self._keys = dict, list(data)
+        elif isinstance(data, tuple) or (isinstance(data, list) and _are_separate_parts(data)):
+            self._container, self._keys = tuple, list(range(len(data)))
+
+        self._leaves: list[_Leaf] = []
+        self.arrays: list[Any] = []
+        for i, (part, place) in enumerate(self._parts(data)):
+            leaf = _Leaf(part, place, previous._leaves[i] if previous else None, self._leaves)
+            self.arrays.append(leaf.take_values())
+            self._leaves.append(leaf)
+
+    def release(self) -> list[Any]:
+        """The arrays, of which this then keeps no copy."""
+        arrays, self.arrays = self.arrays, []
+        return arrays
 
     def _parts(self, data: Any) -> Iterator[tuple[Any, str]]:
         if self._absent:
@@ -36,12 +66,21 @@ class Observed:
             raise InputError(f"{self._what} must again be a {self._container.__name__} with the parts {self._keys}.")
         yield from ((data[key], f"{self._what}[{key!r}]") for key in self._keys)
 
-    def split(self, data: Any) -> list[Any]:
-        """A float array, or the user's own tensor, for each part."""
-        return [leaf.split(*part) for leaf, part in zip(self._leaves, self._parts(data), strict=True)]
+    @property
+    def has_other_containers(self) -> bool:
+        """Whether some part is a table of another library than pandas, or a record array."""
+        return any(leaf.container is not None for leaf in self._leaves)
 
-    def join(self, arrays: Sequence[Any]) -> Any:
-        parts = [leaf.join(array) for leaf, array in zip(self._leaves, arrays, strict=True)]
+    def same_labels(self, other: "Observed") -> bool:
+        return all(a.same_labels(b) for a, b in zip(self._leaves, other._leaves, strict=True))
+
+    def tables(self, arrays: Sequence[Any]) -> list[Any]:
+        """The parts, as pandas objects where they have labels."""
+        return [leaf.table(array) for leaf, array in zip(self._leaves, arrays, strict=True)]
+
+    def assemble(self, tables: Sequence[Any], *, plain: bool) -> Any:
+        """The function's argument. Tables of other libraries are ``plain`` arrays, or else in their own containers."""
+        parts = [leaf.argument(table, plain) for leaf, table in zip(self._leaves, tables, strict=True)]
         if self._absent:
             return None
         if self._container is dict:
@@ -51,69 +90,145 @@ class Observed:
     def flaws(self, arrays: Sequence[Any], *, gaps: bool) -> str:
         """The first columns with text or dates, or with ``gaps``. They matter only once a moment function fails."""
         found = []
-        for part, place in self._parts(self.join(arrays)):
-            for column in [part[name] for name in part] if isinstance(part, pd.DataFrame) else [part]:
+        for leaf, table in zip(self._leaves, self.tables(arrays), strict=True):
+            for column in [table[name] for name in table] if isinstance(table, pd.DataFrame) else [table]:
                 try:
                     if not gaps or column.dtype.kind == "f":
-                        as_array(column, place, finite=gaps)
+                        as_array(column, leaf.what, finite=gaps)
                 except InputError as error:
                     found.append(f"\nA possible cause: {error}")
-        return "".join(found[:3])
+        return "".join(found[:_FLAWS_SHOWN])
 
 
-def _shape(part: Any) -> Any:
-    return id(part) if hasattr(part, "owner") else np.shape(part)
+def _are_separate_parts(parts: list[Any]) -> bool:
+    """A list of equal shapes is one array."""
+    return len({id(part) if is_tensor(part) else np.shape(part) for part in parts}) > 1
+
+
+def _is_float_exact(column: Any) -> bool:
+    kind = column.dtype.kind
+    if kind not in "iu":
+        return kind in "fb"
+    known = column.dropna() if isinstance(column, pd.Series) else column
+    return not known.size or max(-int(known.min()), int(known.max())) <= _LARGEST_EXACT_INTEGER
 
 
 class _Leaf:
-    def __init__(self, example: Any, what: str) -> None:
-        self._example = example.iloc[:0] if isinstance(example, pd.Series | pd.DataFrame) else None
-        self._index = None if self._example is None else example.index
-        self._labels: dict[Any, Any] = {}
+    """One part of the data."""
+
+    def __init__(self, data: Any, what: str, previous: "_Leaf | None", earlier: Sequence["_Leaf"]) -> None:
+        self.what = what
+        self.container: Any = None
+        """An example of the user's container, if it is neither pandas' nor a plain array."""
+        self._empty: Any = None
+        self._index: pd.Index | None = None
+        self._exact: dict[Any, Any] = {}
+        """The columns that floats cannot hold, by name; under None for a part that is one column."""
         self._dtype: Any = None
-        if isinstance(example, pd.DataFrame):
-            if not example.columns.is_unique:
+        self._values = data
+        if is_tensor(data):
+            return
+
+        table = as_pandas(data)
+        if previous is not None:
+            table = previous._conformed(table)
+            self.container = previous.container
+        elif table is not data and isinstance(table, pd.Series | pd.DataFrame):
+            self.container = data
+        if isinstance(table, pd.Series | pd.DataFrame):
+            table = _in_order_of_earlier(table, earlier)
+            self._empty = table.iloc[:0]
+            self._index = table.index
+
+        if isinstance(table, pd.DataFrame):
+            if not table.columns.is_unique:
                 raise InputError(f"{what} has two columns of the same name. Rename one.")
             # A moment function picks its own columns, so dates and labels may ride along.
-            self._labels = {
-                name: example[name].array.copy() for name in example if example[name].dtype.kind not in "fiub"
-            }
-        elif not hasattr(example, "owner"):
-            self.split(example, what)
-            self._dtype = np.asarray(example).dtype
+            inexact = [name for name, dtype in table.dtypes.items() if dtype.kind != "f"]
+            self._exact = {name: table[name].array.copy() for name in inexact if not _is_float_exact(table[name])}
+            riding = [name for name, column in self._exact.items() if column.dtype.kind not in "iu"]
+            self._values = as_array(table.drop(columns=riding) if riding else table, what, finite=False)
+            return
+        self._values = as_array(table, what, finite=False)
+        array = np.asarray(table)
+        self._dtype = array.dtype
+        if array.dtype.kind in "iu" and not _is_float_exact(array):
+            self._exact = {None: array.copy()}
 
-    def split(self, data: Any, what: str) -> Any:
-        if hasattr(data, "owner"):
-            return data
-        if isinstance(self._example, pd.DataFrame):
-            if not isinstance(data, pd.DataFrame) or set(data.columns) != set(self._example.columns):
-                raise InputError(f"{what} must again be a DataFrame with the columns {list(self._example.columns)}.")
-            for name, values in self._labels.items():
-                if not values.equals(data[name].array):
-                    raise InputError(f'{what}: the non-numeric column "{name}" changed. Build a new block.')
-            data = data[[name for name in self._example if name not in self._labels]]
-        if isinstance(self._index, pd.MultiIndex) and not self._index.equals(getattr(data, "index", None)):
-            raise InputError(f"{what}: the panel's index changed. Build a new block.")
-        return as_array(data, what, finite=False)
+    def take_values(self) -> Any:
+        values, self._values = self._values, None
+        return values
 
-    def join(self, values: Any) -> Any:
+    def _conformed(self, table: Any) -> Any:
+        """New data in this part's form. A plain array keeps the old labels, if it has as many rows."""
+        empty = self._empty
+        if isinstance(empty, pd.DataFrame):
+            if isinstance(table, pd.Series) and empty.shape[1] == 1:
+                return table.to_frame(empty.columns[0])
+            if not isinstance(table, pd.DataFrame) or set(table.columns) != set(empty.columns):
+                hint = checks.near_misses(getattr(table, "columns", ()), empty.columns)
+                raise InputError(f"{self.what} must again be a DataFrame with the columns {list(empty.columns)}.{hint}")
+            return table if table.columns.equals(empty.columns) else table[empty.columns]
+        if empty is None:
+            return table.to_numpy() if isinstance(table, pd.Series | pd.DataFrame) else table
+        if np.shape(table)[1:] == (1,):
+            table = table.iloc[:, 0] if isinstance(table, pd.DataFrame) else np.ravel(table)
+        if isinstance(table, pd.Series | pd.DataFrame) or np.ndim(table) != 1:
+            return table
+        assert self._index is not None
+        return pd.Series(table, self._index if len(table) == len(self._index) else None, name=empty.name)
+
+    def same_labels(self, other: "_Leaf") -> bool:
+        if (self._index is None) != (other._index is None) or self._exact.keys() != other._exact.keys():
+            return False
+        if self._index is not None and not self._index.identical(other._index):
+            return False
+        if isinstance(self._empty, pd.DataFrame) and not self._empty.dtypes.equals(other._empty.dtypes):
+            return False
+        return self._dtype == other._dtype and all(
+            np.array_equal(column, other._exact[name]) if name is None else column.equals(other._exact[name])
+            for name, column in self._exact.items()
+        )
+
+    def table(self, values: Any) -> Any:
         # Read-only rather than copied: the data may be large, and must not change between evaluations.
-        values = np.asarray(values).view()
+        values = np.asarray(self._exact.get(None, values)).view()
         values.flags.writeable = False
-        if self._example is None or self._index is None:
+        if self._empty is None or self._index is None:
             return _restored(values, self._dtype)
         index = self._index if len(self._index) == len(values) else pd.RangeIndex(len(values))
-        if isinstance(self._example, pd.Series):
-            return pd.Series(_restored(values, self._dtype), index, name=self._example.name, copy=False)
-        dtypes = self._example.dtypes
+        if isinstance(self._empty, pd.Series):
+            return pd.Series(_restored(values, self._dtype), index, name=self._empty.name, copy=False)
+        dtypes = self._empty.dtypes
         if all(dtype.kind == "f" for dtype in dtypes):
-            return pd.DataFrame(values, index, self._example.columns, copy=False)
-        numeric = iter(values.T)
-        columns = {
-            name: self._labels[name].copy() if name in self._labels else _restored(next(numeric), dtype)
-            for name, dtype in dtypes.items()
-        }
+            return pd.DataFrame(values, index, self._empty.columns, copy=False)
+
+        floats = iter(values.T)
+        columns = {}
+        for name, dtype in dtypes.items():
+            column = next(floats) if dtype.kind in "fiub" else None
+            columns[name] = self._exact[name].copy() if name in self._exact else _restored(column, dtype)
         return pd.DataFrame(columns, index)
+
+    def argument(self, table: Any, plain: bool) -> Any:
+        if self.container is None:
+            return table
+        return table.to_numpy() if plain else in_container_of(table, self.container)
+
+
+def _in_order_of_earlier(table: pd.Series | pd.DataFrame, earlier: Sequence[_Leaf]) -> pd.Series | pd.DataFrame:
+    """If an earlier part has the same row labels in another order, the table in that order."""
+    for index in (leaf._index for leaf in earlier):
+        if (
+            index is None
+            or len(index) != len(table)
+            or index.nlevels != table.index.nlevels
+            or index.equals(table.index)
+        ):
+            continue
+        if index.is_unique and table.index.is_unique and index.isin(table.index).all():
+            return table.reindex(index)
+    return table
 
 
 def _restored(values: Any, dtype: Any) -> Any:

@@ -35,7 +35,7 @@ class ETEL(LikelihoodBlock):
 
     def __init__(self, name: str, moments: Moments, *, names: Sequence[str] | None = None) -> None:
         super().__init__(name)
-        keys, rows = as_tensor(moments, self.label)
+        keys, rows = as_tensor(moments, self.label, names)
         table = first_finite(tensor_trials(self.track("rows", rows), self.model), self.label)
         self.statistics = moment_names(names, keys, table.shape[1], self.label)
         self._check_rank()

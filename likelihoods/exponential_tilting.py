@@ -10,8 +10,8 @@ import pymc as pm
 from pytensor import tensor as pt
 
 from pymc_indirect import LikelihoodBlock, checks
-from pymc_indirect.covariance import Estimator
-from pymc_indirect.data import Layout, as_array
+from pymc_indirect.covariance import Estimator, resolve
+from pymc_indirect.data import Layout, as_array, as_pandas, match_labels, read
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops import Projection, as_parameter, current_value, is_tensor, trial_values, values_at
 from pymc_indirect.typing import Array, Data, Figure, Parameter, Seed, Tensor, Values
@@ -83,10 +83,14 @@ class ExponentialTilting(LikelihoodBlock):
         label = self.label
         if not callable(moments) or is_tensor(moments):
             raise InputError(f"{label}: moments must be a function moments(x, *params), since it is applied to draws.")
-        values = as_array(current_value(observed, label) if is_tensor(observed) else observed, f"{label}: observed")
+        table = current_value(observed, label) if is_tensor(observed) else read(observed, f"{label}: observed")
+        values = as_array(table, f"{label}: observed")
         if values.ndim not in (1, 2) or not values.size:
             raise InputError(f"{label}: observed must have observations down its rows, but has shape {values.shape}.")
-        self._layout = Layout.of(values if is_tensor(observed) else observed)
+        self._layout = Layout.of(table)
+        self._covariance = covariance = resolve(covariance, label)
+        if isinstance(covariance, Estimator):
+            covariance = covariance.for_rows(table if covariance.serial else observed, label)
         data = self.track("data", observed) if is_tensor(observed) else self.state("data", values, derived=False)
         tensors = [as_parameter(param, label) for param in params]
         seed = checks.integer_seed(random_seed)
@@ -212,8 +216,24 @@ class ExponentialTilting(LikelihoodBlock):
 
     def update(self, *, observed: Data) -> Self:
         """Change the data, keeping their shape. Nothing is recompiled."""
-        with self.changing({"data": self._layout.unwrap(observed, f"{self.label}: observed", finite=True)}):
+        what = f"{self.label}: observed"
+        table = read(observed, what)
+        self._check_rows(table, observed)
+        with self.changing({"data": self._layout.unwrap(table, what, finite=True)}):
             return self.refresh()
+
+    def _check_rows(self, table: Any, observed: Any) -> None:
+        """Refuse new rows for which the covariance estimator, which is fixed, would have to be another."""
+        given, own = self._covariance, self.covariance_estimator
+        if own is None or not isinstance(table, pd.Series | pd.DataFrame) or table.index.equals(self._layout.index):
+            return
+        needed = given.for_rows(table if given.serial else observed, self.label)
+        probe = np.random.default_rng(0).standard_normal((len(table), 1))
+        if len(table) == self._layout.shape[0] and not np.allclose(needed.estimate(probe), own.estimate(probe)):
+            raise InputError(
+                f"{self.label}: the new rows are in another order, which {given!r} depends on. Put them in the first "
+                "order, or build a new block."
+            )
 
     def _at(self, keys: Sequence[str], at: Any, changes: Mapping[str, Any] | None) -> list[Array]:
         tensors = [self.tensor(key) for key in ["multipliers", *keys]]
@@ -238,6 +258,11 @@ class ExponentialTilting(LikelihoodBlock):
 
     def density(self, points: Any, at: Any, changes: Mapping[str, Any] | None = None, *, row: int = -1) -> Array:
         """The density of :meth:`distribution` at ``points``, which are rows like those of the data."""
+        points = as_pandas(points)
+        if isinstance(points, pd.DataFrame) and self._layout.width > 1 and self._layout.columns is not None:
+            points = points.iloc[
+                :, match_labels(points.columns, self._layout.columns, f"{self.label}: points") or slice(None)
+            ]
         points = as_array(points, f"{self.label}: points").reshape(-1, *self._layout.shape[1:])
         self.set("probe", points)
         (logs,) = self._at(["probe density"], at, changes)

@@ -1,16 +1,25 @@
 """The generalised method of moments."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from pytensor import tensor as pt
 
 from pymc_indirect import QuadraticBlock, checks
 from pymc_indirect.covariance import HAC, Bootstrap, Estimator, resolve
 from pymc_indirect.errors import InputError, SingularCovarianceError, UserFunctionError
-from pymc_indirect.ops import as_parameter, black_box, call_user, is_tensor, long_run_covariance, trial_values
+from pymc_indirect.ops import (
+    as_parameter,
+    black_box,
+    call_user,
+    is_tensor,
+    long_run_covariance,
+    trial_values,
+)
 from pymc_indirect.typing import Array, Covariance, Parameter, Values, Weights
 
 from ._limits import TRIALS
@@ -18,6 +27,7 @@ from ._moments import (
     MomentFunction,
     Moments,
     Reduction,
+    Version,
     as_tensor,
     columns_of,
     first_finite,
@@ -26,6 +36,7 @@ from ._moments import (
     weighted_rows,
 )
 from ._observed import Observed
+from ._rows import DEFAULT_COVARIANCE, data_columns, graph_arrays, label_rows, warn_if_sorted
 
 _ROUNDING = 1e-10
 """Two calls of a moment function must agree to this relative tolerance."""
@@ -44,7 +55,7 @@ class GMM(QuadraticBlock):
     *params
         The function's arguments after the data: any tensors, or constants.
     observed
-        The function's data: an array, Series, DataFrame or ``pm.Data``, or a tuple or dict of them.
+        The function's data: an array, a table or ``pm.Data``, or a tuple or dict of them.
     weights
         ``"optimal"`` (two-step), ``"iterated"``, ``"cue"``, ``"diagonal"``, ``"identity"`` or the matrix W.
     covariance
@@ -56,6 +67,9 @@ class GMM(QuadraticBlock):
         Names for the moments.
     first_weights
         W for the first of two steps. The default, inverse variances, is free of the moments' units.
+    sample
+        A name for the sample that the rows come from. Blocks with the same name are paired row by row, and blocks with
+        different names are independent. Without names, blocks with equally many rows are paired.
     """
 
     def __init__(
@@ -65,37 +79,48 @@ class GMM(QuadraticBlock):
         *params: Parameter,
         observed: Any = None,
         weights: Weights = "optimal",
-        covariance: Covariance = "hac",
+        covariance: Covariance = DEFAULT_COVARIANCE,
         scale: float = 1.0,
         names: Sequence[str] | None = None,
         first_weights: Weights | None = None,
+        sample: str | None = None,
     ) -> None:
         super().__init__(name)
         label = self.label
+        if sample is not None and not isinstance(sample, str):
+            raise InputError(f'{label}: sample must be a name, such as "treated", not {type(sample).__name__}.')
+        self.sample_name = sample
         self._function: MomentFunction | None = None
         self._inputs = ["rows"]
-        if callable(moments) and not hasattr(moments, "owner"):
-            moments = self._bind(moments, params, observed)
+        self._sigma_source: Any = None
+        self._versions = [Version(Observed(None, label))]
+        function = None
+        if callable(moments) and not is_tensor(moments):
+            function, moments = self._bind(moments, params, observed, names)
         elif params or observed is not None:
             raise InputError(f"{label}: params and observed go with a function. A tensor already holds both.")
+
         keys = None
         if self._function is None:
-            keys, rows = as_tensor(moments, label)
+            keys, rows = as_tensor(moments, label, names)
             self.track("rows", rows)
-        table = self._first_finite(twice=True)
-        count, size = table.shape
-        keys = self._function.keys if self._function else keys
-        names = moment_names(names, keys, size, label)
+        count, size = self._first_finite(twice=True).shape
+        names = moment_names(names, self._function.keys if self._function else keys, size, label)
+
         self._sigma_source = resolve(self.unshrunken(covariance, count), label)
         self.covariance_varies = isinstance(self._sigma_source, Estimator)
         if self.covariance_varies:
-            self.covariance_estimator, self.covariance_description = self._sigma_source, repr(self._sigma_source)
+            self.covariance_description = repr(self._sigma_source)
         else:
             self._sigma_source = checks.symmetric_matrix(self._sigma_source, names, f"{label}: covariance")
             self.covariance_description = "given"
         self._continuous = isinstance(weights, str) and weights == "cue" and self.covariance_varies
         if self._continuous and getattr(self._sigma_source, "prewhiten", False):
             raise InputError(f'{label}: prewhitening does not combine with weights="cue". Use "iterated".')
+
+        self._version.estimator = self._sigma_source
+        if function is not None:
+            self._label_rows(function)
 
         mean, sigma = self._graph(size)
         try:
@@ -107,33 +132,83 @@ class GMM(QuadraticBlock):
                 scale=scale,
                 covariance=sigma,
                 first_weights=first_weights,
+                check=self._warn_if_sorted if covariance is DEFAULT_COVARIANCE else None,
             )
         except SingularCovarianceError as error:
             raise SingularCovarianceError(f"{error} Collinear or repeated instruments are the usual cause.") from None
 
-    def _bind(self, function: Callable[..., Any], params: Sequence[Any], observed: Any) -> Any:
-        """Keep a NumPy function and its inputs; or, if the function builds a graph, return that."""
+    def _bind(
+        self, fn: Callable[..., Any], params: Sequence[Any], observed: Any, names: Sequence[str] | None
+    ) -> tuple[MomentFunction, Any]:
+        """Keep a NumPy function and its inputs. If it builds a graph instead, that is the second result."""
         label = self.label
         if not params:
             raise InputError(f"{label}: a moment function is called as moments(observed, *params). Pass the params.")
         tensors = [self.track(f"param {i}", as_parameter(param, label)) for i, param in enumerate(params)]
         form = Observed(observed, f"{label}: observed")
-        data = [
-            self.track(f"data {i}", part) if hasattr(part, "owner") else self.state(f"data {i}", part, derived=False)
-            for i, part in enumerate(form.split(observed))
-        ]
-        names = [tensor.name or f"params[{i}]" for i, tensor in enumerate(tensors)]
-        self._function = MomentFunction(function, form, len(data), names, label)
-        self._inputs = [*(f"data {i}" for i in range(len(data))), *(f"param {i}" for i in range(len(tensors)))]
-        inputs = next(trial_values([*data, *tensors]))
+        parameter_names = [tensor.name or f"params[{i}]" for i, tensor in enumerate(tensors)]
+        function = MomentFunction(fn, form, parameter_names, names, label)
+        self._versions = function.versions
+        self._data_keys = [f"data {i}" for i in range(function.data_count)]
+        for key, part in zip(self._data_keys, form.release(), strict=True):
+            if is_tensor(part):
+                self.track(key, part)
+            else:
+                self.state(key, part, derived=False)
+        self.state("labels", 0)
+        self._function_inputs = ["labels", *self._data_keys, *(f"param {i}" for i in range(len(tensors)))]
+
+        first = self._first_call(function)
+        if any(is_tensor(part) for part in columns_of(first)[1]):
+            return function, call_user(lambda: fn(observed, *tensors), label, [], [])
+        self._function = function
+        self._inputs = self._function_inputs
+        return function, None
+
+    def _trials(self, keys: Sequence[str]) -> Iterator[list[Any]]:
+        return islice(trial_values([self.tensor(key) for key in keys], model=self.model), TRIALS)
+
+    def _first_call(self, function: MomentFunction) -> Any:
+        """Try the function. Tables of other libraries go in as plain arrays, or failing that as they were given."""
+        inputs = next(self._trials(self._function_inputs))
+        form, tables, params = function.split(inputs)
+        if form.has_other_containers:
+            with suppress(UserFunctionError, InputError):
+                result = function.guarded(lambda: function.raw(form, tables, params), params)
+                if np.asarray(function.as_rows(result)).ndim:
+                    return result
+            function.plain = False
         try:
-            first = self._function.guarded(self._function.raw, inputs)
+            return function.guarded(lambda: function.raw(form, tables, params), params)
         except UserFunctionError as error:
-            raise UserFunctionError(f"{error}{form.flaws(inputs[: len(data)], gaps=False)}") from error.__cause__
-        if not any(is_tensor(part) for part in columns_of(first)[1]):
-            return None
-        self._function, self._inputs = None, ["rows"]
-        return call_user(lambda: function(observed, *tensors), label, [], [])
+            flaws = form.flaws(inputs[1 : 1 + function.data_count], gaps=False)
+            raise UserFunctionError(f"{error}{flaws}") from error.__cause__
+
+    def _label_rows(self, function: MomentFunction) -> None:
+        label_rows(self._version, function, self._trials(self._function_inputs), self._sigma_source, self.label)
+
+    @property
+    def _version(self) -> Version:
+        return self._versions[int(self.get("labels")) if self.has("labels") else 0]
+
+    @property
+    def covariance_estimator(self) -> Estimator | None:  # type: ignore[override]
+        """The estimator of Sigma for the block's present rows; None if Sigma is given."""
+        return self._version.estimator if self.covariance_varies else None
+
+    def row_labels(self) -> pd.Index | None:
+        rows = self._version.dated_rows
+        return None if rows is None else rows.index
+
+    def row_data(self) -> list[Array]:
+        if self._function is None:
+            return data_columns(graph_arrays(self.tensor("rows")), self.nobs)
+        arrays = [self.get(key) for key in self._data_keys]
+        return [column for array in arrays if array.ndim and len(array) for column in data_columns([array], len(array))]
+
+    def _warn_if_sorted(self, values: Values) -> None:
+        if not self._version.dated:
+            warn_if_sorted(self.contributions_at(values), self.row_data(), self._sigma_source, self.label)
 
     def _graph(self, size: int) -> tuple[Any, Any]:
         """g, and under continuous updating Sigma."""
@@ -147,20 +222,23 @@ class GMM(QuadraticBlock):
             if not self._continuous:
                 return mean, None
             centred = pt.sqrt(shares * shares.size)[:, None] * (rows - mean if self._sigma_source.center else rows)
-            return mean, long_run_covariance(centred, self._sigma_source, setting)
+            return mean, long_run_covariance(centred, self._version.estimator, setting)
         inputs = [self.tensor(key) for key in self._inputs]
-        split = self._function.data_count
-        reduce = Reduction(self._function, self._sigma_source if self._continuous else None)
+        split = 1 + self._function.data_count
+        reduce = Reduction(self._function, self._continuous)
         shape = (1 + size, size) if self._continuous else (size,)
         both = black_box(reduce, inputs[split:], shape=shape, data=[shares, setting, *inputs[:split]], label=self.label)
         return (both[0], both[1:]) if self._continuous else (both, None)
 
     def _rows(self, inputs: Sequence[Any]) -> Array:
-        return self._function.guarded(self._function, inputs) if self._function else np.asarray(inputs[0], np.float64)
+        function = self._function
+        if function is None:
+            return np.asarray(inputs[0], np.float64)
+        return function.guarded(lambda: function(inputs), inputs[1 + function.data_count :])
 
     def _first_finite(self, *, twice: bool = False) -> Array:
         def tables() -> Iterator[Array]:
-            for inputs in islice(trial_values([self.tensor(key) for key in self._inputs], model=self.model), TRIALS):
+            for inputs in self._trials(self._inputs):
                 table = self._rows(inputs)
                 if twice and not np.allclose(table, self._rows(inputs), rtol=_ROUNDING, atol=0, equal_nan=True):
                     raise InputError(
@@ -171,8 +249,7 @@ class GMM(QuadraticBlock):
 
         if not self._function or not self._function.data_count:
             return first_finite(tables(), self.label)
-        form = self._function.form
-        keys = self._inputs[: self._function.data_count]
+        form, keys = self._version.observed, self._data_keys
         return first_finite(
             tables(), self.label, self.get(keys[0]), lambda: form.flaws([self.get(key) for key in keys], gaps=True)
         )
@@ -182,7 +259,7 @@ class GMM(QuadraticBlock):
         if size != len(self.statistics):
             raise InputError(f"{self.label}: the new data give {size} moments in place of {len(self.statistics)}.")
         if self.covariance_varies:
-            self._sigma_source.check(count, size, self.label)
+            self._version.estimator.check(count, size, self.label)
         multiplicity = self.get("multiplicity")
         self.set("count", count)
         self.set("shares", multiplicity / multiplicity.sum() if multiplicity.size else np.full(count, 1 / count))
@@ -190,7 +267,7 @@ class GMM(QuadraticBlock):
     def settle(self, values: Values) -> None:
         # A bandwidth that moved with the parameters would put kinks in a continuously updated criterion.
         if self._continuous:
-            self.set("bandwidth", self._sigma_source.tune(self.contributions_at(values)))
+            self.set("bandwidth", self._version.estimator.tune(self.contributions_at(values)))
 
     def contributions_at(self, values: Values) -> Array:
         rows = self._rows([values(key) for key in self._inputs])
@@ -206,27 +283,35 @@ class GMM(QuadraticBlock):
             if rough or not np.isfinite(rows).all():
                 return np.diag(np.einsum("ij,ij->j", rows, rows) / len(rows))
             if self._continuous and not self.stale:
-                return long_run(rows, self._sigma_source, float(self.get("bandwidth")))
-            return self._sigma_source.estimate(rows)
+                return long_run(rows, self._version.estimator, float(self.get("bandwidth")))
+            return self._version.estimator.estimate(rows)
 
     def update(self, *, observed: Any = None, weights: Weights | None = None, scale: float | None = None) -> Self:
-        """Change a moment function's data, the weights or the scale. Nothing is recompiled."""
-        changes = {}
-        if observed is not None:
-            if self._function is None:
-                raise InputError(f"{self.label}: its moments are a graph, so change its data with pm.set_data.")
-            changes = dict(zip(self._inputs, self._function.form.split(observed), strict=False))
-        with self.changing(changes):
+        """Change a moment function's data, with their labels; the weights; or the scale. Nothing is recompiled."""
+        if observed is None:
+            return super().update(weights=weights, scale=scale)
+        if self._function is None:
+            raise InputError(f"{self.label}: its moments are a graph, so change its data with pm.set_data.")
+        current = self._version.observed
+        new = Observed(observed, f"{self.label}: observed", previous=current)
+        with self.changing(dict(zip(self._data_keys, new.release(), strict=True))):
+            if not new.same_labels(current):
+                self._versions.append(Version(new))
+                self.set("labels", len(self._versions) - 1)
+                self._label_rows(self._function)
+                self.invalidate()
             return super().update(weights=weights, scale=scale)
 
     def resample(self, estimator: Estimator | None, rng: np.random.Generator) -> None:
         """Rows of moments are resampled, not rows of data, so lags stay intact."""
-        if estimator is None:
-            estimator = (
-                self._sigma_source
-                if self.covariance_varies and not isinstance(self._sigma_source, HAC)
-                else Bootstrap()
-            )
+        version = self._version
+        if estimator is None and self.covariance_varies and not isinstance(self._sigma_source, HAC):
+            estimator = version.estimator
+        else:
+            estimator = estimator or Bootstrap()
+            with checks.collected_warnings():  # the block has spoken of any gaps already
+                estimator = estimator.for_rows(version.dated_rows if estimator.serial else version.rows, self.label)
+        assert estimator is not None
         rows = self.contributions_at(self.values_at_first_step())
         drawn = np.concatenate(next(estimator.resamples(rows, 1, rng)))
         self.set("multiplicity", np.bincount(drawn, minlength=len(rows)))

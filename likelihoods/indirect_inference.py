@@ -8,7 +8,6 @@ import numpy as np
 from pymc_indirect import QuadraticBlock, Simulator, checks
 from pymc_indirect.auxiliary import Auxiliary, AuxiliaryFit
 from pymc_indirect.covariance import Estimator, resolve
-from pymc_indirect.data import as_array
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops import Binding, as_parameter, black_box, current_value, is_tensor
 from pymc_indirect.typing import Array, Covariance, Data, Parameter, Seed, Tensor, Values, Weights
@@ -22,6 +21,11 @@ _ROUGH_DRAWS = 50
 
 _SUSPICIOUS_RATIO = 0.1
 """A given covariance below this share of the simulated one probably lacks the factor n."""
+
+_FAR_APART = 4
+"""Resampled and simulated variances that differ by more than this factor are too far apart for chance or for a
+simulator whose tails are somewhat wrong."""
+
 
 _ROUNDING = 1e-13
 
@@ -45,6 +49,10 @@ class IndirectInference(QuadraticBlock):
     observed
         An array, Series, DataFrame or ``pm.Data``. A panel is a 3-D array of unit, time and variable, or a pandas
         object indexed by unit and time.
+    exogenous
+        Regressors, weights or other data that the model takes as given, with a row for each observed one. The simulator
+        gets them as its argument ``exogenous``, and so does an auxiliary function that has one; built-in regressions
+        find them as further columns. They are sorted and resampled together with ``observed``.
     replications
         S, the number of data sets in each evaluation. Simulation multiplies the variance by 1 + 1/S.
     form
@@ -76,6 +84,7 @@ class IndirectInference(QuadraticBlock):
         *params: Parameter,
         auxiliary: Auxiliary | Callable[[Any], Any],
         observed: Data | Tensor,
+        exogenous: Data | Tensor | None = None,
         replications: int = 10,
         form: str = "wald",
         weights: Weights = "optimal",
@@ -92,15 +101,22 @@ class IndirectInference(QuadraticBlock):
         self.simulation_share = 1 / (1 + self.replications)
         tensors = [self.track(f"param {i}", as_parameter(param, label)) for i, param in enumerate(params)]
         self._parameter_names = [tensor.name or f"params[{i}]" for i, tensor in enumerate(tensors)]
-        data = current_value(observed, f"{label}: observed") if is_tensor(observed) else observed
         self.binding = binding = Binding(
-            simulator, tensors, auxiliary=auxiliary, observed=data, replications=replications, label=label, form=form
+            simulator,
+            tensors,
+            auxiliary=auxiliary,
+            observed=_value(observed, f"{label}: observed"),
+            exogenous=_value(exogenous, f"{label}: exogenous"),
+            replications=replications,
+            label=label,
+            form=form,
+            sort=not is_tensor(exogenous),
         )
         names = binding.statistics.names
-        if is_tensor(observed):
-            self.track("data", observed)
-        else:
-            self.state("data", as_array(data, label), derived=False)
+        self._keep("data", observed, binding.data)
+        if exogenous is not None:
+            tensors.append(self.track(f"param {len(tensors)}", self._keep("exogenous", exogenous, binding.exogenous)))
+            self._parameter_names.append("exogenous")
 
         continuous = isinstance(weights, str) and weights == "cue"
         if covariance_draws is None:
@@ -130,8 +146,17 @@ class IndirectInference(QuadraticBlock):
             scale=scale,
             covariance=sigma,
             allow_underidentified=allow_underidentified,
-            check=self._check_covariance,
+            check=self._check_at_estimate,
         )
+
+    def _keep(self, key: str, given: Any, values: Any) -> Tensor:
+        return self.track(key, given) if is_tensor(given) else self.state(key, values, derived=False)
+
+    def _data_set(self) -> Array:
+        return self.binding.join(self.get("data"), self.get("exogenous") if self.has("exogenous") else None)
+
+    def _params(self, values: Values) -> list[Array]:
+        return [values(f"param {i}") for i in range(len(self._parameter_names))]
 
     def _choose_covariance(self, covariance: Any) -> None:
         label, binding = self.label, self.binding
@@ -160,22 +185,23 @@ class IndirectInference(QuadraticBlock):
         self,
         *,
         observed: Data | None = None,
+        exogenous: Data | None = None,
         random_seed: Seed = None,
         weights: Weights | None = None,
         scale: float | None = None,
     ) -> Self:
         """Change the data (keeping their shape), the shocks, the weights or the scale. Nothing is recompiled."""
-        changes: dict[str, Any] = {}
-        if observed is not None:
-            changes["data"] = self.binding.layout.unwrap(observed, f"{self.label}: observed", finite=True)
+        new = dict(zip(["data", "exogenous"], self.binding.read(observed, exogenous), strict=True))
+        changes: dict[str, Any] = {key: values for key, values in new.items() if values is not None}
         if random_seed is not None:
             changes["seed"] = checks.integer_seed(random_seed)
         with self.changing(changes):
             return super().update(weights=weights, scale=scale)
 
     def simulate(self, values: Values, rng: np.random.Generator) -> Data:
-        params = [values(f"param {i}") for i in range(len(self._parameter_names))]
-        return self.binding.data_set(checks.integer_seed(rng), params)
+        params = self._params(values)
+        observed, _ = self.binding.split(self.binding.data_set(checks.integer_seed(rng), params))
+        return observed
 
     def reseed(self, rng: np.random.Generator) -> None:
         self.set("seed", checks.integer_seed(rng))
@@ -185,7 +211,10 @@ class IndirectInference(QuadraticBlock):
             estimator = (
                 self._sigma_source if isinstance(self._sigma_source, Estimator) else resolve("bootstrap", self.label)
             )
-        self.set("data", self.binding.resampled(self.get("data"), estimator, rng))
+        observed, exogenous = self.binding.split(self.binding.resampled(self._data_set(), estimator, rng))
+        self.set("data", np.reshape(observed, self.get("data").shape))
+        if exogenous is not None:
+            self.set("exogenous", exogenous)
 
     def describe(self) -> str:
         form = f"; {self.form} form" if self.binding.anchored else ""
@@ -201,8 +230,8 @@ class IndirectInference(QuadraticBlock):
 
     def prepare(self) -> None:
         if self.binding.anchored:
-            self.set("anchor", self.binding.anchor(self.get("data")))
-        self.set("observed", self._anchored.observe(self.get("data")))
+            self.set("anchor", self.binding.anchor(self._data_set()))
+        self.set("observed", self._anchored.observe(self._data_set()))
         if self.binding.predrawn and self.get("shocks_seed") != self.random_seed:
             self.set("shocks", self.binding.draw(self.random_seed))
             self.set("shocks_seed", self.random_seed)
@@ -213,12 +242,12 @@ class IndirectInference(QuadraticBlock):
         if isinstance(self._sigma_source, Estimator):
             return _sigma(
                 self.binding,
-                self._anchored.resample(self.get("data"), self._sigma_source, self._draws, self.random_seed),
+                self._anchored.resample(self._data_set(), self._sigma_source, self._draws, self.random_seed),
             )
         return (1 + 1 / self.replications) * self._sigma_source
 
     def _simulated(self, values: Values, rough: bool) -> Array:
-        params = [values(f"param {i}") for i in range(len(self._parameter_names))]
+        params = self._params(values)
         statistics = self._anchored.sample(self.random_seed, _ROUGH_DRAWS if rough else self._draws, params)
         failed = int((~np.isfinite(statistics).all(axis=1)).sum())
         if failed and not rough:
@@ -229,17 +258,36 @@ class IndirectInference(QuadraticBlock):
             )
         return _sigma(self.binding, statistics)
 
-    def _check_covariance(self, values: Values) -> None:
-        """Catch a given matrix that lacks the factor n: it would shrink every interval."""
-        if not isinstance(self._sigma_source, np.ndarray):
+    def _check_at_estimate(self, values: Values) -> None:
+        self.binding.warn_of_own_seed(self._params(values))
+        if self._sigma_source is None:
             return
         with np.errstate(all="ignore"):
-            ratio = np.median(np.diag(self.get("covariance")) / np.diag(self._simulated(values, rough=True)))
-        if ratio < _SUSPICIOUS_RATIO:
+            ratios = np.diag(self.get("covariance")) / np.diag(self._simulated(values, rough=True))
+        if isinstance(self._sigma_source, Estimator):
+            self._check_resampled(ratios)
+        elif (ratio := np.median(ratios)) < _SUSPICIOUS_RATIO:
             checks.warn(
                 f"{self.label}: the given covariance is {1 / ratio:.3g} times smaller than simulation suggests. It "
                 f"must be the variance of sqrt(n) times the statistics; multiply their variance by n = {self.nobs}."
             )
+
+    def _check_resampled(self, ratios: Array) -> None:
+        """``ratios`` are the statistics' resampled variances over their simulated ones."""
+        with np.errstate(divide="ignore"):
+            distances = np.where(np.isfinite(ratios), np.abs(np.log(ratios)), 0.0)
+        worst = int(distances.argmax())
+        if distances[worst] > np.log(_FAR_APART):
+            checks.warn(
+                f'{self.label}: resampling gives "{self.statistics[worst]}" {ratios[worst]:.3g} times the variance '
+                "that simulation does. If the simulator or the auxiliary uses regressors or weights held outside "
+                "observed, resampling breaks their link to it: pass them as exogenous=. Otherwise the simulator or the "
+                "resampling scheme misses the data's variability."
+            )
+
+
+def _value(data: Any, what: str) -> Any:
+    return current_value(data, what) if is_tensor(data) else data
 
 
 def _sigma(binding: Binding, statistics: Array) -> Array:

@@ -3,16 +3,18 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pytensor import tensor as pt
 
 from pymc_indirect import InequalityBlock, checks
-from pymc_indirect.covariance import Estimator
-from pymc_indirect.data import as_array
+from pymc_indirect.covariance import Estimator, resolve
+from pymc_indirect.data import Layout, Timeline, as_array, read
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops import current_value, is_tensor
 from pymc_indirect.typing import Data, Tensor
 
 from ._moments import Moments, as_tensor, first_finite, tensor_trials
+from ._rows import DEFAULT_COVARIANCE, data_columns, graph_arrays, warn_if_sorted
 
 
 class MomentInequalities(InequalityBlock):
@@ -26,7 +28,7 @@ class MomentInequalities(InequalityBlock):
         Moments whose means are at least zero, and zero: (n, q) tensors, or dicts or lists of tensors of length n.
     instruments
         An (n, k) array, DataFrame or ``pm.Data`` that is never negative. Each moment is multiplied by each column, so
-        include a constant to keep the moments themselves.
+        include a constant to keep the moments themselves. Its dates, or other row labels, count as the moments'.
     covariance
         For critical values: ``"hac"``, ``"iid"``, ``"bootstrap"``, or an estimator from ``pmi.covariance``.
     scale
@@ -43,7 +45,7 @@ class MomentInequalities(InequalityBlock):
         equalities: Moments | None = None,
         *,
         instruments: Data | Tensor | None = None,
-        covariance: str | Estimator = "hac",
+        covariance: str | Estimator = DEFAULT_COVARIANCE,
         scale: float = 1.0,
         smoothing: float | None = None,
     ) -> None:
@@ -59,15 +61,25 @@ class MomentInequalities(InequalityBlock):
             names += more_names
             equality_count = len(more_names)
         self._instrumented = instruments is not None
-        if self._instrumented:
+        estimator = resolve(covariance, label)
+        dated = False
+        if instruments is not None:
+            given = instruments
+            instruments = read(given, f"{label}: instruments")
+            if isinstance(instruments, pd.Series | pd.DataFrame) and isinstance(estimator, Estimator):
+                dated = Timeline.of(instruments.index) is not None
+                estimator = estimator.for_rows(instruments if estimator.serial else given, label)
             rows, names = self._instrument(rows, names, instruments, count)
             equality_count *= len(self._instrument_names)
         if len(set(names)) != len(names):
             raise InputError(f"{label}: the moments need different names, and have {checks.quoted(names)}.")
         if not checks.depends_on_parameters(rows):
             raise InputError(f"{label} depends on no free parameter. Pass it at least one with a prior.")
+        if covariance is DEFAULT_COVARIANCE and not dated:
+            table = first_finite(tensor_trials(rows, self.model), label)
+            warn_if_sorted(table, data_columns(graph_arrays(rows), count), estimator, label)
         self.complete(
-            rows, statistics=names, equalities=equality_count, covariance=covariance, scale=scale, smoothing=smoothing
+            rows, statistics=names, equalities=equality_count, covariance=estimator, scale=scale, smoothing=smoothing
         )
 
     def _table(self, moments: Any, kind: str) -> tuple[Any, list[str], int]:
@@ -82,7 +94,8 @@ class MomentInequalities(InequalityBlock):
         if values.ndim not in (1, 2) or len(values) != count:
             raise InputError(f"{what} have shape {values.shape}, but the moments have {count} rows.")
         width = values.size // count
-        self._instrument_names = [str(c) for c in getattr(instruments, "columns", [f"z[{j}]" for j in range(width)])]
+        named = isinstance(instruments, pd.DataFrame)
+        self._instrument_names = Layout.of(instruments).variables if named else [f"z[{j}]" for j in range(width)]
         z = (
             self.track("instruments", instruments)
             if is_tensor(instruments)

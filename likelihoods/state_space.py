@@ -11,13 +11,16 @@ from pytensor import tensor as pt
 
 from pymc_indirect import LikelihoodBlock, checks
 from pymc_indirect.covariance import Estimator
-from pymc_indirect.data import as_array
+from pymc_indirect.data import as_pandas
 from pymc_indirect.dsge import Filter, Indicator, Solution
 from pymc_indirect.errors import InputError, SolutionError
 from pymc_indirect.ops import as_parameter, current_value, is_tensor, trial_values, values_at
-from pymc_indirect.typing import Data, Tensor
+from pymc_indirect.typing import Data, Tensor, Values
 
 _SETTINGS = ("error", "loading", "intercept")
+
+_MEAN_LEVEL = 0.002
+"""Of the test that the model can reach the data's means, over all the series. It is low, so a warning is rare."""
 
 
 class StateSpace(LikelihoodBlock):
@@ -65,7 +68,8 @@ class StateSpace(LikelihoodBlock):
         self.presample = checks.count(presample, f"{label}: presample", 0)
         try:
             frame = Filter.table(current_value(observed, "observed") if is_tensor(observed) else observed, columns)
-            self._index = frame.index
+            self._indexes = [frame.index]  # shared by copies of the model, each of which has its own "labels"
+            self.state("labels", 0, watch=False)
             self.columns = list(frame.columns)
             data = self.track("data", observed) if is_tensor(observed) else self.state("data", frame, derived=False)
             run = solution.filter(
@@ -82,7 +86,9 @@ class StateSpace(LikelihoodBlock):
 
     def _frame(self) -> pd.DataFrame:
         data = self.get("data")
-        return Filter.table(pd.DataFrame(data, self._index if len(data) == len(self._index) else None), self.columns)
+        index = self._indexes[int(self.get("labels"))]
+        table = pd.DataFrame(data.reshape(len(data), -1), index if len(data) == len(index) else None)
+        return Filter.table(table, self.columns)
 
     def prepare(self) -> None:
         if len(self._frame()) <= self.presample:
@@ -113,9 +119,32 @@ class StateSpace(LikelihoodBlock):
         return f"StateSpace, {len(data)} periods of {len(self.columns)} series, {np.isnan(data).sum()} values missing"
 
     def update(self, *, observed: Data) -> Self:
-        """Change the data; their length may change too. Nothing is recompiled."""
-        with self.changing({"data": as_array(Filter.table(observed, self.columns), self.label, finite=False)}):
+        """Change the data and their dates; their length may change too. Nothing is recompiled."""
+        try:
+            frame = Filter.table(observed, self.columns)
+        except InputError as error:
+            raise type(error)(f"{self.label}: {error}") from None
+        changes: dict[str, Any] = {"data": frame.to_numpy()}
+        has_index = isinstance(as_pandas(observed), pd.Series | pd.DataFrame)
+        if has_index and not frame.index.equals(self._indexes[int(self.get("labels"))]):
+            self._indexes.append(frame.index)
+            changes["labels"] = len(self._indexes) - 1
+        with self.changing(changes):
             return self.refresh()
+
+    def concerns(self, values: Values) -> list[str]:
+        try:
+            with checks.collected_warnings():
+                means = self._filter(values("numbers"), self._frame()).unexplained_means()
+        except SolutionError:
+            return []
+        return [
+            f'{self.label}: "{name}" has the mean {row["data"]:.3g}, but the model gives it {row["model"]:.3g}, and '
+            "can explain that gap only by overstating persistence or variance. Subtract the mean, or give the series "
+            "a constant to estimate, as with Indicator(intercept=...)."
+            for name, row in means.iterrows()
+            if row["pvalue"] < _MEAN_LEVEL / len(means)
+        ]
 
     def smooth(self, at: Any, *, ahead: int = 0, draws: int = 200) -> xr.Dataset:
         """Variables, shocks and series given all the data, as in ``dsge.Filter.smooth``.

@@ -1,6 +1,7 @@
 """Warnings, log lines, and the wording that messages share."""
 
 import logging
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -31,6 +32,17 @@ def quoted(names: Iterable[object], last: str = "and", limit: int = 8) -> str:
 def plural(count: int, noun: str) -> str:
     """The noun, with an s unless there is exactly one."""
     return noun if count == 1 else f"{noun}s"
+
+
+def near_misses(given: Iterable[object], wanted: Iterable[object]) -> str:
+    """A sentence for each given label that differs from a wanted one only in case, spaces or underscores."""
+
+    def plain(label: object) -> str:
+        return re.sub(r"[\s_\ufeff]", "", str(label)).casefold()
+
+    meant = {plain(label): str(label) for label in wanted}
+    pairs = [(str(label), meant.get(plain(label))) for label in given]
+    return "".join(f' Did you mean "{right}" by "{label}"?' for label, right in pairs if right not in (None, label))
 
 
 def describe_point(names: Sequence[str], values: Iterable[ArrayLike]) -> str:

@@ -1,7 +1,8 @@
 """Checks on scalar options. Each error starts with ``what``, and gives the allowed values and the one received."""
 
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -53,3 +54,12 @@ def listed_names(names: str | Iterable[str] | None, default: Iterable[str]) -> l
     if names is None:
         return list(default)
     return [names] if isinstance(names, str) else list(names)
+
+
+@contextmanager
+def naming(what: str) -> Iterator[None]:
+    """Start the message of any ``InputError`` with ``what``."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{what}: {error}") from error.__cause__

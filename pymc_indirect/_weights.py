@@ -1,6 +1,7 @@
 """Checks on weight and covariance matrices, and the weights that follow from a covariance."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from pymc_indirect._numerics import linalg
 from pymc_indirect._typing import Array, Data
 from pymc_indirect._validation import choice
 from pymc_indirect.data import as_array
+from pymc_indirect.data._labels import labelled_vector, match_labels
 from pymc_indirect.errors import InputError, SingularCovarianceError
 
 # Results store a position in this list, so new names go at the end.
@@ -21,18 +23,14 @@ _ASYMMETRY = 1e-6
 _NEGATIVE_EIGENVALUE = -1e-9
 
 
-def symmetric_matrix(value: Data, names: Sequence[str], what: str) -> Array:
-    """A user's symmetric, positive semi-definite matrix over the statistics; a vector is its diagonal.
+def symmetric_matrix(value: Data | Mapping[str, float], names: Sequence[str], what: str) -> Array:
+    """A user's symmetric, positive semi-definite matrix over the statistics; a vector or a dict is its diagonal.
 
-    Labels that name the statistics are honoured, in whatever order they come.
+    If it has labels and the statistics have names, it is matched by them, in whatever order they come.
     """
-    if isinstance(value, pd.DataFrame | pd.Series) and set(map(str, value.index)) == set(names):
-        value = value.rename(index=str).loc[list(names)]
-        if isinstance(value, pd.DataFrame) and set(map(str, value.columns)) == set(names):
-            value = value.rename(columns=str)[list(names)]
-    matrix = as_array(value, what)
+    matrix = as_array(_in_order_of(names, value, what), what)
     size = len(names)
-    if matrix.ndim < 2 and matrix.size == size:
+    if matrix.size == size:
         matrix = np.diag(matrix.ravel())
     if matrix.shape != (size, size):
         raise InputError(
@@ -49,6 +47,22 @@ def symmetric_matrix(value: Data, names: Sequence[str], what: str) -> Array:
             f"{smallest:.3g}. Check the signs and the order of its entries."
         )
     return matrix
+
+
+def _in_order_of(names: Sequence[str], value: Any, what: str) -> Any:
+    if isinstance(value, np.ndarray) and not value.dtype.names:
+        return value
+    value = labelled_vector(value)
+    if isinstance(value, pd.Series):
+        rows = match_labels(value.index, names, what)
+        return value if rows is None else value.iloc[rows]
+    if not isinstance(value, pd.DataFrame):
+        return value
+    rows = match_labels(value.index, names, what)
+    columns = match_labels(value.columns, names, what)
+    # A square table with labels on one axis only, as polars has them, has the same order on the other.
+    rows, columns = rows or columns, columns or rows
+    return value if rows is None or value.shape[0] != value.shape[1] else value.iloc[rows, columns]
 
 
 def parse_weights(weights: str | Data, names: Sequence[str], what: str) -> tuple[str, Array | None]:

@@ -1,7 +1,7 @@
 """Checks on users' options, for those who write blocks. Each raises an error that names the cause."""
 
 from pymc_indirect._graph.editing import depends_on_parameters
-from pymc_indirect._messages import collected_warnings, describe_point, quoted, warn
+from pymc_indirect._messages import collected_warnings, describe_point, near_misses, quoted, warn
 from pymc_indirect._validation import choice, count, integer_seed
 from pymc_indirect._weights import independent, symmetric_matrix
 
@@ -13,6 +13,7 @@ __all__ = [
     "describe_point",
     "independent",
     "integer_seed",
+    "near_misses",
     "quoted",
     "symmetric_matrix",
     "warn",

@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymc_indirect._messages import plural
@@ -42,9 +43,9 @@ class Simulator:
         on a further last axis; or a tuple with one derivative a parameter, and None for constants.
     symbolic
         Whether ``fn`` builds a PyTensor graph. By default it does if it returns a tensor when given arrays.
-    columns
-        The names of the columns of a data set, for a function that returns plain arrays. They are checked against the
-        observed data's.
+    columns, index
+        The labels of a data set's columns and rows, for a function that returns plain arrays. They are checked against
+        the observed data's.
 
     Examples
     --------
@@ -62,6 +63,7 @@ class Simulator:
         jacobian: Callable[..., Any] | None = None,
         symbolic: bool | None = None,
         columns: Sequence[str] | None = None,
+        index: pd.Index | None = None,
     ) -> None:
         if not callable(fn):
             raise InputError(f"Simulator: fn must be a function, not {type(fn).__name__}.")
@@ -83,6 +85,7 @@ class Simulator:
         self.vectorized = bool(vectorized)
         self.symbolic = symbolic
         self.columns = None if columns is None else list(columns)
+        self.index = index
 
     def __repr__(self) -> str:
         name = getattr(self.fn, "__name__", repr(self.fn))

@@ -172,14 +172,15 @@ class Block:
         return self
 
     def _recompute(self) -> None:
-        self._mark_stale()  # it stays so if anything below raises
+        self.invalidate()  # it stays so if anything below raises
         self._derive()
         self.set("checksum", checksum(self._watched_values()))
 
     def _derive(self) -> None:
         self.prepare()
 
-    def _mark_stale(self) -> None:
+    def invalidate(self) -> None:
+        """Make the block stale, after a change that its data do not show."""
         self.set("checksum", _STALE)
 
     def _watched_keys(self) -> list[str]:

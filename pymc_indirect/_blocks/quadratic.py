@@ -42,6 +42,9 @@ class QuadraticBlock(Block, ABC):
     covariance_estimator: Estimator | None = None
     """Set by a block that has :meth:`contributions_at`. Such blocks get a joint Sigma when they share their rows."""
 
+    sample_name: str | None = None
+    """Among such blocks, those with one name share their rows, and those with different names are independent."""
+
     simulation_share = 0.0
     """How much of Sigma is the block's own simulation noise."""
     _shrinkage: Callable[[Array], Array] | None = None
@@ -134,6 +137,14 @@ class QuadraticBlock(Block, ABC):
         """The (n, q) per-observation terms of g, as ``covariance_estimator`` should see them."""
         raise NotImplementedError
 
+    def row_labels(self) -> pd.Index | None:
+        """The labels of those rows, if they have any."""
+        return None
+
+    def row_data(self) -> list[Array]:
+        """Columns of the data behind those rows. Two blocks that have one in common are known to share their rows."""
+        return []
+
     def settle(self, values: Values) -> None:
         """Set derived states that depend on the first-step estimate. Called after every first step."""
 
@@ -193,7 +204,7 @@ class QuadraticBlock(Block, ABC):
             self.set("weighting", WEIGHTINGS.index(weighting))
             if given is not None:
                 self.set("weights", given)
-            self._mark_stale()
+            self.invalidate()
         if scale is not None:
             self.set("scale", scale)
         return self.refresh()

@@ -131,7 +131,7 @@ def _variance_formula(problem: Problem, local: Linearization, priors: bool) -> s
     if problem.jagged:
         formula += " and G from a regression slope"
     if problem.paired:
-        formula += "; Sigma is joint across GMM blocks with the same number of rows"
+        formula += "; Sigma is joint across GMM blocks that are paired row by row"
     independent_groups = len(problem.blocks) - sum(len(group) - 1 for group in problem.paired)
     if independent_groups > 1 or len(local.likelihood_root):
         formula += f"; {'other blocks' if problem.paired else 'blocks'} and likelihood terms count as independent"

@@ -1,29 +1,20 @@
 """A model's blocks, refreshed and ready for inference."""
 
-from itertools import combinations
-
-import numpy as np
-
 from pymc_indirect._blocks.base import blocks_of_type
 from pymc_indirect._blocks.criterion import Criterion, Term, rest_of_model
 from pymc_indirect._blocks.first_step.findings import Findings, first_step_estimates
 from pymc_indirect._blocks.inequality import InequalityBlock
 from pymc_indirect._blocks.likelihood import likelihood_blocks
 from pymc_indirect._blocks.penalty import Penalty
-from pymc_indirect._blocks.quadratic import QuadraticBlock, quadratic_blocks
+from pymc_indirect._blocks.quadratic import quadratic_blocks
+from pymc_indirect._fitting.pairing import paired_groups, warn_of_shared_data
 from pymc_indirect._graph.editing import model_of
 from pymc_indirect._graph.space import Space
-from pymc_indirect._messages import warn
 from pymc_indirect._numerics.differences import Batched
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops.routine import count_failures
 from pymc_indirect.typing import Model
-
-# Moments of two blocks are taken to share their observations if some correlation between them exceeds both this number
-# and so many of its standard errors.
-_STRONG_CORRELATION = 0.2
-_CORRELATION_Z = 6
 
 
 class Problem:
@@ -69,11 +60,7 @@ class Problem:
             outputs += [block.tensor("t") for block in self.inequalities]
         self.direct = self.space.reaching(outputs)
 
-        by_rows: dict[int, list[int]] = {}
-        for i, block in enumerate(self.blocks):
-            if block.covariance_estimator is not None:
-                by_rows.setdefault(block.nobs, []).append(i)
-        self.paired = [group for group in by_rows.values() if len(group) > 1]
+        self.paired = paired_groups(self.blocks)
 
     def require_point_identification(self, caller: str) -> None:
         if self.inequalities:
@@ -115,24 +102,4 @@ class Problem:
         return [f"{block.name}: {name}" for block in self.blocks for name in block.statistics]
 
     def warn_of_shared_data(self) -> None:
-        for a, b in combinations([block for block in self.blocks if block.has("data")], 2):
-            if np.array_equal(a.get("data"), b.get("data")):
-                warn(
-                    f"{a.label} and {b.label} use the same data, but blocks count as independent, so intervals may "
-                    "be too narrow. Put all the statistics in one block, with pmi.auxiliary.Stack."
-                )
-        for a, b in combinations([block for block in self.blocks if block.covariance_estimator is not None], 2):
-            if a.nobs != b.nobs and _correlated(a, b):
-                warn(
-                    f"The moments of {a.label} and {b.label} are correlated, but with {a.nobs} and {b.nobs} rows they "
-                    "count as independent, so intervals may be wrong. Give both the same rows."
-                )
-
-
-def _correlated(first: QuadraticBlock, second: QuadraticBlock) -> bool:
-    """Whether two blocks' rows are correlated when lined up at either end, as samples that lost rows to lags are."""
-    a, b = (block.contributions_at(block.values_at_first_step()) for block in (first, second))
-    count, width = min(len(a), len(b)), a.shape[1]
-    with np.errstate(all="ignore"):
-        cross = [np.corrcoef(a[rows].T, b[rows].T)[:width, width:] for rows in (slice(count), slice(-count, None))]
-    return bool((np.abs(cross) > max(_STRONG_CORRELATION, _CORRELATION_Z / np.sqrt(count))).any())
+        warn_of_shared_data(self.blocks)

@@ -6,17 +6,17 @@ these checksums, so the function must never change.
 
 from collections.abc import Sequence
 
-import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_indirect._numerics.jit import short_loops
 from pymc_indirect._typing import Array
 
 _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
 _MIXER = np.uint64(0xBF58476D1CE4E5B9)
 
 
-@numba.njit(cache=True, nogil=True)
+@short_loops
 def fingerprint(values: Array, previous: float) -> float:
     """Fold a contiguous float64 vector into ``previous``. The result is a whole number below 2^52."""
     bits = values.view(np.uint64)

@@ -1,5 +1,6 @@
 """What all plots share. Matplotlib is imported only when one is drawn."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,6 +22,9 @@ _NARROWEST_FIGURE = 5
 _LEGEND_HEIGHT = 0.5
 
 _PANELS_PER_ROW = 4
+
+_AUTOMATIC_LABEL = re.compile(r"_(child\d+|container\d+|nolegend_)")
+"""What Matplotlib calls an artist that was given no label."""
 
 
 def subplots(
@@ -50,9 +54,18 @@ def literal(name: Any) -> str:
 
 
 def legend(figure: Figure) -> None:
-    entries = {label: h for axes in figure.axes for h, label in zip(*axes.get_legend_handles_labels(), strict=True)}
-    if entries:
-        figure.legend(entries.values(), map(literal, entries), loc="outside lower center", ncols=4, frameon=False)
+    """One legend for all axes. Matplotlib's own would drop a user's name that begins with an underscore."""
+    entries = {}
+    for axes in figure.axes:
+        for artist in [*axes.lines, *axes.patches, *axes.collections, *axes.containers]:
+            label = artist.get_label()
+            if label and not _AUTOMATIC_LABEL.fullmatch(label):
+                entries[label] = artist
+    if not entries:
+        return
+    drawn = figure.legend(entries.values(), ["."] * len(entries), loc="outside lower center", ncols=4, frameon=False)
+    for text, label in zip(drawn.get_texts(), entries, strict=True):
+        text.set_text(literal(label))
 
 
 def label_rows(axes: Axes, names: Sequence[Any]) -> None:

@@ -49,8 +49,11 @@ class Contents:
         arrays = {name: getattr(self, name) for name in _ARRAYS}
         if self.weights is not None:
             arrays["weights"] = self.weights
-        if layout.units is not None and layout.index is not None:
-            arrays["panel"] = np.array([layout.units, pd.factorize(layout.index.get_level_values(-1), sort=True)[0]])
+        if layout.timeline is not None and layout.units is not None:
+            arrays["panel"] = np.array([layout.units, layout.timeline.periods])
+        elif layout.timeline is not None and len(layout.timeline.gaps):
+            # A series with gaps is stored as a panel of one unit, whose lags stop at them too.
+            arrays["panel"] = np.array([np.zeros_like(layout.timeline.periods), layout.timeline.periods])
         columns = (
             None if layout.columns is None else [c if isinstance(c, int) else str(c) for c in layout.columns.tolist()]
         )
@@ -78,7 +81,9 @@ class Contents:
                 dtypes = {
                     name: np.int64 for name, whole in zip(data["columns"], data["integers"], strict=True) if whole
                 }
-            index = pd.MultiIndex.from_arrays(list(arrays["panel"])) if "panel" in arrays else None
+            index = (
+                pd.MultiIndex.from_arrays(list(arrays["panel"]), names=["unit", "time"]) if "panel" in arrays else None
+            )
             columns = None if data["columns"] is None else pd.Index(data["columns"])
             contents = cls(
                 **{name: arrays[name] for name in _ARRAYS},

@@ -1,22 +1,34 @@
 """What a reference table is asked: users' data as rows of statistics, and warnings about those rows."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_indirect._messages import quoted, warn
+from pymc_indirect._messages import near_misses, quoted, warn
 from pymc_indirect._numerics.constants import ceil_div
 from pymc_indirect._reference_table import neighbours as kernels
 from pymc_indirect._reference_table.contents import Contents
 from pymc_indirect._reference_table.regression import TableRegression
 from pymc_indirect._reference_table.simulation import LABEL
 from pymc_indirect._typing import Array
+from pymc_indirect.auxiliary._time_order import check_time_use
+from pymc_indirect.auxiliary.base import Auxiliary
 from pymc_indirect.auxiliary.statistics import Statistics
 from pymc_indirect.data import Layout, as_array
+from pymc_indirect.data._containers import as_pandas
+from pymc_indirect.data._labels import has_labels, match_labels
+from pymc_indirect.data._timeline import Timeline
 from pymc_indirect.errors import IdentificationWarning, InputError, OutsideTableWarning
+from pymc_indirect.ops.simulation.new_data import conform
+from pymc_indirect.ops.simulation.observed import Observed
 
 _DATA_SETS_AT_ONCE = 256
+
+_SIMILAR_LENGTH = 2
+"""A matrix whose rows are within this factor of a data set's may be one that has lost or gained some."""
+
 
 # The shape of the neighbours' law is examined at a few of the queries, if there are enough neighbours to tell, and is
 # reported if it is wrong at more than a share of them.
@@ -25,32 +37,89 @@ _FEWEST_NEIGHBOURS = 100
 _TROUBLED_SHARE = 0.25
 
 
-def statistics_of(contents: Contents, auxiliary: Statistics | None, observed: Any) -> tuple[Array, bool]:
+def statistics_of(
+    contents: Contents, auxiliary: Auxiliary | None, bound: Statistics | None, observed: Any
+) -> tuple[Array, bool]:
     """Rows of statistics, and whether there are many."""
     what = f"{LABEL}: observed"
     layout, names = contents.layout, contents.names
-    labels = getattr(observed, "columns", getattr(observed, "index", None))
-    if isinstance(labels, pd.Index) and set(names) <= set(labels) and np.shape(observed) != layout.shape:
-        observed = observed[names]
-    if isinstance(observed, list | tuple) and observed and isinstance(observed[0], pd.DataFrame | pd.Series):
-        return np.vstack([statistics_of(contents, auxiliary, one)[0] for one in observed]), True
-    if isinstance(observed, pd.DataFrame | pd.Series) and observed.shape == layout.shape:
-        own = Layout.of(observed)
-        if own.units is not None and layout.units is not None and not np.array_equal(own.spells, layout.spells):
-            raise InputError(f"{what} is a panel with other units or gaps than the table's.")
-        values = layout.unwrap(observed, what, finite=True)
-    elif isinstance(observed, np.ndarray) and observed.dtype == np.float64 and np.isfinite(observed.sum()):
-        values = np.ascontiguousarray(observed)
-    else:
-        values = as_array(observed, what)
-    if values.size and layout.shape in (values.shape, values.shape[1:]):
-        many = values.shape != layout.shape
-        return _apply(contents, auxiliary, values if many else values[None]), many
-    values = np.atleast_1d(values)
-    if values.ndim > 2 or values.shape[-1] != len(names) or not values.size:
+    if isinstance(observed, list | tuple) and observed and _has_labels(observed[0]):
+        return np.vstack([statistics_of(contents, auxiliary, bound, one)[0] for one in observed]), True
+    if _has_labels(observed):
+        table = pd.Series(observed) if isinstance(observed, Mapping) else as_pandas(observed)
+        if not _holds_statistics(contents, table):
+            return _apply(contents, bound, _data_set(contents, auxiliary, bound, observed, what)[None]), False
+        order = match_labels(table.axes[-1], names, what) or slice(None)
+        observed = table.iloc[order] if table.ndim == 1 else table.iloc[:, order]
+        return _checked_statistics(contents, as_array(observed, what), what)
+
+    is_clean = isinstance(observed, np.ndarray) and observed.dtype == np.float64 and np.isfinite(observed.sum())
+    values = np.ascontiguousarray(observed) if is_clean else as_array(observed, what)
+    if _is_one_data_set(values.shape, layout):
+        return _apply(contents, bound, values.reshape(1, *layout.shape)), False
+    if values.size and _is_one_data_set(values.shape[1:], layout):
+        return _apply(contents, bound, values.reshape(-1, *layout.shape)), True
+    _refuse_wrong_length(contents, values, what)
+    return _checked_statistics(contents, values, what)
+
+
+def _has_labels(observed: Any) -> bool:
+    return isinstance(observed, Mapping) or isinstance(as_pandas(observed), pd.Series | pd.DataFrame)
+
+
+def _is_one_data_set(shape: tuple[int, ...], layout: Layout) -> bool:
+    return layout.shape in (shape, (*shape, 1)) or shape == (*layout.shape, 1)
+
+
+def _holds_statistics(contents: Contents, table: pd.Series | pd.DataFrame) -> bool:
+    """Whether a labelled table is statistics, and not a data set. Its labels decide, and failing them its shape."""
+    labels, names = table.axes[-1], contents.names
+    if set(map(str, labels)) & set(names) or (len(labels) <= 2 * len(names) and near_misses(labels, names)):
+        data_columns = contents.layout.columns
+        return data_columns is None or table.ndim == 1 or set(labels) != set(data_columns)
+    if table.ndim == 1:
+        return len(table) == len(names) != contents.layout.shape[0] and Timeline.of(table.index) is None
+    if has_labels(table.columns) and has_labels(names):
+        return False
+    looks_like_data = table.shape[1] == contents.layout.width or Timeline.of(table.index) is not None
+    return table.shape[1] == len(names) and not looks_like_data
+
+
+def _data_set(
+    contents: Contents, auxiliary: Auxiliary | None, bound: Statistics | None, observed: Any, what: str
+) -> Array:
+    new = conform(Observed.of(observed, what), contents.layout, auxiliary, what)
+    if len(new.values) != contents.layout.shape[0]:
         raise InputError(
-            f"{what} has shape {values.shape}. The table takes data sets of shape {layout.shape}, or their "
-            f"{len(names)} statistics; many of either go on a leading axis."
+            f"{what} is a data set of shape {new.values.shape}, but the table was simulated for the shape "
+            f"{contents.layout.shape}. Make a table of this size. To pass statistics instead, label them "
+            f"{quoted(contents.names)}."
+        )
+    values = contents.layout.unwrap(new.table, what, finite=True)
+    if auxiliary is not None and bound is not None:
+        check_time_use(auxiliary.time_use, bound, new.layout, values, what)
+    return values
+
+
+def _refuse_wrong_length(contents: Contents, values: Array, what: str) -> None:
+    """Refuse a plain matrix as wide as both the data and the statistics, with about as many rows as the data."""
+    layout = contents.layout
+    if len(layout.shape) > 2 or values.ndim != 2 or not values.shape[1] == layout.width == len(contents.names):
+        return
+    if len(values) > 1 and 1 / _SIMILAR_LENGTH <= len(values) / layout.shape[0] <= _SIMILAR_LENGTH:
+        raise InputError(
+            f"{what} has shape {values.shape}, which may be a data set of the wrong length or {len(values)} sets of "
+            f"statistics. The table takes data sets of shape {layout.shape}. For statistics, pass a DataFrame with the "
+            f"columns {quoted(contents.names)}."
+        )
+
+
+def _checked_statistics(contents: Contents, values: Array, what: str) -> tuple[Array, bool]:
+    values = np.atleast_1d(values)
+    if values.ndim > 2 or values.shape[-1] != len(contents.names) or not values.size:
+        raise InputError(
+            f"{what} has shape {values.shape}. The table takes data sets of shape {contents.layout.shape}, or their "
+            f"{len(contents.names)} statistics; many of either go on a leading axis."
         )
     return np.atleast_2d(values), values.ndim == 2
 

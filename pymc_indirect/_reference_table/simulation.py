@@ -78,6 +78,7 @@ class Simulation:
         trials = self._prior.draw(_TRIALS, np.random.default_rng(0))[0]
         self._trials = trials
         self.binding = self._bind(simulator, tensors, auxiliary, like, trials)
+        self.binding.warn_of_own_seed(self._rows(trials)[0])
         shapes = [value.shape[1:] for value in self._recorded(trials)]
         self.variables = [_describe(model, v, shape) for v, shape in zip(recorded, shapes, strict=True)]
         bounds = [space.bounds_of(v, int(np.prod(shape))) for v, shape in zip(recorded, shapes, strict=True)]
@@ -91,7 +92,7 @@ class Simulation:
         """Check the functions on ``like``, or else on the first simulated data set that they work for."""
         options = {"auxiliary": auxiliary, "replications": 1, "label": LABEL}
         if like is not None:
-            return Binding(simulator, tensors, observed=like, **options)
+            return Binding(simulator, tensors, observed=like, sort=True, **options)
         if takes_size(simulator, len(tensors), LABEL):
             raise InputError(f"{LABEL}: the simulator takes size, so pass like=, a data set of the right shape.")
         evaluations = Evaluations(LABEL, parameter_names(tensors))

@@ -10,7 +10,7 @@ import xarray as xr
 
 from pymc_indirect._compat import from_groups
 from pymc_indirect._graph.editing import model_of
-from pymc_indirect._messages import quoted, warn
+from pymc_indirect._messages import near_misses, quoted, warn
 from pymc_indirect._numerics.bounds import reflect
 from pymc_indirect._numerics.constants import ceil_div
 from pymc_indirect._reference_table import neighbours as kernels
@@ -26,6 +26,7 @@ from pymc_indirect._validation import choice, count, probability
 from pymc_indirect.auxiliary.base import Auxiliary, as_auxiliary
 from pymc_indirect.auxiliary.statistics import Statistics
 from pymc_indirect.errors import InputError
+from pymc_indirect.ops.simulation.matching import bind_in_time_order
 from pymc_indirect.simulator import Simulator
 from pymc_indirect.typing import InferenceData, Model, Parameter
 
@@ -56,11 +57,12 @@ class ReferenceTable:
         the same error decides.
     """
 
-    def __init__(self, contents: Contents, auxiliary: Statistics | None) -> None:
+    def __init__(self, contents: Contents, auxiliary: Statistics | None, unbound: Auxiliary | None = None) -> None:
         if not isinstance(contents, Contents):
             raise InputError("Make a table with ReferenceTable.simulate or ReferenceTable.load.")
         self._contents = contents
         self._auxiliary = auxiliary
+        self._unbound = unbound
         self._labels = contents.labels
         self._discrete = contents.discrete
         self._regressions: dict[tuple[str, bool | None], TableRegression] = {}
@@ -131,7 +133,7 @@ class ReferenceTable:
             failures=failures,
             seed=simulation.seed,
         )
-        return cls(contents, binding.statistics)
+        return cls(contents, binding.statistics, binding.auxiliary)
 
     def save(self, path: PathLike) -> None:
         """Write the table atomically, as NumPy arrays and a JSON header in one .npz file."""
@@ -147,10 +149,11 @@ class ReferenceTable:
         contents = Contents.load(path)
         if auxiliary is None and (auxiliary := recipes.read(contents.recipe)) is None:
             return cls(contents, None)
-        bound = as_auxiliary(auxiliary).bind(contents.layout, contents.probe)
+        auxiliary = as_auxiliary(auxiliary)
+        bound = bind_in_time_order(auxiliary, contents.layout, contents.probe, rows_are_labelled=True)
         if not agree(bound.batch(contents.probe[None])[0][None], contents.probe_statistics[None]):
             raise InputError(f"{LABEL}: this auxiliary gives other statistics than the one that made {path}.")
-        return cls(contents, bound)
+        return cls(contents, bound, auxiliary)
 
     def __len__(self) -> int:
         return len(self._contents.parameters)
@@ -190,10 +193,12 @@ class ReferenceTable:
         old = self._contents
         names = [statistics] if isinstance(statistics, str) else list(statistics)
         if not names or not set(names) <= set(old.names):
-            raise InputError(f"{LABEL}.select: choose from {quoted(old.names, limit=30)}.")
+            raise InputError(
+                f"{LABEL}.select: choose from {quoted(old.names, limit=30)}.{near_misses(names, old.names)}"
+            )
         at = [old.names.index(name) for name in names]
         contents = replace(old, statistics=old.statistics[:, at], names=names, used=[old.used[i] for i in at])
-        return type(self)(contents, self._auxiliary)
+        return type(self)(contents, self._auxiliary, self._unbound)
 
     def tuning(self, *, method: str = "local-linear", reduce: bool | None = None) -> dict[str, Any]:
         """What the table chose: the ``neighbours`` for means, and whether to ``reduce``."""
@@ -211,7 +216,7 @@ class ReferenceTable:
     ) -> pd.Series | pd.DataFrame:
         """The conditional ``"mean"``, ``"median"`` or ``"mode"``: a Series, or a row for each of many data sets."""
         choice(point, f"{LABEL}.estimate: point", ("mean", "median", "mode"))
-        statistics, many = statistics_of(self._contents, self._auxiliary, observed)
+        statistics, many = statistics_of(self._contents, self._unbound, self._auxiliary, observed)
         parts = []
         for values, weights in self._local(statistics, method, neighbours, reduce, for_quantiles=point != "mean"):
             if point == "mean":
@@ -239,7 +244,7 @@ class ReferenceTable:
     ) -> pd.DataFrame:
         """Quantiles of the neighbours, as ``lower`` and ``upper`` by parameter, or by data set and parameter."""
         tails = [(1 - probability(prob)) / 2, (1 + prob) / 2]
-        statistics, many = statistics_of(self._contents, self._auxiliary, observed)
+        statistics, many = statistics_of(self._contents, self._unbound, self._auxiliary, observed)
         ends = [
             self._quantiles(*local, tails)
             for local in self._local(statistics, method, neighbours, reduce, for_quantiles=True)
@@ -260,7 +265,7 @@ class ReferenceTable:
 
         Each is kept with a chance equal to its kernel weight, so none is repeated and effective sizes are honest.
         """
-        statistics, many = statistics_of(self._contents, self._auxiliary, observed)
+        statistics, many = statistics_of(self._contents, self._unbound, self._auxiliary, observed)
         if many:
             raise InputError(f"{LABEL}.to_idata takes one data set, not {len(statistics)}.")
         ((values, weights),) = self._local(statistics, method, neighbours, reduce, for_quantiles=True)

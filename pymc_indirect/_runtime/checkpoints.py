@@ -28,7 +28,7 @@ class Checkpoint:
     """A folder with ``manifest.npz`` and one file for each finished chunk. With no folder it keeps nothing."""
 
     def __init__(self, folder: PathLike | None, kind: str) -> None:
-        self.folder = None if folder is None else Path(folder)
+        self.folder = None if folder is None else Path(folder).expanduser()
         self.kind = f"{kind} checkpoint"
         self.manifest: dict[str, Any] | None = None
         if self.folder is None or not self.folder.exists():

@@ -17,10 +17,13 @@ from pymc_indirect.errors import FileFormatError
 VERSION = 1
 """Of every kind of file. A change of layout raises it, and :func:`read` keeps opening the earlier ones."""
 
+_DAMAGE = (zipfile.BadZipFile, zlib.error, ValueError, EOFError, OSError, RuntimeError)
+"""What reading a damaged archive raises. A flipped flag can make a member look encrypted, which is a RuntimeError."""
+
 
 def write(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
     """Whatever happens, ``path`` holds either its old content or the whole of the new."""
-    path = Path(path)
+    path = Path(path).expanduser()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist. Create it first.")
     text = json.dumps({"format": f"pymc-indirect {kind}", "version": VERSION, **header})
@@ -42,7 +45,7 @@ def write(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[
 def read(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, Array]]:
     """The header and the arrays of a file of this ``kind``."""
     foreign = FileFormatError(f"{path} is not a pymc-indirect {kind}. Check the path.")
-    with Path(path).open("rb") as file:
+    with Path(path).expanduser().open("rb") as file:
         if file.read(2) not in (b"PK", b"P", b""):  # how a ZIP archive starts, even a truncated one
             raise foreign
         try:
@@ -56,15 +59,17 @@ def read(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, Array]]:
                         f"{path} has format version {version}, and this release reads up to {VERSION}. Upgrade "
                         "pymc-indirect."
                     )
+                # NumPy would parse a damaged array's header before the checksum at its end is tested.
+                if (damaged := archive.testzip()) is not None:
+                    raise zipfile.BadZipFile(f"the checksum of {damaged} is wrong")
                 arrays = {}
                 for name in (name for name in names if name.endswith(".npy")):
                     with archive.open(name) as member:
                         arrays[name.removesuffix(".npy")] = np.lib.format.read_array(member, allow_pickle=False)
-                        member.read()  # the checksum is tested at the end of a member
                 return header, arrays
         except FileFormatError:
             raise
-        except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, OSError, NotImplementedError) as error:
+        except _DAMAGE as error:
             raise FileFormatError(
                 f"{path} is truncated or damaged ({error}). Restore it from a copy, or make it again."
             ) from error

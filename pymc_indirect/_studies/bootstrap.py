@@ -1,5 +1,6 @@
 """Bootstrap standard errors for a fit."""
 
+import zlib
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -25,6 +26,9 @@ _FEWEST_REPLICATIONS = 10
 
 _UNUSED_LEVEL = 0.95
 """A study records intervals, which the bootstrap ignores."""
+
+_FAR_APART = 2
+"""Standard errors from resampling and from the fit that differ by more than this factor do not do so by chance."""
 
 
 def bootstrap(
@@ -91,6 +95,8 @@ def bootstrap(
             f"{failed} of {done} bootstrap replications failed, so the errors may be too small. The first: {first}"
         ]
         warn(notes[0])
+    if any(point is None and simulates(block) for block, point in zip(problem.blocks, points, strict=True)):
+        notes += _disagreement(estimates.std() / result.std_errors)
     unknown = np.isinf(result.std_errors.to_numpy())  # refits along a ridge stay wherever they started
     cov = pd.DataFrame(
         np.where(unknown | unknown[:, None], result.cov, estimates.cov()), result.cov.index, result.cov.index
@@ -101,6 +107,19 @@ def bootstrap(
         kind = "parametric" if all(point is not None for point in points) else "rows of the moments"
     details = {**result.details, "Variance": f"bootstrap ({kind}), {len(estimates)} replications, seed {study.seed}"}
     return replace(result, cov=cov, details=details, notes=(*result.notes, *notes), replicates=estimates)
+
+
+def _disagreement(ratios: pd.Series) -> list[str]:
+    """Warn if resampling a simulator's data gives far larger standard errors than its fit has."""
+    if not (ratios > _FAR_APART).any():
+        return []
+    message = (
+        f'Resampling gives "{ratios.idxmax()}" {ratios.max():.3g} times the standard error of the fit. '
+        "If the simulator or the auxiliary uses regressors or weights held outside observed, resampling breaks their "
+        "link to it: pass them as exogenous=."
+    )
+    warn(message)
+    return [message]
 
 
 def _new_sample(
@@ -114,7 +133,8 @@ def _new_sample(
     for block, data in zip(blocks, drawn, strict=True):
         block.reseed(rng)
         if data is None:
-            # Blocks with as many rows get the same ones.
-            block.resample(scheme, np.random.default_rng([seed, block.nobs]))
+            # Blocks that are paired get the same rows.
+            sample = [] if block.sample_name is None else [zlib.crc32(block.sample_name.encode())]
+            block.resample(scheme, np.random.default_rng([seed, block.nobs, *sample]))
         else:
             block.update(observed=data)

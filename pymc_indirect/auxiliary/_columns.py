@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_indirect._messages import quoted
+from pymc_indirect._messages import near_misses, quoted
 from pymc_indirect._numerics.jit import strict_jit
 from pymc_indirect._numerics.statistics.descriptive import by_variable
 from pymc_indirect._typing import Array
@@ -31,7 +31,9 @@ def positions(layout: Layout, columns: Columns, owner: str) -> list[int]:
         elif isinstance(column, numbers.Integral) and -layout.width <= int(column) < layout.width:
             found.append(int(column) % layout.width)
         else:
-            raise InputError(f"{owner}: the data have no column {column!r}; they have {quoted(known)}.")
+            raise InputError(
+                f"{owner}: the data have no column {column!r}; they have {quoted(known)}.{near_misses([column], known)}"
+            )
     return found
 
 
@@ -47,12 +49,15 @@ def lag_list(lags: int | Sequence[int], first: int, owner: str) -> list[int]:
 
 def lagged_rows(layout: Layout, lag: int, owner: str, needed: int = 1) -> Array:
     """Rows that have ``lag`` earlier periods in their own spell."""
-    edges = layout.spells
+    edges = layout.spells if lag else np.array([0, np.prod(layout.shape) // layout.width])
     rows = np.flatnonzero(np.arange(edges[-1]) - np.repeat(edges[:-1], np.diff(edges)) >= lag)
     if len(rows) < needed:
+        advice = "Use fewer lags, and check that time runs down the rows."
+        if layout.timeline is not None and len(layout.timeline.gaps):
+            gaps = layout.timeline.describe_gaps()
+            advice = f"No lag reaches across a gap, and {gaps}. If they are consecutive waves, number them 1, 2, 3, ..."
         raise InputError(
-            f"{owner}: {len(rows)} rows are left after {lag} lags, and at least {needed} are needed. Use fewer "
-            "lags, and check that time runs down the rows."
+            f"{owner}: {len(rows)} rows are left after {lag} lags, and at least {needed} are needed. {advice}"
         )
     return rows
 

@@ -1,23 +1,24 @@
 """A user's function of one data set, in NumPy, pandas, numba or PyTensor, applied to stacks of data sets."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numba.extending import is_jitted
 from pytensor import tensor as pt
 from pytensor.graph import vectorize_graph
 
 from pymc_indirect._compat import wants_tensors
 from pymc_indirect._graph.evaluator import Evaluator
-from pymc_indirect._messages import quoted
 from pymc_indirect._numerics.jit import strict_jit
 from pymc_indirect._typing import Array
 from pymc_indirect.auxiliary.statistics import Statistics, distinct
 from pymc_indirect.data import Layout, as_array
+from pymc_indirect.data._containers import as_pandas
+from pymc_indirect.data._labels import order_of_names
+from pymc_indirect.data._results import aligned, label_template, result_names
 from pymc_indirect.errors import IndirectError, InputError
 from pymc_indirect.typing import Tensor
 
@@ -101,53 +102,44 @@ def bind_function(
         batch = compiled(graph, layout.shape)
         size = batch(example[None]).shape[1]
         keys = list(result) if isinstance(result, Mapping) and len(result) == size else None
-        return Statistics(_names(names, keys, size), batch, graph)
+        names, order = _names(names, keys, size)
+        return Statistics(names, lambda data: batch(data)[:, order], lambda data: graph(data)[:, order])
 
+    result = as_pandas(result)
     size = as_array(_flat(result), "the auxiliary's result", finite=False).size
     if not size:
         raise InputError("the auxiliary returned no statistics.")
-    labels = _labels(result, layout)
+    template = label_template(result, partial(_row_labels, layout), vectorized=vectorized)
+    names, order = _names(names, result_names(result, vectorized=vectorized), size)
 
     def each(data: Array) -> Array:
-        rows = fn(layout.wrap(data)) if vectorized else [_flat(_aligned(fn(layout.wrap(one)), labels)) for one in data]
+        if vectorized:
+            rows: Any = np.asarray(aligned(fn(layout.wrap(data)), template, "The auxiliary"))
+        else:
+            rows = [_flat(aligned(fn(layout.wrap(one)), template, "The auxiliary")) for one in data]
         if len(rows) != len(data) or any(np.size(row) != size for row in rows):
             raise InputError(
                 f"The auxiliary returned {size} statistics for the observed data, but {np.size(rows[0])} to "
                 f"{np.size(rows[-1])} for simulated data. It must return the same number for each data set."
             )
-        return np.asarray(rows, dtype=np.float64).reshape(len(data), size)
+        return np.asarray(rows, dtype=np.float64).reshape(len(data), size)[:, order]
 
     compiles = is_jitted(fn) and isinstance(result, np.ndarray | float)
     native = partial(_native, fn, size, layout.dtypes, vectorized) if compiles else None
-    return Statistics(_names(names, _keys(result), size), each, native=native)
+    return Statistics(names, each, native=native)
 
 
-def _names(given: Sequence[str] | None, keys: Sequence[Any] | None, size: int) -> list[str]:
-    if given is not None and len(given) != size:
+def _names(given: Sequence[str] | None, keys: Sequence[Any] | None, size: int) -> tuple[list[str], Any]:
+    """The statistics' names, and the positions of those among the function's results."""
+    if given is None:
+        return distinct(keys or [f"statistic[{i}]" for i in range(size)]), slice(None)
+    if len(given) != size:
         raise InputError(f"the auxiliary returns {size} statistics, but {len(given)} names were given.")
-    return distinct(given or keys or [f"statistic[{i}]" for i in range(size)])
+    return distinct(list(given)), order_of_names(keys, given, "the auxiliary") or slice(None)
 
 
-def _labels(result: Any, layout: Layout) -> list[Any] | None:
-    """What to match a result by. The data's own row labels, as left by ``sort_values``, name no statistic."""
-    if isinstance(result, Mapping):
-        return list(result)
-    if not isinstance(result, pd.Series) or not result.index.is_unique:
-        return None
-    rows = {*range(layout.shape[0]), *(() if layout.index is None else layout.index)}
-    return list(result.index) if result.name in ("count", "proportion") or not rows >= set(result.index) else None
-
-
-def _aligned(result: Any, labels: list[Any] | None) -> Any:
-    """In the observed data's order. The results of ``value_counts``, say, come in order of size."""
-    if labels is None or not isinstance(result, Mapping | pd.Series) or (found := list(result.keys())) == labels:
-        return result
-    if set(found) != set(labels):
-        raise InputError(
-            f"The auxiliary returned {quoted(labels)} for the observed data, but {quoted(found)} for simulated data. "
-            "It must return the same labels each time: use .reindex(labels, fill_value=0) on counts."
-        )
-    return [result[label] for label in labels]
+def _row_labels(layout: Layout) -> Collection[Hashable]:
+    return {*range(layout.shape[0]), *(() if layout.index is None else layout.index)}
 
 
 def _flat(result: Any) -> Any:
@@ -158,16 +150,6 @@ def _flat(result: Any) -> Any:
     if isinstance(result, list | tuple) and result and not all(isinstance(part, float) for part in result):
         return np.concatenate([np.ravel(part) for part in result])
     return np.ravel(result)
-
-
-def _keys(result: Any) -> list[Any] | None:
-    if isinstance(result, pd.Series) and not isinstance(result.index, pd.RangeIndex):
-        return list(result.index)
-    if isinstance(result, Mapping):
-        return [
-            key if not np.ndim(part) else f"{key}[{i}]" for key, part in result.items() for i in range(np.size(part))
-        ]
-    return None
 
 
 def _native(fn: Any, size: int, dtypes: Any, vectorized: bool) -> Any:

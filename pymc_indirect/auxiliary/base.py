@@ -2,19 +2,29 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any, Literal, Self, get_args
 
 import pandas as pd
+import xarray as xr
 
 from pymc_indirect._typing import Array, Data
+from pymc_indirect.auxiliary._time_order import check_time_use, rows_to_sort
 from pymc_indirect.auxiliary._user_functions import bind_function
 from pymc_indirect.auxiliary.statistics import Statistics, prefixed, stacked
-from pymc_indirect.data import Layout, as_array
+from pymc_indirect.data import Layout, as_array, read
+from pymc_indirect.data._arrays import refuse_long_integers
 from pymc_indirect.errors import InputError
+
+TimeUse = Literal["none", "spells", "series", "unknown"]
 
 
 class Auxiliary(ABC):
     """A rule that turns one data set into named statistics. Subclasses implement :meth:`bind`."""
+
+    time_use: TimeUse = "unknown"
+    """How the statistics depend on the rows' order: not at all; through lags that stop at the layout's ``spells``;
+    as one unbroken series; or in a way that is not known, as with a user's function."""
 
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
 
@@ -29,8 +39,9 @@ class Auxiliary(ABC):
 
     def __call__(self, data: Data) -> pd.Series:
         """The statistics of one data set."""
-        values = as_array(data, "data")
-        statistics = self.bind(Layout.of(data), values)
+        layout, values = read_in_time_order(data, self)
+        statistics = self.bind(layout, values)
+        check_time_use(self.time_use, statistics, layout, values, type(self).__name__)
         return pd.Series(statistics.batch(values[None])[0], index=statistics.names)
 
     def __add__(self, other: "Auxiliary | Callable[[Any], Any]") -> "Auxiliary":
@@ -40,6 +51,17 @@ class Auxiliary(ABC):
 def constructor_arguments(auxiliary: Auxiliary) -> tuple[tuple[Any, ...], dict[str, Any]]:
     """The positional and keyword arguments with which an auxiliary was made."""
     return auxiliary._arguments
+
+
+def read_in_time_order(data: Data, auxiliary: Auxiliary) -> tuple[Layout, Array]:
+    """The layout and the values of one data set, sorted by time if the auxiliary is known to need that."""
+    table = read(data, "data")
+    refuse_long_integers(table, "data")
+    layout = Layout.of(data if isinstance(data, xr.DataArray) else table)
+    layout = replace(layout, pandas=isinstance(data, pd.Series | pd.DataFrame))
+    values = as_array(table, "data")
+    rows = rows_to_sort(auxiliary.time_use, layout)
+    return (layout, values) if rows is None else (layout.take(rows), values[rows])
 
 
 def as_auxiliary(auxiliary: Any) -> Auxiliary:
@@ -102,6 +124,11 @@ class Stack(Auxiliary):
             raise InputError("Stack: give at least one auxiliary.")
         self.parts = [("", as_auxiliary(part)) for part in parts]
         self.parts += [(f"{prefix}: ", as_auxiliary(part)) for prefix, part in named.items()]
+
+    @property
+    def time_use(self) -> TimeUse:  # type: ignore[override]
+        uses = {part.time_use for _, part in self.parts}
+        return next(use for use in reversed(get_args(TimeUse)) if use in uses)
 
     def bind(self, layout: Layout, example: Array) -> Statistics:
         bound = [(prefix, part.bind(layout, example)) for prefix, part in self.parts]

@@ -24,6 +24,8 @@ def _label(layout: Layout, statistic: str, columns: Sequence[int], *details: obj
 class Moments(Auxiliary):
     """The first ``order`` of mean, variance, skewness and kurtosis (3 for a normal), for each column."""
 
+    time_use = "none"
+
     def __init__(self, order: int = 2, *, columns: Columns = None) -> None:
         if count(order, "Moments: order") > 4:
             raise InputError(f"Moments: order must be between 1 and 4, not {order}.")
@@ -49,6 +51,7 @@ class Autocovariances(Auxiliary):
     With ``cross``, also cov(x[t], y[t - lag]) for every pair of columns.
     """
 
+    time_use = "spells"
     _normalize = False
 
     def __init__(self, lags: int | Sequence[int], *, cross: bool = False, columns: Columns = None) -> None:
@@ -88,6 +91,8 @@ class Autocorrelations(Autocovariances):
 
 class Quantiles(Auxiliary):
     """Linearly interpolated quantiles of each column, as ``numpy.quantile`` gives them."""
+
+    time_use = "none"
 
     def __init__(self, probs: Sequence[float] = (0.1, 0.25, 0.5, 0.75, 0.9), *, columns: Columns = None) -> None:
         self.probs = [probability(prob, "Quantiles: each of probs") for prob in np.atleast_1d(probs).tolist()]

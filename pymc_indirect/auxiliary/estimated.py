@@ -20,9 +20,10 @@ from pymc_indirect._numerics.optimize import constrained
 from pymc_indirect._numerics.optimize.batched_newton import maximize_each
 from pymc_indirect._numerics.optimize.constrained import Derivatives
 from pymc_indirect._typing import Array, Data
-from pymc_indirect.auxiliary.base import Auxiliary
+from pymc_indirect.auxiliary._time_order import check_time_use
+from pymc_indirect.auxiliary.base import Auxiliary, read_in_time_order
 from pymc_indirect.auxiliary.statistics import Anchored, Statistics
-from pymc_indirect.data import Layout, as_array
+from pymc_indirect.data import Layout
 from pymc_indirect.errors import AuxiliaryError
 
 _LOCAL_MAXIMA = 2
@@ -90,8 +91,10 @@ class Estimated(Auxiliary):
 
     def fit(self, data: Data) -> AuxiliaryFit:
         """The constrained and FUNC estimates on one data set."""
-        values = as_array(data, "data")
-        model = _AuxiliaryModel(type(self).__name__, self.objective(Layout.of(data), values))
+        name = type(self).__name__
+        layout, values = read_in_time_order(data, self)
+        model = _AuxiliaryModel(name, self.objective(layout, values))
+        check_time_use(self.time_use, Statistics(model.objective.names, model.estimates), layout, values, name)
         return model.report(model.anchor(values))[0]
 
     def bind(self, layout: Layout, example: Array) -> Statistics:

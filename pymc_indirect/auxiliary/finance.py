@@ -47,7 +47,8 @@ _SKEW_BOUNDS = (0.05, 20)
 def _series(layout: Layout, example: Array, column: str | int, owner: str) -> Callable[[Array], Array]:
     """Picks one column of each data set."""
     (j,) = positions(layout, column, owner)
-    if len(layout.spells) > 2 or layout.shape[0] < _SHORTEST_SERIES:
+    is_panel = layout.units.any() if layout.units is not None else len(layout.shape) > 2 and layout.shape[0] > 1
+    if is_panel or layout.shape[0] < _SHORTEST_SERIES:
         raise InputError(f"{owner} needs one unbroken series of at least {_SHORTEST_SERIES} observations.")
     if not np.ptp(example.reshape(-1, layout.width)[:, j]):
         raise AuxiliaryError(f"{owner}: the auxiliary fit failed, because the series is constant.")
@@ -73,6 +74,8 @@ class GARCH(Estimated):
     startup
         The variance before the first period. By default that of each data set.
     """
+
+    time_use = "series"
 
     def __init__(
         self,
@@ -165,6 +168,8 @@ class SkewedT(Estimated):
     ``max_nu`` is a number or a function of the sample size. Its default suits alpha-stable data, on which a free
     ``nu`` is erratic.
     """
+
+    time_use = "none"
 
     def __init__(self, *, max_nu: Bound = 2.0, column: str | int = 0) -> None:
         self.max_nu = max_nu

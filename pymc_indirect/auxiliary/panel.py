@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 
 from pymc_indirect._numerics.statistics import panel as panels
 from pymc_indirect._typing import Array
@@ -57,6 +56,8 @@ class Within(Auxiliary):
     With ``trend``, each unit also has its own linear trend. ``variance`` adds the residual variance, with divisor n.
     """
 
+    time_use = "spells"
+
     def __init__(
         self,
         response: Columns = 0,
@@ -75,10 +76,12 @@ class Within(Auxiliary):
     def bind(self, layout: Layout, example: Array) -> Statistics:
         layout = _as_panel(layout, "Within")
         column, terms = _terms(layout, self.response, self.regressors, self.lags, "Within")
-        if layout.units is None or layout.index is None:
+        if layout.units is None or layout.timeline is None:
             units, times = np.divmod(np.arange(layout.shape[0] * layout.shape[1]), layout.shape[1])
         else:
-            units, times = layout.units, pd.factorize(layout.index.get_level_values(-1), sort=True)[0]
+            units, times = layout.units, layout.timeline.periods
+        if layout.timeline is not None and layout.order is not None:
+            raise InputError(f"Within needs each unit's rows together. {layout.timeline.describe_disorder()}")
         rows = lagged_rows(layout, max(self.lags, default=0), "Within")
         edges = np.concatenate([[0], np.flatnonzero(np.diff(units[rows])) + 1, [len(rows)]])
         effects_per_unit = 2 if self.trend else 1
@@ -101,6 +104,8 @@ class Within(Auxiliary):
 
 class Pooled(Auxiliary):
     """Least squares on all units together, ignoring their effects. The arguments are those of :class:`Within`."""
+
+    time_use = "spells"
 
     def __init__(
         self,
@@ -129,6 +134,8 @@ class Logit(Auxiliary):
 
     Where the outcomes are perfectly separated there is no estimate, and the data set counts as failed.
     """
+
+    time_use = "none"
 
     def __init__(self, response: Columns = 0, regressors: Columns = None, *, intercept: bool = True) -> None:
         self.response = response

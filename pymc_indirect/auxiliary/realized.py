@@ -10,7 +10,7 @@ from pymc_indirect._typing import Array, Data
 from pymc_indirect.auxiliary._columns import Columns, lag_list, positions
 from pymc_indirect.auxiliary.base import Auxiliary
 from pymc_indirect.auxiliary.statistics import Statistics
-from pymc_indirect.data import Layout, as_array
+from pymc_indirect.data import Layout, as_array, read
 from pymc_indirect.errors import InputError
 
 _UNITS_MISMATCH = 30
@@ -19,10 +19,11 @@ _UNITS_MISMATCH = 30
 
 def realized_measures(intraday: Data) -> pd.DataFrame:
     """The columns ``return``, ``rv`` and ``bv`` from intraday returns with one row a day."""
+    intraday = read(intraday, "realized_measures: intraday")
     values = as_array(intraday, "realized_measures: intraday")
     if values.ndim != 2 or values.shape[1] < 2:
         raise InputError(f"realized_measures needs days by at least two intervals, not shape {values.shape}.")
-    return pd.DataFrame(realized(values), getattr(intraday, "axes", [None])[0], ["return", "rv", "bv"])
+    return pd.DataFrame(realized(values), Layout.of(intraday).index, ["return", "rv", "bv"])
 
 
 def _column_reader(layout: Layout, example: Array, columns: Columns, owner: str) -> Callable[[Array], list[Array]]:
@@ -55,6 +56,8 @@ def _covariance(a: Array, b: Array, lag: int) -> Array:
 class JumpStatistics(Auxiliary):
     """For JV = max(RV - BV, 0): the mean of sign(return) sqrt(JV), and the variance and first autocovariance of JV."""
 
+    time_use = "series"
+
     def __init__(self, *, columns: Columns = None) -> None:
         self.columns = columns
 
@@ -77,6 +80,8 @@ class RealizedStatistics(Auxiliary):
     covariances of the standardised return with log(RV / BV), for the jumps' sign, and with the change in log BV
     from the day before to the day after, for leverage.
     """
+
+    time_use = "series"
 
     def __init__(self, lags: Sequence[int] = (0, 1, 10), *, columns: Columns = None) -> None:
         self.lags = lag_list(lags, 0, "RealizedStatistics")

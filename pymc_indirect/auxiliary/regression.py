@@ -57,6 +57,8 @@ def regression(
 class OLS(Auxiliary):
     """Coefficients and residual variance of ``response`` on ``regressors`` (by default, all other columns)."""
 
+    time_use = "none"
+
     def __init__(
         self, response: Columns = 0, regressors: Columns = None, *, intercept: bool = True, variance: bool = True
     ) -> None:
@@ -75,6 +77,8 @@ class OLS(Auxiliary):
 
 class VAR(Auxiliary):
     """A vector autoregression on lags 1 to ``lags`` (or a list of lags), with its residual covariance."""
+
+    time_use = "spells"
 
     def __init__(
         self, lags: int | Sequence[int] = 1, *, intercept: bool = True, variance: bool = True, columns: Columns = None

@@ -124,3 +124,40 @@ def stacked(parts: Sequence[Statistics]) -> Statistics:
         native=native if len(natives) == len(parts) else None,
         anchored=partial(_stack_anchored, parts) if any(part.anchored for part in parts) else None,
     )
+
+
+def after_preparing(prepare: Callable[[Any], Any], inner: Statistics, *, symbolic: bool) -> Statistics:
+    """``inner`` on prepared data sets. With ``symbolic``, ``prepare`` takes tensors too.
+
+    If any prepared value is not finite, all the statistics are NaN.
+    """
+
+    def batch(data: Array) -> Array:
+        return _unless_failed(inner.batch, prepare(data), len(inner.names))
+
+    statistics = Statistics(inner.names, batch)
+    if symbolic and (graph := inner.graph):
+        statistics = replace(statistics, graph=lambda data: graph(prepare(data)))
+    if inner.anchored:
+        statistics = replace(statistics, anchored=partial(_anchored_after, prepare, inner))
+    return statistics
+
+
+def _unless_failed(batch: Callable[[Array], Array], data: Array, size: int) -> Array:
+    return batch(data) if np.isfinite(data.sum()) else np.full((len(data), size), np.nan)
+
+
+def _anchored_after(prepare: Callable[[Array], Array], statistics: Statistics, form: str) -> Anchored:
+    inner = as_anchored(statistics, form)
+
+    def batch(data: Array, anchor: Array) -> Array:
+        return _unless_failed(inner.at(anchor).batch, prepare(data), len(inner.names))
+
+    def near(data: Array, anchor: Array, purpose: str) -> Callable[[Array], Array]:
+        assert inner.near is not None
+        local = inner.near(prepare(data), anchor, purpose)
+        return lambda moved: local(prepare(moved))
+
+    return replace(
+        inner, anchor=lambda data: inner.anchor(prepare(data[None])[0]), batch=batch, near=near if inner.near else None
+    )

@@ -12,30 +12,10 @@ from pymc_indirect._numerics.jit import strict_jit
 from pymc_indirect._typing import Array
 from pymc_indirect.auxiliary._user_functions import compiled, first_call, holds_tensors, mapped_graph
 from pymc_indirect.auxiliary.base import Auxiliary, as_auxiliary
-from pymc_indirect.auxiliary.statistics import Anchored, Statistics, as_anchored
+from pymc_indirect.auxiliary.statistics import Statistics, after_preparing
 from pymc_indirect.data import Layout, as_array
+from pymc_indirect.data._containers import as_pandas
 from pymc_indirect.errors import InputError
-
-
-def _anchored_after(apply: Callable[[Array], Array], statistics: Statistics, form: str) -> Anchored:
-    inner = as_anchored(statistics, form)
-
-    def batch(data: Array, anchor: Array) -> Array:
-        transformed = apply(data)
-        return (
-            inner.batch(transformed, anchor)
-            if np.isfinite(transformed.sum())
-            else np.full((len(data), len(inner.names)), np.nan)
-        )
-
-    def near(data: Array, anchor: Array, purpose: str) -> Callable[[Array], Array]:
-        assert inner.near is not None
-        local = inner.near(apply(data), anchor, purpose)
-        return lambda transformed: local(apply(transformed))
-
-    return replace(
-        inner, anchor=lambda data: inner.anchor(apply(data[None])[0]), batch=batch, near=near if inner.near else None
-    )
 
 
 class Transform(Auxiliary):
@@ -68,9 +48,10 @@ class Transform(Auxiliary):
         elif vectorized:
             apply = lambda data: np.ascontiguousarray(fn(layout.wrap(data)), dtype=np.float64)  # noqa: E731
         else:
-            apply = lambda data: np.array([fn(layout.wrap(one)) for one in data], dtype=np.float64)  # noqa: E731
+            apply = partial(_each, fn, layout, Layout.of(result))
         if graph or vectorized:
             result = apply(example[None])[0]
+        result = as_pandas(result)
         values = as_array(result, "the transformed observed data")
         after = Layout.of(result)
         if not after.pandas and layout.shape[:1] == after.shape[:1]:
@@ -84,20 +65,17 @@ class Transform(Auxiliary):
             )
         inner = self.auxiliary.bind(after, values)
 
-        def batch(data: Array) -> Array:
-            transformed = apply(data)
-            if np.isfinite(transformed.sum()):
-                return inner.batch(transformed)
-            return np.full((len(data), len(inner.names)), np.nan)
-
-        statistics = Statistics(inner.names, batch)
+        statistics = after_preparing(apply, inner, symbolic=False)
         if graph and (inner_graph := inner.graph):
             statistics = replace(statistics, graph=lambda data: inner_graph(graph(data)))
         if inner.native and is_jitted(fn):
             statistics = replace(statistics, native=partial(_native, fn, inner, layout, after.shape, vectorized))
-        if inner.anchored:
-            statistics = replace(statistics, anchored=partial(_anchored_after, apply, inner))
         return statistics
+
+
+def _each(fn: Callable[[Any], Any], before: Layout, after: Layout, data: Array) -> Array:
+    transformed = [after.unwrap(fn(before.wrap(one)), "The transform of a simulated data set") for one in data]
+    return np.array(transformed, dtype=np.float64)
 
 
 def _native(fn: Any, statistics: Statistics, before: Layout, shape: tuple[int, ...], vectorized: bool) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,7 +38,10 @@ _INEQUALITY_DRAWS = 300
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Diagnosis(Summarized):
-    """What ``pmi.diagnose`` finds. A table that does not apply to the model is empty."""
+    """What ``pmi.diagnose`` finds. A table that does not apply to the model is empty.
+
+    It pickles without its model, which only :meth:`plot_binding` and :meth:`plot_slices` need.
+    """
 
     warnings: tuple[str, ...]
     """Each says what to do."""
@@ -53,8 +57,17 @@ class Diagnosis(Summarized):
     """Evaluations that gave no finite result."""
     fit: Fit | None
     _facts: dict[str, str]
-    _problem: Problem
+    _problem: Problem | None
     _samples: dict[str, pd.DataFrame]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_problem": None}  # a model holds functions that pickle cannot write
+
+    @property
+    def _live_problem(self) -> Problem:
+        if self._problem is None:
+            raise InputError("This plot evaluates the model, which a pickled diagnosis lacks. Call pmi.diagnose again.")
+        return self._problem
 
     def summary(self) -> Summary:
         tables = {"Draws": self.draws, "Classical estimate": self.parameters, "Statistics": self.statistics}
@@ -88,7 +101,7 @@ class Diagnosis(Summarized):
 
     def _lines(self, names: Sequence[str] | None, width: float) -> dict[str, tuple[Array, Array]]:
         """For each parameter, a grid and the points along it through the estimate."""
-        space = self._problem.space
+        space = self._live_problem.space
         if self.fit is None:
             raise InputError("This plot needs a point estimate, which this model does not have.")
         positions = space.boxed_positions()
@@ -112,7 +125,7 @@ class Diagnosis(Summarized):
         """
         self._require_statistics()
         table = self.statistics
-        criterion = self._problem.criterion(priors=False).with_fixed_weights()
+        criterion = self._live_problem.criterion(priors=False).with_fixed_weights()
         factors = criterion.standard_errors
         table = table.assign(observed=table["observed"].fillna(0.0) if "observed" in table else 0.0)
         if statistics is None:
@@ -127,7 +140,7 @@ class Diagnosis(Summarized):
 
     def plot_slices(self, parameters: Sequence[str] | None = None) -> Figure:
         """The criterion as each parameter moves alone. Kinks, steps and flat stretches show here."""
-        objective = self._problem.criterion(priors=False).objective()
+        objective = self._live_problem.criterion(priors=False).objective()
         curves = {}
         for name, (grid, points) in self._lines(parameters, _SLICE_WIDTH).items():
             values = 2 * objective.evaluate(points)

@@ -9,12 +9,15 @@ import pandas as pd
 import xarray as xr
 from pytensor import tensor as pt
 
-from pymc_indirect._messages import quoted
+from pymc_indirect._messages import near_misses, quoted
+from pymc_indirect._typing import Data
 from pymc_indirect._validation import count
-from pymc_indirect.data import as_array
+from pymc_indirect.data import as_array, read
+from pymc_indirect.data._timeline import Timeline
 from pymc_indirect.dsge import _kalman as kalman
+from pymc_indirect.dsge import _mean_test as mean_test
 from pymc_indirect.dsge.policy import NAMES_SHOWN, Policy
-from pymc_indirect.dsge.routines import Kalman, Responses
+from pymc_indirect.dsge.routines import Autocovariances, Kalman, Responses
 from pymc_indirect.errors import InputError, StochasticSingularityError
 from pymc_indirect.ops.arguments import is_tensor, stack_scalars
 from pymc_indirect.typing import Tensor
@@ -89,15 +92,18 @@ class Filter:
             self.errors = pd.DataFrame(self.errors, self._index, names)
 
     @staticmethod
-    def table(observed: Any, columns: Sequence[str] | None = None) -> pd.DataFrame:
-        """The data as checked floats. ``columns`` picks a DataFrame's columns by name, or names an array's."""
-        frame = observed.to_frame() if isinstance(observed, pd.Series) else observed
+    def table(observed: Data, columns: Sequence[str] | None = None) -> pd.DataFrame:
+        """The data as checked floats. ``columns`` picks a table's columns by name, or names an array's."""
+        frame = read(observed, "observed")
+        if isinstance(frame, pd.Series):
+            is_named = columns is None or frame.name is not None
+            frame = frame.to_frame() if is_named else pd.DataFrame(frame.to_numpy(), frame.index)
         labelled = isinstance(frame, pd.DataFrame) and not isinstance(frame.columns, pd.RangeIndex)
         if columns is None and not labelled:
             raise InputError("observed must be a DataFrame whose columns name model variables, or come with columns=.")
-        names = list(frame.columns if columns is None else columns)
+        names = [name for name in frame.columns if name not in frame.index.names] if columns is None else list(columns)
         if labelled and (absent := [name for name in names if name not in frame]):
-            raise InputError(f"observed has no column {quoted(absent)}.")
+            raise InputError(f"observed has no column {quoted(absent)}.{near_misses(frame.columns, absent)}")
         data = as_array(frame[names] if labelled and names != list(frame) else frame, "observed", finite=False)
         data = data[:, None] if data.ndim == 1 else data
         if data.ndim != 2 or not len(set(names)) == len(names) == data.shape[1]:
@@ -106,13 +112,7 @@ class Filter:
             if np.isinf(column).any() or np.isnan(column).all():
                 raise InputError(f'observed: column "{name}" is empty or holds infinity. Only gaps may be NaN.')
         index = frame.index if isinstance(frame, pd.DataFrame) else None
-        if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-            months = index.year * 12 + index.month
-            steps = np.diff(months if months.is_unique else index.asi8)
-            if (steps <= 0).any() or (months.is_unique and len(set(steps)) > 1):
-                raise InputError(
-                    "observed: the dates are out of order or skip periods. Sort them, and add rows of NaN."
-                )
+        _check_periods(Timeline.of(index))
         return pd.DataFrame(data, index, names)
 
     def _expectations(self, rows: Any) -> Any:
@@ -139,6 +139,28 @@ class Filter:
                 f"past. There are {len(names)} series ({quoted(names)}) for {shocks} shocks and "
                 f"{np.count_nonzero(self._sds)} measurement errors. Drop a series, or give it a measurement_error."
             )
+
+    def unexplained_means(self) -> pd.DataFrame:
+        """For each series, its mean in the ``data`` and in the ``model``, and a ``pvalue`` for their difference.
+
+        The test compares that difference with the data's own slow movements, and takes the law of their ratio from the
+        model. So a persistence that was estimated too high, to explain a wrong mean, does not hide it.
+        """
+        if is_tensor(self.log_likelihood):
+            raise InputError("unexplained_means needs a solution of numbers.")
+        width, periods = len(self._sds), len(self._data)
+        rows, states = np.arange(width), np.arange(width, len(self._system))
+        covariances = None
+        pvalues = np.ones(width)
+        for j, deviations in enumerate((self._data - self._means).T):
+            if mean_test.is_suspect(deviations):
+                if covariances is None:
+                    covariances = Autocovariances(rows, states, periods - 1)(self._system)[0]
+                own = covariances[:, j, j].copy()
+                own[0] += self._sds[j] ** 2
+                pvalues[j] = mean_test.pvalue(deviations, own)
+        columns = {"data": np.nanmean(self._data, axis=0), "model": self._means, "pvalue": pvalues}
+        return pd.DataFrame(columns, list(self.indicators))
 
     def smooth(self, ahead: int = 0) -> xr.Dataset:
         """Means and standard deviations given all the data, and for ``ahead`` periods beyond them.
@@ -173,19 +195,32 @@ class Filter:
         )
 
 
+def _check_periods(timeline: Timeline | None) -> None:
+    if timeline is None:
+        return
+    if timeline.units is not None and timeline.units.any():
+        raise InputError("observed is a panel, but the filter takes one series. Give each unit a block of its own.")
+    if timeline.order is not None or timeline.repeats or len(timeline.gaps):
+        gaps = f" Once sorted, {timeline.describe_gaps()}." if len(timeline.gaps) else ""
+        raise InputError(f"observed: the dates are out of order or skip periods. Sort them, and add rows of NaN.{gaps}")
+
+
 def _measured(
     variables: Sequence[str], names: list[str], errors: Mapping[str, Any], indicators: Mapping[str, Indicator]
 ) -> dict[str, Indicator]:
     if not isinstance(errors, Mapping) or not all(isinstance(value, Indicator) for value in indicators.values()):
         raise InputError("measurement_error maps columns to standard deviations, and indicators to dsge.Indicator.")
     if absent := [name for name in [*errors, *indicators] if name not in names]:
-        raise InputError(f"{quoted(absent)} is no column of observed, which has {quoted(names)}.")
+        raise InputError(
+            f"{quoted(absent)} is no column of observed, which has {quoted(names)}.{near_misses(absent, names)}"
+        )
     if both := [name for name in errors if name in indicators]:
         raise InputError(f"{quoted(both)} has an Indicator, so give its measurement error there.")
     if unknown := [name for name in names if name not in variables and name not in indicators]:
         raise InputError(
             f"The column {quoted(unknown)} is no variable of the model, which has "
-            f"{quoted(variables, limit=NAMES_SHOWN)}. Rename it, drop it, or describe it in indicators."
+            f"{quoted(variables, limit=NAMES_SHOWN)}. Rename it, drop it, or describe it in "
+            f"indicators.{near_misses(unknown, variables)}"
         )
     return {name: indicators.get(name) or replace(Indicator(name), error=errors.get(name, 0.0)) for name in names}
 
@@ -196,6 +231,7 @@ def _extended(index: pd.Index, ahead: int) -> pd.Index:
         return index.append(pd.period_range(index[-1], periods=ahead + 1)[1:])
     if isinstance(index, pd.DatetimeIndex) and len(index) > 2 and (step := index.freq or pd.infer_freq(index)):
         return pd.date_range(index[0], periods=len(index) + ahead, freq=step)
-    if index.dtype.kind == "i" and len(index):
-        return index.append(pd.Index(index[-1] + 1 + np.arange(ahead)))
+    if index.dtype.kind == "i" and len(index) and len(steps := np.unique(np.diff(index))) <= 1:
+        step = steps[0] if len(steps) else 1
+        return index.append(pd.Index(index[-1] + step * (1 + np.arange(ahead))))
     return pd.RangeIndex(len(index) + ahead) if ahead or index.nlevels > 1 else index

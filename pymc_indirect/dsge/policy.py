@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_indirect._messages import quoted
+from pymc_indirect._messages import near_misses, quoted
 from pymc_indirect._typing import Array
 from pymc_indirect._validation import listed_names
 from pymc_indirect.dsge.routines import state_variance
@@ -46,7 +46,10 @@ class Policy:
         known = self.system.variables if kind == "variable" else self.system.shocks
         names = listed_names(names, default=known)
         if unknown := [name for name in names if name not in known]:
-            raise InputError(f"The model has no {kind} {quoted(unknown)}; it has {quoted(known, limit=NAMES_SHOWN)}.")
+            raise InputError(
+                f"The model has no {kind} {quoted(unknown)}; it has "
+                f"{quoted(known, limit=NAMES_SHOWN)}.{near_misses(unknown, known)}"
+            )
         return names, np.array([known.index(name) for name in names], dtype=int)
 
     def describe_unit_root(self) -> str:

@@ -13,9 +13,12 @@ from pymc_indirect._graph.draws import values_at
 from pymc_indirect._messages import quoted
 from pymc_indirect._numerics.constants import TINY
 from pymc_indirect._typing import Array, Data, Seed
-from pymc_indirect._validation import count
-from pymc_indirect.covariance import Estimator, resolve
-from pymc_indirect.data import as_array
+from pymc_indirect._validation import count, naming
+from pymc_indirect.auxiliary._columns import lagged_rows
+from pymc_indirect.auxiliary._time_order import rows_to_sort
+from pymc_indirect.covariance import Cluster, Estimator, resolve
+from pymc_indirect.data import as_array, read
+from pymc_indirect.data._layout import Layout
 from pymc_indirect.dsge import _linear_systems as linear_systems
 from pymc_indirect.dsge.filtering import Filter, Indicator
 from pymc_indirect.dsge.policy import Policy
@@ -119,28 +122,40 @@ class Solution:
         coords = {"lag": range(lags + 1), "variable": variables, "lagged": variables}
         return values if self._symbolic else xr.DataArray(values, coords, list(coords), name="autocovariance")
 
-    def match_autocovariances(
-        self, observed: pd.DataFrame, lags: int, covariance: str | Estimator = "hac"
-    ) -> dict[str, Any]:
+    def match_autocovariances(self, observed: Data, lags: int, covariance: str | Estimator = "hac") -> dict[str, Any]:
         """The arguments of ``MinimumDistance`` that match every distinct autocovariance up to ``lags``.
 
         The columns of ``observed`` name the variables. All lags use the rows after the first ``lags``, about the
-        columns' means; ``covariance`` estimates the long-run variance of those products.
+        columns' means; no lag reaches across a gap in the dates. ``covariance`` estimates the long-run variance of
+        those products.
         """
+        what = "match_autocovariances: observed"
+        observed = read(observed, what)
+        if isinstance(observed, pd.Series) and observed.name is not None:
+            observed = observed.to_frame()
         if not isinstance(observed, pd.DataFrame):
             raise InputError("match_autocovariances: observed must be a DataFrame whose columns name model variables.")
-        names = list(observed.columns)
+        names = [name for name in observed.columns if name not in observed.index.names]
         size = len(names)
-        data = as_array(observed, "match_autocovariances: observed")
+        data = as_array(observed[names], what)
+        layout = Layout.of(observed[names])
+        order = rows_to_sort("spells", layout)
+        if order is not None:
+            layout, data = layout.take(order), data[order]
+        with naming(what):
+            rows = lagged_rows(layout, count(lags, "lags", 0), "match_autocovariances", needed=0)
         implied = self.autocovariances(lags, names)
         # Each cell is a lag and two variables. At lag 0 the matrix is symmetric, so only its upper triangle counts.
         cells = [c for c in itertools.product(range(lags + 1), range(size), range(size)) if c[0] or c[1] <= c[2]]
-        if len(data) - lags <= len(cells):
+        if len(rows) <= len(cells):
             raise InputError(f"match_autocovariances: {len(cells)} covariances need more than {len(data)} rows.")
         if not isinstance(estimator := resolve(covariance, "match_autocovariances"), Estimator):
             raise InputError("match_autocovariances: covariance must be a name or an estimator from pmi.covariance.")
+        if isinstance(estimator, Cluster):
+            positions = rows if order is None else order[rows]
+            estimator = estimator.for_rows(observed.iloc[positions], what)
         data = data - data.mean(axis=0)
-        products = np.column_stack([data[lags:, i] * data[lags - k : len(data) - k, j] for k, i, j in cells])
+        products = np.column_stack([data[rows, i] * data[rows - k, j] for k, i, j in cells])
         labels = [f"cov({names[i]}, {names[j]}(-{k}))" if k else f"cov({names[i]}, {names[j]})" for k, i, j in cells]
         positions = np.ravel_multi_index(tuple(np.array(cells).T), (lags + 1, size, size))
         return {

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pymc_indirect._typing import Array
 from pymc_indirect._validation import count
+from pymc_indirect.data._timeline import Timeline
 from pymc_indirect.errors import InputError
 from pymc_indirect.models import _panel_paths
 from pymc_indirect.simulator import RowwiseSimulator, Simulator
@@ -24,12 +25,16 @@ def dynamic_panel(units: int | pd.MultiIndex, periods: int | None = None, *, tre
         N and T. A data set has shape (N, T + 1, 1), since it includes the starting values. For an unbalanced
         panel pass its index of unit and time alone; a data set then has one value for each of its rows.
     """
+    index = units if isinstance(units, pd.MultiIndex) else None
     rows: Any = slice(None)
     if isinstance(units, pd.MultiIndex):
         if periods is not None or not units.is_unique:
             raise InputError("dynamic_panel: an index must be unique, and needs no periods.")
-        unit = pd.factorize(units.get_level_values(0))[0]
-        time = pd.factorize(units.get_level_values(-1), sort=True)[0]
+        timeline = Timeline.of(units)
+        if timeline is None or timeline.units is None:
+            raise InputError("dynamic_panel: the index needs a level of units and one of time.")
+        unit = timeline.units
+        time = timeline.periods - timeline.periods.min()
         rows = (slice(None), unit, time, 0)
         size, length = int(unit.max()) + 1, int(time.max()) + 1
     else:
@@ -43,7 +48,7 @@ def dynamic_panel(units: int | pd.MultiIndex, periods: int | None = None, *, tre
         return _panel_paths.dynamic_panel(shocks, params.T.copy(), length)[rows]
 
     shocks_per_unit = length + (2 if trend else 1)  # one for each period, the effect, and any trend
-    return RowwiseSimulator(simulate, shocks=(size, shocks_per_unit), vectorized=True)
+    return RowwiseSimulator(simulate, shocks=(size, shocks_per_unit), vectorized=True, index=index)
 
 
 def logit_panel(units: int, periods: int) -> Simulator:

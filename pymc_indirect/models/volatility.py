@@ -38,6 +38,8 @@ def log_square_statistics(lags: Sequence[int] = (0, 1, 2, 5, 10, 20), *, offset:
 class _LogSquares(Auxiliary):
     """Not a ``Transform``: this one serves NumPy and numba from the same line, with nothing to compile."""
 
+    time_use = "spells"
+
     def __init__(self, inner: Auxiliary, offset: float) -> None:
         self.inner = inner
         self.offset = offset

@@ -1,10 +1,11 @@
 """A NumPy or numba function as a differentiable Op."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytensor
 from numba.extending import is_jitted
 from numpy.typing import ArrayLike
@@ -19,6 +20,8 @@ from pymc_indirect._graph.editing import is_fixed, is_float
 from pymc_indirect._numerics.differences import empty_step_table, signed_steps
 from pymc_indirect._runtime.evaluations import Evaluations, SharedCount
 from pymc_indirect._typing import Array
+from pymc_indirect.data._containers import as_pandas
+from pymc_indirect.data._results import aligned, label_template
 from pymc_indirect.errors import UserFunctionError
 from pymc_indirect.ops import _numba
 from pymc_indirect.ops.arguments import as_parameter, parameter_names, unpacked
@@ -41,7 +44,8 @@ def black_box(
     """``function(*data, *params)`` as a tensor of the given shape, differentiable in ``params``.
 
     A result that is not finite becomes all NaN, with a zero Jacobian, and is counted. An exception is
-    re-raised with the parameter values.
+    re-raised with the parameter values. A result with labels, such as a Series, is always put in the order of the
+    first, and :func:`labels_of` gives them.
 
     Parameters
     ----------
@@ -86,6 +90,8 @@ class BlackBox(Op):
         self.jacobian = jacobian
         self.native = native
         self.near = near
+        self.template: Any = None
+        """The labels of the first result that had any."""
         self.data_count = data_count
         self.parameter_count = len(evaluations.parameter_names)
         self.argument_count = data_count + self.parameter_count
@@ -111,6 +117,16 @@ class BlackBox(Op):
     def do_constant_folding(self, fgraph: Any, node: Any) -> bool:
         return False
 
+    def evaluate(self, *values: Any) -> Any:
+        """The user's function, with any labels of its result in their first order."""
+        result = self.function(*values)
+        if type(result) is np.ndarray or np.isscalar(result):
+            return result
+        result = pd.Series(result) if isinstance(result, Mapping) else as_pandas(result)
+        if self.template is None:
+            self.template = label_template(result)
+        return aligned(result, self.template, f"{self.evaluations.label}: the function")
+
     def call(self, function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
         """One of the user's functions, on the data and the parameters."""
         values = unpacked(arguments)
@@ -118,7 +134,7 @@ class BlackBox(Op):
 
     def value(self, *arguments: Any) -> Array:
         values = unpacked(arguments)
-        return self.evaluations.value(lambda: self.function(*values), values[self.data_count :], self.shape)
+        return self.evaluations.value(lambda: self.evaluate(*values), values[self.data_count :], self.shape)
 
     def perform(self, node: Any, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         outputs[0][0] = self.value(*inputs[: self.argument_count])
@@ -174,7 +190,7 @@ class Jacobian(Op):
         if not np.isfinite(value).all():
             return np.zeros((value.size, sum(np.size(arguments[i]) for i in self.wrt)))
         given = source.call(source.jacobian, arguments) if source.jacobian else None
-        function = source.call(source.near, arguments) if source.near else source.function
+        function = source.call(source.near, arguments) if source.near else source.evaluate
         columns: list[Array] = []
         for i, table in zip(self.wrt, tables, strict=True):
             exact = None if given is None else given[i - source.data_count]

@@ -13,7 +13,7 @@ from pymc_indirect._messages import collected_warnings
 from pymc_indirect._typing import Data
 from pymc_indirect._validation import count, probability
 from pymc_indirect._weights import independent
-from pymc_indirect.data import Layout, as_array
+from pymc_indirect.data import Layout, as_array, read
 from pymc_indirect.errors import InputError, SolutionError
 from pymc_indirect.ops.arguments import as_parameter, is_tensor
 from pymc_indirect.sets._bounds import bounds
@@ -23,6 +23,7 @@ from pymc_indirect.typing import InferenceData, Model, Tensor
 
 def survey_probability(balance: Data, *, percent: bool = False) -> Data:
     """(1 + b) / 2 for a balance b: the share of positive answers, and half that of neutral ones."""
+    balance = read(balance, "survey_probability: balance")
     values = as_array(balance, "survey_probability: balance", finite=False)
     limit = 100 if percent else 1
     if (np.abs(values) > limit).any():
@@ -64,6 +65,7 @@ def wedges(errors: Data, signs: int | Sequence[int] = 1) -> pd.DataFrame:
     (1 - M) times the error. Where ``signs`` is 1 or -1 only an average of that sign counts; where it is 0, any does.
     As in the thesis, M is not kept from being negative.
     """
+    errors = read(errors, "wedges: errors")
     values = as_array(errors, "wedges: errors")
     values = values.reshape(len(values), -1)
     layout = Layout.of(errors)

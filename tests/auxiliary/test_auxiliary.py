@@ -62,8 +62,7 @@ def test_lags_never_cross_units_or_gaps():
     lagged = unbalanced.reindex(index).groupby("unit").shift()
     expected = sm.OLS(unbalanced.reindex(index), sm.add_constant(lagged), missing="drop").fit().params
     np.testing.assert_allclose(aux.AR(1, variance=False)(unbalanced), expected)
-    with pytest.raises(InputError, match="sort_index"):
-        aux.AR(1)(panel.swaplevel())
+    np.testing.assert_allclose(aux.AR(1)(panel.swaplevel()), aux.AR(1)(panel))
 
 
 def test_stack_and_transform_keep_names():

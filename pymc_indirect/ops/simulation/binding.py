@@ -2,23 +2,33 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
+from pytensor import tensor as pt
 
+from pymc_indirect._messages import collected_warnings
 from pymc_indirect._numerics.constants import ceil_div
 from pymc_indirect._runtime.evaluations import Evaluations
 from pymc_indirect._typing import Array, Data
-from pymc_indirect.auxiliary.base import Auxiliary
-from pymc_indirect.covariance import Estimator
-from pymc_indirect.data import Layout, as_array
+from pymc_indirect._validation import naming
+from pymc_indirect.auxiliary._exogenous import JointData, WithExogenous
+from pymc_indirect.auxiliary.base import Auxiliary, as_auxiliary
+from pymc_indirect.covariance import Cluster, Estimator
+from pymc_indirect.data import Layout
+from pymc_indirect.data._labels import has_labels
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops.arguments import as_parameter, parameter_names, unpacked
 from pymc_indirect.ops.simulation import graphs, resampling, validation
 from pymc_indirect.ops.simulation.matching import Matching
+from pymc_indirect.ops.simulation.new_data import check_new_index, conform
+from pymc_indirect.ops.simulation.observed import Observed, read_exogenous, rows_for, with_exogenous
 from pymc_indirect.ops.simulation.rows import statistics_by_row
 from pymc_indirect.ops.simulation.runner import Runner
+from pymc_indirect.ops.simulation.seeding import warn_of_own_seed
 from pymc_indirect.simulator import Simulator
 from pymc_indirect.typing import Parameter, Tensor
 
@@ -33,6 +43,12 @@ class Binding:
     ----------
     simulator, params, auxiliary, observed, replications
         As in ``IndirectInference``.
+    exogenous
+        As there. Data sets then have its columns after their own, as :meth:`join` puts them, and wherever a method
+        takes parameters, the last is the array ``exogenous``.
+    sort
+        Whether the observed rows may be put in the simulator's order. Then use ``data``, and :meth:`read` for new data.
+        Otherwise rows out of order are refused, if their order matters.
     label
         Starts every message.
     form
@@ -47,6 +63,8 @@ class Binding:
     anchored
         If the auxiliary estimates a model and a ``form`` is given: the statistics as a function of the estimate on
         the observed data. Use :meth:`at` to fix that estimate.
+    data, exogenous
+        The observed and the exogenous values, with their rows in the order in which they are used.
     predrawn
         Whether the shocks are one array, which can be an input of a graph.
     """
@@ -61,21 +79,41 @@ class Binding:
         replications: int,
         label: str,
         form: str | None = None,
+        exogenous: Data | None = None,
+        sort: bool = False,
     ) -> None:
         validation.check_simulator(simulator, label)
-        values = as_array(observed, f"{label}: observed")
-        if not values.ndim or not values.size:
-            raise InputError(f"{label}: observed must be a data set with rows, but has shape {values.shape}.")
-        tensors = [as_parameter(param, label) for param in params]
-        layout = Layout.of(observed)
+        with naming(label):
+            auxiliary = as_auxiliary(auxiliary)
+        self._given = Observed.of(observed, f"{label}: observed")
+        self._observed = self._given.take(rows_for(self._given, simulator, auxiliary) if sort else None)
+        layout, values = self._observed.layout, self._observed.values
         validation.check_columns(simulator, layout, label)
 
-        runner = Runner(simulator, layout, replications, Evaluations(label, parameter_names(tensors)))
+        tensors = [as_parameter(param, label) for param in params]
+        inner, matched = simulator, auxiliary
+        self._joint: JointData | None = None
+        self.exogenous: Array | None = None
+        if exogenous is not None:
+            fixed = read_exogenous(exogenous, self._observed, f"{label}: exogenous", self._given.layout.index)
+            self._joint = JointData(replace(layout, pandas=False), fixed.layout)
+            self.exogenous = fixed.values
+            inner = with_exogenous(simulator, self._joint, len(tensors), label)
+            matched = WithExogenous(auxiliary, self._joint)
+            tensors.append(pt.constant(fixed.values, name="exogenous", dtype="float64"))
+            values = self._joint.join(values, fixed.values)
+            layout = Layout(values.shape, layout.index).with_timeline(layout.timeline)
+
+        runner = Runner(inner, layout, replications, Evaluations(label, parameter_names(tensors)))
         validation.check_shocks_repeat(runner)
         noise = runner.draw(0)
         trial, example = validation.first_success(runner, noise, tensors)
         runner.layout = layout.like(example, values)
-        matching = Matching.of(auxiliary, runner.layout, values, form, label)
+        values = values.reshape(runner.layout.shape)
+        simulated_index = Layout.of(example).index if simulator.index is None else simulator.index
+        validation.check_rows(simulated_index, layout, auxiliary.time_use, label)
+        labelled = isinstance(simulated_index, pd.MultiIndex)
+        matching = Matching.of(matched, runner.layout, values, form, label, rows_are_labelled=labelled)
         validation.check_auxiliary_repeats(lambda: matching.of_observed(values), label)
         validation.check_simulator_repeats(runner, noise, trial)
 
@@ -86,7 +124,8 @@ class Binding:
         self.label = label
         self.layout = runner.layout
         self.predrawn = runner.predrawn
-        self.auxiliary = matching.auxiliary
+        self.data = values if self._joint is None else self._observed.values
+        self.auxiliary = auxiliary
         self.anchored = matching.anchored
         self.statistics = matching.statistics
 
@@ -94,6 +133,71 @@ class Binding:
     def simulations(self) -> int:
         """How many batches of replications have been simulated, in this process and in those forked from it."""
         return int(self._runner.evaluations.simulations)
+
+    def read(self, observed: Data | None, exogenous: Data | None = None) -> tuple[Array | None, Array | None]:
+        """New observed and exogenous data, either of which may be None, as arrays like ``data`` and ``exogenous``.
+
+        Rows and columns that have labels are matched by them. Plain arrays are taken to be in this binding's order.
+        """
+        if exogenous is not None and self._joint is None:
+            raise InputError(f"{self.label} was built without exogenous data, so they cannot change.")
+        what = f"{self.label}: observed"
+        layout = self.layout if self._joint is None else self._joint.observed
+        new = replace(self._observed, rows=None)
+        given_index = layout.index
+        values = None
+        if observed is not None:
+            given = Observed.of(observed, what)
+            new = conform(given, layout, self.auxiliary, what)
+            values = layout.unwrap(new.table, what, finite=True)
+            if given.layout.index is not None:
+                given_index = given.layout.index
+        if self._joint is None:
+            if values is not None:
+                check_new_index(self._matching, new.layout, values, what)
+            return values, None
+
+        index = new.layout.index
+        other_rows = (
+            index is not None and has_labels(index) and has_labels(layout.index) and not index.equals(layout.index)
+        )
+        if other_rows and (self._joint.exogenous.pandas or exogenous is None):
+            raise InputError(
+                f"{what} has other rows than before, while the exogenous data and the functions that read them keep "
+                "the old index. Build a new block, or pass both as plain arrays."
+            )
+        if exogenous is None:
+            return values, None
+        fixed = read_exogenous(exogenous, new, f"{self.label}: exogenous", given_index)
+        return values, self._joint.exogenous.unwrap(fixed.table, f"{self.label}: exogenous", finite=True)
+
+    def join(self, observed: Array, exogenous: Array | None) -> Array:
+        """One data set with this binding's ``layout``."""
+        if self._joint is None:
+            return self.layout.unwrap(observed, f"{self.label}: the new data", finite=True)
+        observed = self._joint.observed.unwrap(observed, f"{self.label}: the new data", finite=True)
+        exogenous = self._joint.exogenous.unwrap(exogenous, f"{self.label}: the new exogenous data", finite=True)
+        return self._joint.join(observed, exogenous)
+
+    def split(self, data: Data) -> tuple[Data, Array | None]:
+        """The inverse of :meth:`join`."""
+        if self._joint is None:
+            return data, None
+        return self._joint.observed_part(np.asarray(data)), self._joint.exogenous_part(np.asarray(data))
+
+    def warn_of_own_seed(self, params: Sequence[ArrayLike]) -> None:
+        """Warn if, at these parameter values, the replications share randomness that the simulator seeds itself."""
+        warn_of_own_seed(self._runner, self.simulator, unpacked(params))
+
+    def _for_rows(self, estimator: Estimator) -> Estimator:
+        """The estimator for the rows in their present order. A panel is resampled by units, whatever their order."""
+        if isinstance(estimator, Cluster):
+            estimator = estimator.for_rows(self._given.table, self.label)
+            return estimator if self._observed.rows is None else estimator.take(self._observed.rows)
+        if self.layout.units is not None:
+            return estimator
+        with collected_warnings():  # the auxiliary's own check speaks of gaps
+            return estimator.for_rows(self._observed.table, self.label)
 
     def anchor(self, observed: Data) -> Array:
         """What the statistics need to know of the observed data; empty if they need nothing."""
@@ -146,11 +250,11 @@ class Binding:
 
     def resampled(self, values: Array, estimator: Estimator, rng: np.random.Generator) -> Array:
         """One bootstrap sample with the layout of the observed data."""
-        return resampling.one_sample(self._matching, values, estimator, rng)
+        return resampling.one_sample(self._matching, values, self._for_rows(estimator), rng)
 
     def resample(self, values: Array, estimator: Estimator, draws: int, seed: int) -> Array:
         """A row of statistics for each of ``draws`` bootstrap samples of the observed data."""
-        return resampling.statistics_of_samples(self._matching, values, estimator, draws, seed)
+        return resampling.statistics_of_samples(self._matching, values, self._for_rows(estimator), draws, seed)
 
     def data_tensor(self, noise: Tensor, params: Sequence[Parameter]) -> Tensor:
         """The simulated data sets as a differentiable tensor. ``noise`` is the shocks, or else the seed."""

@@ -19,7 +19,8 @@ from pymc_indirect.typing import Tensor
 
 def data_tensor(runner: Runner, noise: Tensor, params: Sequence[Tensor]) -> Tensor:
     if runner.compiled is not None:
-        return pt.specify_shape(runner.graph(noise, params), runner.shape)
+        data = runner.graph(noise, params)
+        return pt.specify_shape(data, runner.shape) if data.ndim == len(runner.shape) else data.reshape(runner.shape)
     jacobian = partial(user_jacobian.of_data, runner) if runner.simulator.jacobian else None
     op = BlackBox(runner.simulate, runner.shape, runner.evaluations, data_count=1, jacobian=jacobian)
     return op.apply([noise], params)

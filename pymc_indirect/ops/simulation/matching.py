@@ -3,14 +3,15 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from pymc_indirect._messages import collected_warnings, quoted
 from pymc_indirect._typing import Array, Data
-from pymc_indirect.auxiliary.base import Auxiliary, as_auxiliary
-from pymc_indirect.auxiliary.statistics import Anchored, Statistics
+from pymc_indirect._validation import naming
+from pymc_indirect.auxiliary._time_order import check_time_use, rows_to_sort
+from pymc_indirect.auxiliary.base import Auxiliary
+from pymc_indirect.auxiliary.statistics import Anchored, Statistics, after_preparing
 from pymc_indirect.data import Layout
 from pymc_indirect.errors import AuxiliaryError, InputError
 
@@ -26,23 +27,32 @@ class Matching:
     statistics: Statistics
     anchored: Anchored | None
     anchor: Array
+    rows_are_labelled: bool
+    """Whether simulated rows are known to have the observed ones' labels, so that both can be sorted alike."""
 
     @classmethod
-    def of(cls, auxiliary: Any, layout: Layout, observed: Array, form: str | None, label: str) -> "Matching":
-        try:
-            auxiliary = as_auxiliary(auxiliary)
-            statistics = auxiliary.bind(layout, observed)
-        except InputError as error:
-            raise type(error)(f"{label}: {error}") from error.__cause__
+    def of(
+        cls,
+        auxiliary: Auxiliary,
+        layout: Layout,
+        observed: Array,
+        form: str | None,
+        label: str,
+        rows_are_labelled: bool,
+    ) -> "Matching":
+        with naming(label):
+            statistics = bind_in_time_order(auxiliary, layout, observed, rows_are_labelled)
         anchored = statistics.anchored(form) if form and statistics.anchored else None
         if anchored is None and form not in (None, "wald"):
             raise InputError(
                 f'{label}: form="{form}" needs an auxiliary with a score, such as pmi.auxiliary.GARCH() or LogDensity. '
                 'Plain statistics take form="wald", or can be stacked with one of those.'
             )
-        matching = cls(auxiliary, layout, label, form, statistics, anchored, anchor=np.empty(0))
+        matching = cls(auxiliary, layout, label, form, statistics, anchored, np.empty(0), rows_are_labelled)
         with collected_warnings():  # the block repeats this, and warns then
-            return matching.at(matching.estimate_anchor(observed))
+            matching = matching.at(matching.estimate_anchor(observed))
+        check_time_use(auxiliary.time_use, matching.statistics, layout, observed, label)
+        return matching
 
     def estimate_anchor(self, observed: Data) -> Array:
         if self.anchored is None:
@@ -66,7 +76,7 @@ class Matching:
 
     def rebound(self, layout: Layout, example: Array) -> Statistics:
         """The same statistics for data sets of another layout."""
-        statistics = self.auxiliary.bind(layout, example)
+        statistics = bind_in_time_order(self.auxiliary, layout, example, self.rows_are_labelled)
         if self.form and statistics.anchored:
             return statistics.anchored(self.form).at(self.anchor)
         return statistics
@@ -95,3 +105,12 @@ class Matching:
         if works.any():
             rows[works] = self.statistics.batch(data[works])
         return rows
+
+
+def bind_in_time_order(auxiliary: Auxiliary, layout: Layout, example: Array, rows_are_labelled: bool) -> Statistics:
+    """The auxiliary's statistics. If the rows of a panel are out of order, they sort every data set first."""
+    rows = rows_to_sort(auxiliary.time_use, layout)
+    if rows is None or layout.units is None or not rows_are_labelled:
+        return auxiliary.bind(layout, example)
+    in_order = auxiliary.bind(layout.take(rows), example[rows])
+    return after_preparing(lambda data: data[:, rows], in_order, symbolic=True)

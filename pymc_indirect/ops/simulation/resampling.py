@@ -16,6 +16,10 @@ def _is_panel(layout: Layout) -> bool:
     return layout.units is not None or len(layout.shape) > 2
 
 
+def _same_spells(drawn: Layout, layout: Layout) -> bool:
+    return layout.units is None or (layout.order is None and np.array_equal(drawn.spells, layout.spells))
+
+
 def _resampler(matching: Matching, estimator: Estimator) -> Estimator:
     """A panel is resampled by whole units."""
     layout = matching.layout
@@ -32,7 +36,7 @@ def one_sample(matching: Matching, values: Array, estimator: Estimator, rng: np.
     """One bootstrap sample with the layout of the observed data."""
     groups = next(_resampler(matching, estimator).resamples(values, 1, rng))
     drawn = matching.layout.resampled(groups)
-    if drawn.shape != matching.layout.shape or not np.array_equal(drawn.spells, matching.layout.spells):
+    if drawn.shape != matching.layout.shape or not _same_spells(drawn, matching.layout):
         raise InputError(
             f"{matching.label}: its units or clusters differ in size, so a resample has another shape than the "
             "simulator's data. Use the parametric bootstrap."

@@ -14,7 +14,8 @@ from pymc_indirect._graph.evaluator import Evaluator, has_loops
 from pymc_indirect._runtime.evaluations import Evaluations, call_user
 from pymc_indirect._runtime.replications import draw_noise, run_replications
 from pymc_indirect._typing import Array
-from pymc_indirect.data import NUMERIC_KINDS, Layout
+from pymc_indirect.data import Layout
+from pymc_indirect.data._arrays import NUMERIC_KINDS
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops.arguments import unpacked
 from pymc_indirect.simulator import Simulator, takes_size
@@ -89,6 +90,8 @@ class Runner:
         shape = self.shape
         if is_numeric_array(results, shape):
             return np.ascontiguousarray(results, dtype=np.float64)
+        if is_numeric_array(results, (*shape, 1)) or (shape[-1] == 1 and is_numeric_array(results, shape[:-1])):
+            return np.ascontiguousarray(results, dtype=np.float64).reshape(shape)  # one column is a vector
         if _is_failure(results):
             return np.full(shape, np.nan)
         if not isinstance(results, list) or len(results) != self.replications:

@@ -4,10 +4,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from pymc_indirect._messages import describe_point, quoted
+from pymc_indirect._messages import describe_point, near_misses, quoted
 from pymc_indirect._typing import Array
-from pymc_indirect.data import NUMERIC_KINDS, Layout
+from pymc_indirect.data import Layout
+from pymc_indirect.data._arrays import NUMERIC_KINDS
+from pymc_indirect.data._labels import has_labels
+from pymc_indirect.data._timeline import Timeline
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops.arguments import is_tensor, trial_values
 from pymc_indirect.ops.simulation.runner import Runner
@@ -33,14 +37,42 @@ def check_simulator(simulator: object, label: str) -> None:
 
 
 def check_columns(simulator: Simulator, layout: Layout, label: str) -> None:
-    """Refuse observed columns that the simulator has too, in another place."""
-    simulated, observed = simulator.columns or [], layout.variables
-    misplaced = any(name in simulated and simulated.index(name) != j for j, name in enumerate(observed))
-    if misplaced and layout.pandas:
+    """Refuse observed columns whose names are not the simulator's, in its order. A single one may have any."""
+    simulated, observed = simulator.columns, layout.variables
+    if (
+        simulated is None
+        or not has_labels(layout.columns)
+        or simulated == observed
+        or len(simulated) == len(observed) == 1
+    ):
+        return
+    advice = (
+        "Put both in one order." if sorted(simulated) == sorted(observed) else "Give both the same names, in one order."
+    )
+    raise InputError(
+        f"{label}: the simulator returns {quoted(simulated)}, but the observed columns are "
+        f"{quoted(observed)}.{near_misses(observed, simulated)} {advice}"
+    )
+
+
+def check_rows(simulated: pd.Index | None, layout: Layout, time_use: str, label: str) -> None:
+    """Refuse simulated rows whose labels show that they are not the observed ones in the same order."""
+    own, observed = Timeline.of(simulated), layout.timeline
+    if own is None or observed is None or time_use == "none":
+        return
+    if own.units is None:
+        if own.order is not None and observed.order is None and not own.repeats:
+            raise InputError(f"{label}: the simulator's result is not in the order of time. {own.describe_disorder()}")
+    elif observed.units is not None and not _same_structure(own, observed):
         raise InputError(
-            f"{label}: the simulator returns {quoted(simulated)}, but the observed columns are "
-            f"{quoted(observed)}. Put both in one order."
+            f"{label}: the simulated panel's rows are other units or periods than the observed panel's. Return the "
+            "rows in the order of the observed index."
         )
+
+
+def _same_structure(a: Timeline, b: Timeline) -> bool:
+    same_periods = len(a.periods) == len(b.periods) and np.ptp(a.periods - b.periods) == 0
+    return same_periods and np.array_equal(np.asarray(a.units), np.asarray(b.units))
 
 
 def first_success(runner: Runner, noise: Any, params: Sequence[Tensor]) -> tuple[list[Any], Any]:

@@ -1,0 +1,213 @@
+"""What the rows of a table of moments are: their labels, whether their order matters, and the data behind them."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pytensor import tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.graph import Constant
+from pytensor.graph.traversal import ancestors
+
+from pymc_indirect import checks
+from pymc_indirect.covariance import IID, Estimator
+from pymc_indirect.data import Timeline, read
+from pymc_indirect.errors import InputError
+from pymc_indirect.ops import current_value, is_tensor
+from pymc_indirect.typing import Array, Tensor
+
+from ._moments import MomentFunction, Version, as_tensor, columns_of
+
+_ROUNDING = 1e-9
+
+# Rows are held to be sorted by an outcome if a moment is correlated this strongly with their position, and by so many
+# standard errors of independent rows; and it matters if that inflates some variance by this factor.
+_SORTED_CORRELATION = 0.2
+_SORTED_Z = 6
+_HARMFUL_INFLATION = 1.5
+
+_SMOOTH_STEPS = 0.5
+"""The steps of a trend vary by less than this share of their mean. Those of a sorted sample vary by more than it."""
+
+
+class DefaultName(str):
+    """A default argument that can be told from the same name given by the user."""
+
+
+DEFAULT_COVARIANCE = DefaultName("hac")
+
+
+def label_rows(
+    version: Version, function: MomentFunction, trials: Iterable[list[Any]], source: Any, label: str
+) -> None:
+    """Give ``version`` the labels of the moments' rows and an estimator for them, and check the order of its data.
+
+    ``trials`` are inputs at which to try the function, and ``source`` is the user's estimator of Sigma, or a matrix.
+    """
+    version.estimator = source
+    for inputs in trials:
+        form, tables, params = function.split(inputs)
+        if not any(isinstance(table, pd.Series | pd.DataFrame) for table in tables):
+            return
+        result = function.guarded(partial(function.raw, form, tables, params), params)
+        rows = _numeric(function, result, label)
+        if np.isfinite(rows).all():
+            break
+    else:
+        return  # the block names the cause when it prepares
+
+    def moments_of(parts: list[Any]) -> Array:
+        return _numeric(function, function.guarded(partial(function.raw, form, parts, params), params), label)
+
+    serial = isinstance(source, Estimator) and source.serial
+    own_order = _check_order(moments_of, tables, label, of_gaps=not serial)
+    if own_order is not None:
+        tables = [_take(table, own_order) if np.shape(table)[:1] == own_order.shape else table for table in tables]
+    given, dated = _labelled_rows(result, len(rows), tables, label)
+    if given is None:
+        return
+    version.rows = pd.DataFrame(index=given.index)
+    version.dated_rows = pd.DataFrame(index=dated.index)
+    version.dated = Timeline.of(dated.index) is not None
+    if isinstance(source, Estimator):
+        version.estimator = source.for_rows(dated if serial else given, label)
+
+
+def _numeric(function: MomentFunction, result: Any, label: str) -> Array:
+    """A function's result as rows, whether it is made of arrays or of tensors without parameters."""
+    if any(is_tensor(part) for part in columns_of(result)[1]):
+        rows = current_value(as_tensor(result, label)[1], label)
+    else:
+        rows = np.atleast_1d(function.as_rows(result))
+    return rows.reshape(len(rows), -1)
+
+
+def _labelled_rows(result: Any, count: int, tables: Sequence[Any], label: str) -> tuple[Any, Any]:
+    """The data that belong to the ``count`` rows of a moment function's result: as given, and with dates as the index.
+
+    Both are None if the rows have no labels. A result that is a pandas object says itself which rows it has.
+    """
+    parts = result.values() if isinstance(result, Mapping) else result if isinstance(result, list | tuple) else [result]
+    own = next((part for part in parts if isinstance(part, pd.Series | pd.DataFrame)), None)
+    for table in tables:
+        if not isinstance(table, pd.Series | pd.DataFrame):
+            continue
+        dated = read(table, f"{label}: observed", keep_dates=True)
+        # A frame built from plain arrays has the default index, which says nothing.
+        if len(table) == count and (
+            own is None or own.index.equals(table.index) or isinstance(own.index, pd.RangeIndex)
+        ):
+            return table, dated
+        if own is not None and table.index.is_unique and own.index.nlevels == table.index.nlevels:
+            positions = table.index.get_indexer(own.index)
+            if (positions >= 0).all():
+                return table.iloc[positions], dated.iloc[positions]
+    return own, own
+
+
+def _check_order(
+    moments_of: Callable[[list[Any]], Array], tables: list[Any], label: str, *, of_gaps: bool
+) -> Array | None:
+    """Refuse dated data that are out of order, and warn ``of_gaps``, if the moments reach from one row to another.
+
+    If the function sorts the data itself, the result is the order that it puts them in.
+    """
+    for table in tables:
+        if not isinstance(table, pd.Series | pd.DataFrame):
+            continue
+        timeline = Timeline.of(read(table, f"{label}: observed", keep_dates=True).index)
+        if timeline is None or timeline.repeats:
+            continue
+        if timeline.order is not None:
+            return _check_sorting(moments_of, tables, timeline, label)
+        if of_gaps and timeline.units is None and len(timeline.gaps):
+            changed = _rows_changed(moments_of, tables, len(table), int(timeline.gaps[0]) - 1)
+            if changed.sum() > 1 and not changed.all():  # an average over the sample changes every row
+                checks.warn(
+                    f"{label}: {timeline.describe_gaps()}, and the moments' lags reach across that as if it were one "
+                    "period. Add the missing rows as NaN and drop the moments that use them; or, to accept it, pass "
+                    "the data without their dates."
+                )
+        break
+    return None
+
+
+def _check_sorting(
+    moments_of: Callable[[list[Any]], Array], tables: list[Any], timeline: Timeline, label: str
+) -> Array | None:
+    order = timeline.order
+    assert order is not None
+    given = moments_of(tables)
+    in_order = moments_of([_take(table, order) if np.shape(table)[:1] == order.shape else table for table in tables])
+    if given.shape == in_order.shape:
+        tolerance = _ROUNDING * np.abs(given).mean(axis=0)
+        if (np.abs(given - in_order) <= tolerance).all():
+            return order
+        if (np.abs(given.mean(axis=0) - in_order.mean(axis=0)) <= tolerance).all():
+            return None
+    # The function may also pair each row with arrays of its own, in any order.
+    middle = len(order) // 2
+    if all(_rows_changed(moments_of, tables, len(order), row).sum() <= 1 for row in (middle - 1, middle, middle + 1)):
+        return None
+    raise InputError(f"{label}: the moments depend on the order of the rows. {timeline.describe_disorder()}")
+
+
+def _take(table: Any, rows: Array) -> Any:
+    return getattr(table, "iloc", table)[rows]
+
+
+def _rows_changed(moments_of: Callable[[list[Any]], Array], tables: list[Any], count: int, row: int) -> Array:
+    """Marks the rows of moments that change when the floats in one row of the data do, by a hundredth."""
+
+    def nudged(table: Any) -> Any:
+        if np.shape(table)[:1] != (count,):
+            return table
+        factors = np.where(np.arange(count) == row, 1.01, 1.0)
+        if isinstance(table, pd.DataFrame):
+            table = table.copy()
+            for name in table.select_dtypes("floating"):
+                table[name] *= factors
+            return table
+        return (table.T * factors).T if table.dtype.kind == "f" else table
+
+    return (moments_of(tables) != moments_of([nudged(table) for table in tables])).any(axis=1)
+
+
+def data_columns(arrays: Iterable[Any], count: int) -> list[Array]:
+    """The columns that vary, among arrays with ``count`` rows."""
+    tables = [np.reshape(array, (count, -1)) for array in arrays if np.shape(array)[:1] == (count,)]
+    return [column for table in tables for column in table.T if (column != column[0]).any()]
+
+
+def graph_arrays(rows: Tensor) -> list[Array]:
+    """The constants and the data in a graph."""
+    roots = [v for v in ancestors([rows]) if v.owner is None and isinstance(v.type, pt.TensorType)]
+    return [
+        v.data if isinstance(v, Constant) else v.get_value(borrow=True)
+        for v in roots
+        if isinstance(v, Constant | SharedVariable)
+    ]
+
+
+def warn_if_sorted(rows: Array, columns: Sequence[Array], estimator: Estimator, label: str) -> None:
+    """Warn if undated rows that a serial estimator takes for a time series are really sorted by an outcome."""
+    if not any(_is_sorted_sample(column) for column in [*columns, *rows.T]):
+        return
+    with np.errstate(all="ignore"):
+        trend = np.corrcoef(np.arange(len(rows)), rows.T)[0, 1:]
+        inflation = np.diag(estimator.estimate(rows)) / np.diag(IID().estimate(rows))
+    follows_position = np.abs(trend) > max(_SORTED_CORRELATION, _SORTED_Z / np.sqrt(len(rows)))
+    if (follows_position & (inflation > _HARMFUL_INFLATION)).any():
+        checks.warn(
+            f"{label}: the rows have no dates, and seem to be sorted by one of their variables. The default covariance "
+            f"takes them for a time series, which makes a variance {np.nanmax(inflation):.3g} times as large. For "
+            'independent observations pass covariance="iid"; for a time series, covariance="hac".'
+        )
+
+
+def _is_sorted_sample(column: Array) -> bool:
+    steps = np.diff(column.astype(np.float64))
+    is_monotone = steps.any() and ((steps >= 0).all() or (steps <= 0).all())
+    return bool(is_monotone and np.abs(np.diff(steps)).mean() > _SMOOTH_STEPS * np.abs(steps).mean())

@@ -1,0 +1,108 @@
+"""Matching by label. Where both sides have labels they must agree, and positions are never used in their place."""
+
+import re
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_indirect._messages import near_misses, quoted
+from pymc_indirect.data._containers import as_pandas
+from pymc_indirect.errors import InputError
+
+_PLACEHOLDER = re.compile(r"(statistic|moment)\[\d+\]")
+"""The names that statistics get when the user gives none."""
+
+
+def has_labels(labels: Iterable[Hashable] | None) -> bool:
+    """False for no labels, for pandas' default 0, 1, 2, ..., and for this package's placeholders."""
+    if labels is None:
+        return False
+    if isinstance(labels, pd.Index) and labels.dtype.kind in "iu":
+        return not labels.equals(pd.RangeIndex(len(labels)))
+    return not all(isinstance(label, str) and _PLACEHOLDER.fullmatch(label) for label in labels)
+
+
+def match_labels(given: Iterable[Hashable] | None, wanted: Sequence[Hashable], what: str) -> list[int] | None:
+    """The position of each ``wanted`` label among the ``given`` ones; None if either side has no labels.
+
+    Labels are compared as text. One that is missing or repeated raises an :class:`InputError` that starts with
+    ``what``, and says which label was meant if only case or spaces differ.
+    """
+    if given is None:
+        return None
+    names, targets = [str(label) for label in given], [str(label) for label in wanted]
+    if sorted(names) != sorted(targets) and not (has_labels(given) and has_labels(wanted)):
+        return None
+    if isinstance(given, pd.RangeIndex) and not has_labels(given):
+        return None
+    if names == targets:
+        return list(range(len(names)))
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"{what} has the label {quoted(repeated)} more than once. Rename or drop one.")
+    positions = {name: i for i, name in enumerate(names)}
+    if missing := [name for name in targets if name not in positions]:
+        raise InputError(
+            f"{what} lacks {quoted(missing)}; it has {quoted(names)}.{near_misses(names, missing)} Labels are matched "
+            "by name, so rename them. To go by position, pass a plain array."
+        )
+    return [positions[name] for name in targets]
+
+
+def order_of_names(keys: Sequence[Hashable] | None, names: Sequence[str], label: str) -> list[int] | None:
+    """For a user's ``names`` of results that have ``keys`` already: the position of each, or None if they rename them.
+
+    Names that are the keys in another order pick them by label. New names rename them in order. A mix is refused.
+    """
+    if keys is None:
+        return None
+    keys = [str(key) for key in keys]
+    names = [str(name) for name in names]
+    if sorted(keys) == sorted(names):
+        return match_labels(keys, names, label)
+    moved = []
+    for position, name in enumerate(names):
+        others = keys[:position] + keys[position + 1 :]
+        if name != keys[position] and (name in others or near_misses([name], others)):
+            moved.append(name)
+    if moved:
+        raise InputError(
+            f"{label}: names has {quoted(moved)} in another place than the labels {quoted(keys)} do."
+            f"{near_misses(moved, keys)} Use exactly those labels, in any order, or leave names out."
+        )
+    return None
+
+
+def labelled_vector(data: Any) -> Any:
+    """Numbers with one label each as a Series: from a dict, or a table of one row or one column. Else unchanged."""
+    if isinstance(data, Mapping):
+        return pd.Series(data)
+    data = as_pandas(data)
+    if isinstance(data, pd.DataFrame):
+        if len(data) == 1 and has_labels(data.columns) and (data.shape[1] > 1 or not has_labels(data.index)):
+            return data.iloc[0]
+        if data.shape[1] == 1:
+            return data.iloc[:, 0]
+    return data
+
+
+def match_rows(table: Any, index: pd.Index | None, what: str) -> Any:
+    """The rows of a pandas object that ``index`` labels, in its order. Without labels on both sides it is unchanged."""
+    if index is None or not isinstance(table, pd.Series | pd.DataFrame) or table.index.equals(index):
+        return table
+    comparable = table.index.is_unique and table.index.nlevels == index.nlevels
+    found = index.isin(table.index) if comparable else np.zeros(len(index), dtype=bool)
+    if has_labels(table.index) and has_labels(index):
+        if found.all():
+            return table.reindex(index)
+        problem = f"lacks the row {index[~found][0]}" if comparable else "has repeated or other labels"
+    elif found.all() and len(table) == len(index):
+        problem = "has the same row numbers in another order"
+    else:
+        return table
+    raise InputError(
+        f"{what}: its index {problem}, so its rows cannot be matched with the data's. Take both from one table; or, "
+        "if they are in the same order, pass a plain array."
+    )

@@ -1,0 +1,210 @@
+"""The shape and labels that observed and simulated data sets share, and the form in which users' functions get them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_indirect._messages import near_misses, quoted, warn
+from pymc_indirect._typing import Array, Data
+from pymc_indirect.data._arrays import NUMERIC_KINDS, as_array
+from pymc_indirect.data._containers import as_pandas
+from pymc_indirect.data._timeline import Timeline
+from pymc_indirect.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The shape and labels that observed and simulated data sets share.
+
+    A 1-D or 2-D data set has time (or observations) down its rows. A panel is a 3-D array of unit, time and
+    variable, or a pandas object indexed by unit and time.
+    """
+
+    shape: tuple[int, ...]
+    index: pd.Index | None = None
+    columns: pd.Index | None = None
+    pandas: bool = False
+    """Whether users' functions get pandas objects rather than arrays."""
+    dtypes: Any = np.float64
+    """What users' functions get: one dtype, or one per column."""
+
+    @classmethod
+    def of(cls, data: Data) -> "Layout":
+        """Functions get pandas objects only if the data are one. Other containers keep their labels as arrays."""
+        table = as_pandas(data)
+        if isinstance(table, pd.DataFrame):
+            return cls(table.shape, table.index, table.columns, pandas=table is data)
+        if isinstance(table, pd.Series):
+            columns = None if table.name is None else pd.Index([table.name])
+            return cls(table.shape, table.index, columns, pandas=table is data)
+        if isinstance(data, xr.DataArray) and data.ndim == 3:
+            return cls(data.shape, columns=_panel_variables(data))
+        return cls(np.shape(table))
+
+    @property
+    def width(self) -> int:
+        """The number of variables."""
+        return 1 if len(self.shape) < 2 else self.shape[-1]
+
+    @property
+    def variables(self) -> list[str]:
+        if self.columns is not None:
+            return [str(name) for name in self.columns]
+        return ["y"] if self.width == 1 else [f"y{j}" for j in range(self.width)]
+
+    @cached_property
+    def timeline(self) -> Timeline | None:
+        """The rows' periods and units, if the index gives them."""
+        return Timeline.of(self.index)
+
+    @cached_property
+    def units(self) -> Array | None:
+        """For a pandas panel, the number of each row's unit."""
+        if not isinstance(self.index, pd.MultiIndex) or self.timeline is None:
+            return None
+        return self.timeline.units
+
+    @property
+    def order(self) -> Array | None:
+        """The positions of the rows in the order of units and then time; None if they are in it, or have no time."""
+        return None if self.timeline is None else self.timeline.order
+
+    @cached_property
+    def spells(self) -> Array:
+        """Edges of the runs of consecutive periods, with the data seen as one long table."""
+        rows = int(np.prod(self.shape)) // self.width
+        timeline = self.timeline
+        if timeline is None:
+            return np.arange(0, rows + 1, self.shape[-2] if len(self.shape) > 2 else rows)
+        if timeline.order is not None:
+            raise InputError(f"Lags need the rows in the order of time. {timeline.describe_disorder()}")
+        starts = timeline.gaps
+        if timeline.units is not None:
+            if timeline.repeats:
+                raise InputError("A unit of the panel has several rows for one period. Drop or average the duplicates.")
+            if timeline.alphabetical:
+                warn(
+                    "The panel's periods are text that does not say when they were, so lags take them in alphabetical "
+                    "order. Write them as numbers or dates, or as an ordered Categorical."
+                )
+            starts = np.union1d(starts, np.flatnonzero(np.diff(timeline.units)) + 1)
+        return np.concatenate([[0], starts, [rows]])
+
+    def take(self, rows: Array) -> "Layout":
+        """The layout of these rows, in this order."""
+        layout = replace(
+            self, shape=(len(rows), *self.shape[1:]), index=None if self.index is None else self.index[rows]
+        )
+        return layout.with_timeline(None if self.timeline is None else self.timeline.take(rows))
+
+    def with_timeline(self, timeline: Timeline | None) -> "Layout":
+        """This layout with its timeline given, since the labels of only some rows might be read differently."""
+        layout = replace(self)
+        vars(layout)["timeline"] = timeline
+        return layout
+
+    def wrap(self, values: Array) -> Any:
+        """A copy of one data set, in the form that users' functions get."""
+        if not self.pandas:
+            return values.astype(self.dtypes if not isinstance(self.dtypes, dict) else np.float64)
+        if len(self.shape) == 1:
+            name = None if self.columns is None else self.columns[0]
+            return pd.Series(values.astype(self.dtypes), index=self.index, name=name)
+        frame = pd.DataFrame(values, index=self.index, columns=self.columns, copy=True)
+        return frame if self.dtypes is np.float64 else frame.astype(self.dtypes)
+
+    def unwrap(self, data: Any, what: str, *, finite: bool = False) -> Array:
+        """The values of a data set that must have this layout. Columns are matched by name, and one is a vector."""
+        data = as_pandas(data)
+        if isinstance(data, pd.DataFrame) and self.columns is not None and len(self.shape) == 2:
+            data = self._in_column_order(data, what)
+        values = None if finite else np.asarray(data)
+        if values is None or values.dtype.kind not in NUMERIC_KINDS:
+            values = as_array(data, what, finite=finite)
+        if values.shape == self.shape:
+            return values
+        if values.shape == (*self.shape, 1) or (*values.shape, 1) == self.shape:
+            return values.reshape(self.shape)
+        raise InputError(
+            f"{what} has shape {values.shape}, but the observed data have shape {self.shape}. They must "
+            "be equal: drop any burn-in, and put observations down the rows."
+        )
+
+    def _in_column_order(self, frame: pd.DataFrame, what: str) -> pd.DataFrame:
+        assert self.columns is not None
+        if frame.columns.equals(self.columns) or frame.shape[1] == self.width == 1:
+            return frame
+        if set(frame.columns) != set(self.columns):
+            raise InputError(
+                f"{what} has the columns {quoted(frame.columns)}, but the observed data have "
+                f"{quoted(self.columns)}.{near_misses(frame.columns, self.columns)} Give both the same columns."
+            )
+        return frame[self.columns]
+
+    def resampled(self, groups: list[Array]) -> "Layout":
+        """The layout of these groups of rows put end to end. A unit that is drawn twice becomes two units."""
+        rows = np.concatenate(groups)
+        index = None if self.index is None else self.index[rows]
+        layout = replace(self, shape=(len(rows), *self.shape[1:]), index=index)
+        if self.timeline is None or self.units is None or index is None:
+            return layout.with_timeline(None)  # the rows of a resampled series count as consecutive
+
+        draw = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
+        units = pd.factorize(draw * len(self.units) + self.units[rows])[0]
+        levels = [index.get_level_values(level) for level in range(index.nlevels)]
+        unit_level = next((i for i, level in enumerate(levels) if _same_groups(level, self.units[rows])), 0)
+        levels[unit_level] = units
+        index = pd.MultiIndex.from_arrays(levels, names=index.names)
+        return replace(layout, index=index).with_timeline(Timeline(index, self.timeline.periods[rows], units))
+
+    def like(self, simulated: Any, observed: Array) -> "Layout":
+        """This layout, with the shape, the container and the integer types that a simulator returns.
+
+        Observed and simulated data must reach a function in the same form: on a Series,
+        ``y[1:] * y[:-1]`` aligns the index and is no lagged product.
+        """
+        own = Layout.of(simulated)
+        if self.units is not None and own.units is not None and not np.array_equal(self.units, own.units):
+            raise InputError(
+                "The simulated panel's rows belong to other units than the observed panel's. Return the "
+                "rows in the order of the observed index."
+            )
+        simulated = as_pandas(simulated)
+        dtypes: Any = np.float64
+        whole = (observed == np.round(observed)).reshape(-1, self.width).all(axis=0)
+        columns = own.columns if self.columns is None else self.columns
+        if isinstance(simulated, pd.DataFrame) and columns is not None:
+            kinds = [dtype.kind for dtype in (simulated.dtypes if own.width == 1 else simulated.dtypes[columns])]
+            integers = [c for c, kind, ok in zip(columns, kinds, whole, strict=True) if ok and kind in "iu"]
+            dtypes = dict.fromkeys(integers, np.int64) or np.float64
+        elif np.asarray(simulated).dtype.kind in "iu" and whole.all():
+            dtypes = np.int64
+        keep_index = self.units is not None or (self.index is not None and own.units is None)
+        index = self.index if keep_index else own.index
+        shape = own.shape if (self.width, own.width) == (1, 1) else self.shape  # a vector, or one column
+        layout = Layout(shape, index, columns, pandas=own.pandas, dtypes=dtypes)
+        return layout.with_timeline(self.timeline if keep_index else own.timeline)
+
+
+def _same_groups(labels: pd.Index, units: Array) -> bool:
+    return np.array_equal(pd.factorize(labels)[0], pd.factorize(units)[0])
+
+
+def _panel_variables(panel: xr.DataArray) -> pd.Index | None:
+    """The variables of a DataArray of unit, time and variable, after checks on its periods."""
+    first, second, variables = (panel.indexes.get(dim) for dim in panel.dims)
+    timeline = Timeline.of(second)
+    if timeline is None and Timeline.of(first) is not None:
+        raise InputError(
+            f'A panel needs the axes unit, time and variable, but "{panel.dims[0]}" is first. Transpose it.'
+        )
+    if timeline is not None and (timeline.order is not None or len(timeline.gaps)):
+        raise InputError(
+            f'The panel\'s "{panel.dims[1]}" is out of order or skips periods. Pass it as a table indexed by unit and '
+            f'time, with .to_dataset("{panel.dims[2]}").'
+        )
+    return variables

@@ -1,0 +1,72 @@
+"""A data set in any container as a pandas object or an array, with its dates in the index."""
+
+import re
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_indirect.data import _periods
+from pymc_indirect.data._arrays import NUMERIC_KINDS
+from pymc_indirect.data._containers import as_pandas
+from pymc_indirect.data._timeline import Timeline
+from pymc_indirect.errors import InputError
+
+
+def read(data: Any, what: str, *, keep_dates: bool = False) -> Any:
+    """A Series or a DataFrame if the data have labels, and otherwise the data as they are.
+
+    If the index is not time but a column is, that column becomes the index. So does a year with its quarter or month.
+    Columns of dates and text are then dropped, unless ``keep_dates``; numbers stay. Errors start with ``what``.
+    """
+    try:
+        data = as_pandas(data)
+        if not isinstance(data, pd.DataFrame) or not data.columns.is_unique or data.shape[1] < 2:
+            return data
+        names = _time_columns(data)
+        if not names or isinstance(data.index, pd.MultiIndex) or Timeline.of(data.index) is not None:
+            return data
+    except InputError as error:
+        raise InputError(f"{what}: {error}") from None
+    dropped = [] if keep_dates else [name for name in names if data[name].dtype.kind not in NUMERIC_KINDS]
+    return data.set_index(names, drop=False).drop(columns=dropped)
+
+
+def _time_columns(frame: pd.DataFrame) -> list[Hashable]:
+    """The one column of dates, or a year and its part; none if that is unclear, or if the times repeat."""
+    dates = [name for name, dtype in frame.dtypes.items() if _holds_dates(frame, name, dtype)]
+    years = [name for name in frame.columns if _periods.is_year_name(name)]
+    parts = [name for name in frame.columns if _periods.parts_per_year(name) and len(str(name)) > 1]
+    candidates = [[name] for name in dates] if len(dates) == 1 else []
+    candidates += [[year, part] for year in years for part in parts]
+    candidates += [[name] for name in frame.columns if _periods.is_time_name(name) and _counts_periods(frame[name])]
+    for names in candidates:
+        if frame[names].isna().any(axis=None):
+            continue
+        timeline = Timeline.of(frame[names].set_index(names).index)
+        # Repeated times are those of a cross-section or a long panel; but dates are no data, so they move regardless.
+        if timeline is not None and timeline.units is None and (not timeline.repeats or names[0] in dates):
+            return names
+    return []
+
+
+def _holds_dates(frame: pd.DataFrame, name: Hashable, dtype: Any) -> bool:
+    if dtype.kind in NUMERIC_KINDS:
+        return False
+    labels = pd.Index(frame[name].dropna())
+    if not len(labels) or (re.fullmatch(r"\s*-?\d+[.,]?\d*\s*", str(labels[0])) and not _periods.is_time_name(name)):
+        return False  # numbers that were read as text
+    # Most columns of text are no dates, and a few labels show that.
+    return all(_periods.periods_of(some) is not None for some in (labels[:2], labels))
+
+
+def _counts_periods(column: pd.Series) -> bool:
+    """A column named "time" may be a duration. Periods are years, or whole numbers with few missing."""
+    if column.dtype.kind not in "iuf" or column.isna().any():
+        return False
+    values = column.to_numpy()
+    if _periods.are_years(values):
+        return True
+    periods = _periods.periods_of(pd.Index(values), is_time=True) if column.dtype.kind in "iu" else None
+    return periods is not None and np.ptp(periods) < 2 * len(periods)

@@ -1,0 +1,64 @@
+"""Other data for statistics that are bound to a layout, as a block's ``update`` and a table's queries get them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_indirect._typing import Array
+from pymc_indirect._validation import naming
+from pymc_indirect.auxiliary._time_order import check_time_use, rows_to_sort
+from pymc_indirect.auxiliary.base import Auxiliary
+from pymc_indirect.data._labels import has_labels
+from pymc_indirect.data._layout import Layout
+from pymc_indirect.errors import InputError
+from pymc_indirect.ops.simulation.matching import Matching
+from pymc_indirect.ops.simulation.observed import Observed, positions_of
+
+_ROUNDING = 1e-9
+
+
+def conform(new: Observed, layout: Layout, auxiliary: Auxiliary | None, what: str) -> Observed:
+    """``new`` with its rows in the order of ``layout``. Other gaps or units are refused, if they matter."""
+    timeline = new.layout.timeline
+    if timeline is None or len(new.values) != layout.shape[0] or _same_index(new.layout, layout):
+        return new
+    time_use = "unknown" if auxiliary is None else auxiliary.time_use
+    same_labels = None if layout.index is None else positions_of(layout.index, timeline.labels)
+    new = new.take(rows_to_sort(time_use, new.layout) if same_labels is None else same_labels)
+    if same_labels is not None or time_use == "none":
+        return new
+
+    with naming(what):
+        is_panel = layout.units is not None and layout.units.any()
+        if time_use == "spells":
+            fits = np.array_equal(new.layout.spells, layout.spells)
+        else:
+            fits = not is_panel or np.array_equal(np.asarray(new.layout.units), np.asarray(layout.units))
+    if not fits:
+        raise InputError(
+            f"{what} is a {'panel' if is_panel else 'series'} with other units or gaps than the data for which the "
+            "statistics were set up. Build the block or the table again, with these data."
+        )
+    return new
+
+
+def _same_index(a: Layout, b: Layout) -> bool:
+    return a.index is not None and b.index is not None and a.index.equals(b.index)
+
+
+def check_new_index(matching: Matching, new: Layout, values: Array, what: str) -> None:
+    """Hold new labels to the same rules as the first, and refuse them if the auxiliary reads the old ones."""
+    layout, time_use = matching.layout, matching.auxiliary.time_use
+    if new.index is None or _same_index(new, layout) or time_use in ("none", "spells"):
+        return
+    check_time_use(time_use, matching.statistics, new, values, what)
+    if time_use == "series" or not has_labels(new.index):
+        return
+    relabelled = matching.rebound(replace(layout, index=new.index), values)
+    with np.errstate(all="ignore"):
+        old, own = (statistics.batch(values[None]) for statistics in (matching.statistics, relabelled))
+    if not np.allclose(old, own, rtol=_ROUNDING, atol=0, equal_nan=True):
+        raise InputError(
+            f"{what} has another index, and the auxiliary reads it, but simulated data keep the old one. Build a new "
+            "block."
+        )

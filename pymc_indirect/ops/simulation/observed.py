@@ -1,0 +1,118 @@
+"""The observed and exogenous data of a binding: read, matched with each other, and put in the simulator's order."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_indirect._typing import Array, Data
+from pymc_indirect._validation import naming
+from pymc_indirect.auxiliary._exogenous import JointData, takes_exogenous
+from pymc_indirect.auxiliary._time_order import rows_to_sort
+from pymc_indirect.auxiliary.base import Auxiliary
+from pymc_indirect.data import read
+from pymc_indirect.data._arrays import as_array, refuse_long_integers
+from pymc_indirect.data._labels import match_rows
+from pymc_indirect.data._layout import Layout
+from pymc_indirect.errors import InputError
+from pymc_indirect.ops.arguments import is_tensor
+from pymc_indirect.simulator import Simulator, takes_size
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """One data set, with its rows in the order in which they are used."""
+
+    table: Any
+    """A pandas object if the data have labels."""
+    layout: Layout
+    values: Array
+    rows: Array | None = None
+    """If they were reordered, the position at which each row was given."""
+
+    @classmethod
+    def of(cls, data: Data, what: str) -> "Observed":
+        table = read(data, what)
+        refuse_long_integers(table, what)
+        values = as_array(table, what)
+        if not values.ndim or not values.size:
+            raise InputError(f"{what} must be a data set with rows, but has shape {values.shape}.")
+        with naming(what):
+            layout = Layout.of(data if isinstance(data, xr.DataArray) else table)
+            layout = replace(layout, pandas=layout.index is not None)
+            return cls(table, layout.with_timeline(layout.timeline), values)
+
+    def take(self, rows: Array | None) -> "Observed":
+        if rows is None:
+            return self
+        return Observed(getattr(self.table, "iloc", self.values)[rows], self.layout.take(rows), self.values[rows], rows)
+
+
+def rows_for(observed: Observed, simulator: Simulator, auxiliary: Auxiliary) -> Array | None:
+    """The order in which the simulator makes these rows; None if it is theirs.
+
+    That is the order of its own index if it has one with the same labels. Otherwise a series runs forward in time.
+    """
+    layout = observed.layout
+    if simulator.index is not None and layout.index is not None:
+        return positions_of(simulator.index, layout.index)
+    return rows_to_sort(auxiliary.time_use, layout) if layout.units is None else None
+
+
+def positions_of(wanted: pd.Index, index: pd.Index) -> Array | None:
+    """Where ``index`` has the ``wanted`` labels, if it has just those in another order."""
+    if wanted.equals(index) or len(wanted) != len(index) or wanted.nlevels != index.nlevels or not index.is_unique:
+        return None
+    if isinstance(index, pd.MultiIndex) and None not in index.names and set(index.names) == set(wanted.names):
+        index = index.reorder_levels(wanted.names)
+    positions = index.get_indexer(wanted)
+    return positions if (positions >= 0).all() else None
+
+
+def read_exogenous(exogenous: Data, observed: Observed, what: str, given_index: pd.Index | None) -> Observed:
+    """The exogenous data for the rows of ``observed``, which had ``given_index`` before they were reordered."""
+    own = Observed.of(match_rows(read(exogenous, what), given_index, what), what)
+    leading = 2 if observed.values.ndim == 3 else 1
+    shape = observed.values.shape[:leading]
+    if own.values.shape[:leading] != shape or own.values.ndim > leading + 1:
+        raise InputError(
+            f"{what} has shape {own.values.shape}, but must have the observed data's {shape} rows, and at most one "
+            "more axis for its columns."
+        )
+    own = own.take(observed.rows)
+
+    # Integers serve as indices, so the user's functions get them as such.
+    dtypes: Any = np.int64 if getattr(own.table, "dtype", np.dtype(float)).kind in "iu" else np.float64
+    if isinstance(own.table, pd.DataFrame):
+        dtypes = {name: np.int64 for name, dtype in own.table.dtypes.items() if dtype.kind in "iu"} or np.float64
+    index = own.layout.index if observed.layout.index is None else observed.layout.index
+    return replace(own, layout=replace(own.layout, index=index, dtypes=dtypes))
+
+
+def with_exogenous(simulator: Simulator, joint: JointData, parameter_count: int, label: str) -> Simulator:
+    """A simulator of joined data, whose last parameter is the exogenous array."""
+    fn = simulator.fn
+    if not takes_exogenous(fn):
+        raise InputError(
+            f"{label}: with exogenous data the simulator is called as fn(shocks, *params, exogenous=...), but it has "
+            "no argument of that name. Add one."
+        )
+    bound = Simulator(partial(getattr(fn, "py_func", fn), exogenous=None), shocks=simulator.shocks)
+    wants_size = takes_size(bound, parameter_count, label)
+
+    def simulate(noise: Any, *arguments: Any, size: tuple[int, ...] | None = None) -> Any:
+        *params, values = arguments
+        extra = {"exogenous": values if is_tensor(values) else joint.exogenous.wrap(values)}
+        if wants_size and size is not None:
+            extra["size"] = (*size[:1], *joint.observed.shape) if simulator.vectorized else joint.observed.shape
+        result = fn(noise, *params, **extra)
+        if isinstance(result, float):  # a failure
+            return result
+        if not is_tensor(result) and not simulator.vectorized:
+            result = joint.observed.unwrap(result, f"{label}: the simulator's result")
+        return joint.join(result if is_tensor(result) else np.asarray(result), values)
+
+    return Simulator(simulate, shocks=simulator.shocks, vectorized=simulator.vectorized, symbolic=simulator.symbolic)
