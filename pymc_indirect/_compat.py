@@ -6,6 +6,7 @@ The undocumented names of those libraries that this package relies on are listed
 import importlib
 import traceback
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import arviz as az
@@ -25,10 +26,16 @@ else:
     InferenceData = az.InferenceData
 
 
-inline_ofg_node = importlib.import_module(
-    "pytensor.compile.rewriting" if _PYTENSOR_3 else "pytensor.tensor.rewriting.ofg"
-).inline_ofg_node
-IfElse = importlib.import_module("pytensor.conditional.op" if _PYTENSOR_3 else "pytensor.ifelse").IfElse
+def _from_first(name: str, *modules: str) -> Any:
+    """A name that has moved between releases. The newest place comes first, since old ones may warn."""
+    for module in modules:
+        with suppress(ImportError, AttributeError):
+            return getattr(importlib.import_module(module), name)
+    raise ImportError(f"pymc-indirect does not support PyTensor {pytensor.__version__}, which has moved {name}.")
+
+
+inline_ofg_node = _from_first("inline_ofg_node", "pytensor.compile.rewriting", "pytensor.tensor.rewriting.ofg")
+IfElse = _from_first("IfElse", "pytensor.conditional.op", "pytensor.ifelse")
 
 
 class ShapelessOp(_Op):
