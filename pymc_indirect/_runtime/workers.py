@@ -40,7 +40,8 @@ _unpickled = threading.local()
 
 def can_fork() -> bool:
     """Whether a forked worker can be trusted. JAX, PyTorch and GNU OpenMP hang or abort in one."""
-    if sys.platform != "linux" or {"jax", "torch"} & sys.modules.keys() or multiprocessing.parent_process():
+    # Not "jax": ArviZ lists that as a lazy module wherever it is installed.
+    if sys.platform != "linux" or {"jaxlib", "torch"} & sys.modules.keys() or multiprocessing.parent_process():
         return False
     try:
         return numba.threading_layer() != "omp"

@@ -2,6 +2,7 @@
 
 from pymc_indirect._graph.draws import values_at
 from pymc_indirect._runtime.evaluations import call_user
+from pymc_indirect.ops import _jax_loader
 from pymc_indirect.ops.arguments import as_parameter, current_value, is_tensor, trial_values
 from pymc_indirect.ops.black_box import black_box
 from pymc_indirect.ops.labels import labels_of
@@ -24,3 +25,6 @@ __all__ = [
     "trial_values",
     "values_at",
 ]
+
+
+_jax_loader.register()
