@@ -14,7 +14,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 
 from pymc_indirect._blocks.description import Quadratic
-from pymc_indirect._graph.editing import is_float, is_shared_array, rebuild
+from pymc_indirect._graph.editing import as_dense_data, is_float, is_shared_array, rebuild
 from pymc_indirect._graph.evaluator import Evaluator
 from pymc_indirect._graph.space import Space
 from pymc_indirect._graph.state import Snapshot, cached
@@ -116,7 +116,7 @@ class Block:
         tensor = self._tensors[key]
         if isinstance(tensor, SharedVariable):
             return tensor.get_value()
-        evaluator = cached(self.model, ("value", tensor), lambda: Evaluator([], [tensor], rewrite=False))
+        evaluator = cached(self.model, ("value", tensor), lambda: Evaluator([], [tensor]))
         return np.array(evaluator()[0])
 
     def set(self, key: str, value: ArrayLike) -> None:
@@ -206,7 +206,7 @@ class Block:
         reached = set(ancestors(tensors, blockers=named))
         protected = {v: FiniteGradient()(v) for v in named if v in reached and is_float(v)}
         self._tensors = dict(zip(self._tensors, rebuild(tensors, protected), strict=True))
-        self._tensors |= {f"{_WATCHED}{i}": variable for i, variable in enumerate(watched)}
+        self._tensors |= {f"{_WATCHED}{i}": variable for i, variable in enumerate(map(as_dense_data, watched))}
 
     def _guarded(self, value: Tensor) -> Tensor:
         """``value``, in a graph that refuses to run while the block is stale."""

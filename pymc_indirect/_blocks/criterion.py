@@ -18,7 +18,8 @@ from scipy.linalg import solve_triangular
 from pymc_indirect._blocks.base import values_at_point
 from pymc_indirect._blocks.description import Quadratic, criterion_tensors
 from pymc_indirect._graph.editing import pushforward
-from pymc_indirect._graph.evaluator import Evaluator, has_loops, simplified
+from pymc_indirect._graph.evaluator import Evaluator, has_loops
+from pymc_indirect._graph.rewriting import simplified, stabilized
 from pymc_indirect._graph.space import PointFunction, Space
 from pymc_indirect._graph.state import cached
 from pymc_indirect._numerics import differences, linalg
@@ -235,7 +236,7 @@ def covariance_at(block: Quadratic, space: Space, x: Array, *, rough: bool = Fal
 
 def _tangent(space: Space, discrepancy: Tensor) -> Evaluator | None:
     """The directional derivative of g. Forward mode keeps memory at that of g, whatever its length."""
-    (g,) = simplified(space.substitute([discrepancy]))
+    (g,) = stabilized(simplified(space.substitute([discrepancy])))
     if has_loops([g]) or any(node.op.jacobian is None for node in black_box_nodes([g])):
         return None
     directions = [variable.type() for variable in space.inputs]
@@ -243,7 +244,7 @@ def _tangent(space: Space, discrepancy: Tensor) -> Evaluator | None:
         change = pushforward(g, space.inputs, directions)
     except (NotImplementedError, NullTypeGradError, DisconnectedInputError):
         return None
-    return Evaluator([*space.inputs, *directions], [change], rewrite=False)
+    return Evaluator([*space.inputs, *directions], [change])
 
 
 def other_potentials(model: Model) -> list[Tensor]:

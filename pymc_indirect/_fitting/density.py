@@ -65,12 +65,12 @@ class Density:
         self.counts = Counts()
 
     def _build(self, rvs: Sequence[Tensor], potentials: Sequence[Tensor]) -> Evaluator | None:
-        total, rewrite = self.space.log_density_graph(rvs, potentials, self._jacobian)
+        total = self.space.log_density_graph(rvs, potentials, self._jacobian)
         try:
             gradients = grad(total, self.space.inputs, disconnected_inputs="ignore")
         except (NotImplementedError, NullTypeGradError):
             return None
-        return Evaluator(self.space.inputs, [total, pt.concatenate([g.ravel() for g in gradients])], rewrite=rewrite)
+        return Evaluator(self.space.inputs, [total, pt.concatenate([g.ravel() for g in gradients])])
 
     @property
     def differentiable(self) -> bool:

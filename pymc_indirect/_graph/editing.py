@@ -3,10 +3,13 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
+import pytensor
+from pytensor import tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.gradient import grad
-from pytensor.graph import Constant
+from pytensor.graph import Constant, FunctionGraph, rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_indirect.errors import InputError
@@ -31,6 +34,15 @@ def rebuild(
         for old, result in zip(node.outputs, results or (), strict=False):
             new.setdefault(old, result)
     return [new.get(variable, variable) for variable in outputs]
+
+
+def rewritten(outputs: Sequence[Tensor], stages: Sequence[str]) -> list[Tensor]:
+    """A graph after some stages of PyTensor's rewrites. Its inputs and shared variables keep their identity."""
+    roots = [v for v in ancestors(outputs) if v.owner is None and not isinstance(v, Constant)]
+    graph = FunctionGraph(roots, list(outputs), clone=True, copy_inputs=False)
+    with pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
+        rewrite_graph(graph, include=tuple(stages))
+    return list(graph.outputs)
 
 
 def pushforward(output: Tensor, inputs: Sequence[Tensor], tangents: Sequence[Tensor]) -> Tensor:
@@ -61,6 +73,15 @@ def free_ancestors(model: Model, outputs: Sequence[Tensor]) -> list[Tensor]:
 def is_shared_array(variable: Tensor) -> bool:
     """Whether a variable holds changeable data, as opposed to a constant or a random number generator."""
     return isinstance(variable, SharedVariable) and hasattr(variable, "ndim")
+
+
+def as_dense_data(variable: Tensor) -> Tensor:
+    """The variable itself; or, for a sparse matrix, a vector that changes whenever the matrix does."""
+    if not hasattr(variable.type, "format"):
+        return variable
+    from pytensor.sparse import csm_properties  # only users of sparse matrices should pay for this import
+
+    return pt.concatenate([part.astype("float64") for part in csm_properties(variable)])
 
 
 def is_fixed(variable: Tensor) -> bool:

@@ -3,6 +3,9 @@
 The graphs around a simulator are a few dozen cheap nodes. Compiling them takes seconds, often longer than the
 whole fit, and PyTensor's own Python linker spends most of its time on per-node checks. Graphs with loops are
 worth compiling, and go to ``pytensor.function``.
+
+The values are PyTensor's by construction. A graph gets its stabilising rewrites (``rewriting.py``), and each node
+runs either PyTensor's own code or a NumPy function that is compared with it at the first call (``numpy_ops.py``).
 """
 
 import copy
@@ -12,20 +15,18 @@ from typing import Any
 
 import numpy as np
 import pytensor
-import pytensor.scalar as ps
 from pytensor import tensor as pt
 from pytensor.compile import SharedVariable
-from pytensor.compile.builders import OpFromGraph
-from pytensor.graph import Constant, FunctionGraph, rewrite_graph, vectorize_graph
+from pytensor.graph import Constant, vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
-from pytensor.tensor.elemwise import Elemwise
-from pytensor.tensor.shape import SpecifyShape
 
-from pymc_indirect._compat import IfElse, inline_ofg_node
+from pymc_indirect._compat import IfElse
+from pymc_indirect._graph.batching import Unbatched, Vectorized, point_by_point
 from pymc_indirect._graph.editing import ops_behind, rebuild
+from pymc_indirect._graph.named_dims import lowered, plain, stand_in, with_dims_of
 from pymc_indirect._graph.program import Program
-from pymc_indirect._internals import CheckParameterValue
+from pymc_indirect._graph.rewriting import simplified, stabilized
 from pymc_indirect._numerics.constants import CACHE_ELEMENTS
 from pymc_indirect._typing import Array
 from pymc_indirect.typing import Tensor
@@ -34,61 +35,17 @@ _SMALLEST_ROW = 8
 """Intermediate arrays are taken to have at least this many elements for each point of a batch."""
 
 
-class Transparent:
-    """Marks Ops whose value is their first input."""
-
-
-class Unbatched:
-    """Marks Ops whose intermediate results are too large to hold for a batch of points."""
-
-
-def unwrapped(variable: Tensor) -> Tensor:
-    while variable.owner and isinstance(variable.owner.op, Transparent):
-        variable = variable.owner.inputs[0]
-    return variable
-
-
-def simplified(outputs: Sequence[Tensor]) -> list[Tensor]:
-    """The same values without marker Ops or nested graphs, and with -inf for invalid parameters."""
-
-    def visit(node: Any, inputs: list[Tensor]) -> list[Tensor] | None:
-        if isinstance(node.op, Transparent):
-            return inputs[:1]
-        if isinstance(node.op, SpecifyShape):
-            already_known = inputs[0].type == node.outputs[0].type and None not in inputs[0].type.shape
-            return inputs[:1] if already_known else None
-        if isinstance(node.op, CheckParameterValue):
-            valid = pt.all([pt.all(condition) for condition in inputs[1:]])
-            return [pt.switch(valid, inputs[0], -np.inf)]
-        if isinstance(node.op, OpFromGraph):
-            return simplified(inline_ofg_node(node.clone_with_new_inputs(inputs, strict=False)))
-        if isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, ps.Reciprocal):
-            return [1 / inputs[0]]  # NumPy's reciprocal of an integer is an integer
-        if isinstance(node.op, Elemwise) and not isinstance(node.op.scalar_op, ps.Cast):
-            dtype = node.outputs[0].dtype
-            if dtype.startswith("float") and all(v.dtype in ("int8", "uint8", "bool") for v in inputs):
-                return node.op(*(v.astype(dtype) for v in inputs), return_list=True)  # NumPy would use half precision
-        return None
-
-    return rebuild(outputs, visit=visit)
-
-
 class Evaluator:
     """A function from ``inputs`` to ``outputs`` that reads shared variables afresh at each call."""
 
     def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], *, rewrite: bool = True) -> None:
-        self._inputs = [variable.type() for variable in inputs]
-        results = simplified(rebuild(outputs, dict(zip(inputs, self._inputs, strict=True))))
+        """``rewrite=False`` is for a graph that has had its rewrites."""
+        self._inputs, results = _on_stand_ins(inputs, outputs)
         self._shared = [v for v in ancestors(results) if isinstance(v, SharedVariable)]
-        self._inputs += [variable.type() for variable in self._shared]
-        results = rebuild(results, dict(zip(self._shared, self._inputs[len(inputs) :], strict=True)))
-        if rewrite:
-            graph = FunctionGraph(self._inputs, results, clone=True)
-            with pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
-                # PyMC's log densities count on these rewrites for their numerical stability.
-                rewrite_graph(graph, include=("canonicalize", "stabilize"))
-            self._inputs, results = graph.inputs, graph.outputs
-        self._outputs = list(results)
+        shared_inputs, results = _on_stand_ins(self._shared, results)
+        self._inputs += shared_inputs
+        results = simplified(lowered(results))
+        self._outputs = stabilized(results) if rewrite else results
         self._program: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -116,22 +73,26 @@ class Evaluator:
 
     def batched(self) -> Callable[..., list[Array]]:
         """The same function with a leading axis on every input and output."""
-        if has_loops(self._outputs) or any(isinstance(op, Unbatched) for op in ops_behind(self._outputs)):
-            return partial(_point_by_point, self)
+        ops = ops_behind(self._outputs)
+        if has_loops(self._outputs) or any(isinstance(op, Unbatched) for op in ops):
+            return partial(point_by_point, self)
         count = len(self._inputs) - len(self._shared)
-        inputs, stand_ins = self._inputs[:count], self._inputs[count:]
+        inputs, shared_inputs = self._inputs[:count], self._inputs[count:]
         stacked = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in inputs]
         try:
             outputs = vectorize_graph(self._outputs, dict(zip(inputs, stacked, strict=True)))
-        except (NotImplementedError, TypeError, ValueError):
-            return partial(_point_by_point, self)  # some Op has no batched form; the loop gives the same values
-        outputs = rebuild(outputs, dict(zip(stand_ins, self._shared, strict=True)))
+        except Exception:
+            return partial(point_by_point, self)  # some Op has no batched form; the loop gives the same values
+        outputs = rebuild(outputs, dict(zip(shared_inputs, map(plain, self._shared), strict=True)))
 
         constants = [v.data for v in ancestors(outputs) if isinstance(v, Constant)]
         row_size = max([_SMALLEST_ROW, *map(np.size, [*constants, *self._shared_values()])])
-        ranks = [output.ndim for output in self._outputs]
-        return partial(
-            _in_chunks, Evaluator(stacked, outputs, rewrite=False), ranks, max(1, CACHE_ELEMENTS // row_size)
+        return Vectorized(
+            single=self,
+            vectorized=Evaluator(stacked, outputs, rewrite=False),
+            ranks=[output.ndim for output in self._outputs],
+            rows=max(1, CACHE_ELEMENTS // row_size),
+            check=all(type(op).__module__.startswith(("pytensor.", "pymc.")) for op in ops),
         )
 
     def compiled(self) -> "Evaluator":
@@ -142,26 +103,18 @@ class Evaluator:
         return other
 
 
-def _point_by_point(single: Evaluator, *values: Array) -> list[Array]:
-    results = [single(*map(np.asarray, row)) for row in zip(*values, strict=True)]
-    return [np.stack(parts) for parts in zip(*results, strict=True)]
-
-
-def _in_chunks(vectorized: Evaluator, ranks: list[int], rows: int, *values: Array) -> list[Array]:
-    """``ranks`` are the outputs' numbers of dimensions at one point. One that no input affects is repeated."""
-    results = []
-    for start in range(0, len(values[0]), rows):
-        chunk = [value[start : start + rows] for value in values]
-        outputs = zip(vectorized(*chunk), ranks, strict=True)
-        results.append([np.broadcast_to(out, (len(chunk[0]), *out.shape[out.ndim - rank :])) for out, rank in outputs])
-    return [np.concatenate(parts) for parts in zip(*results, strict=True)]
+def _on_stand_ins(variables: Sequence[Tensor], outputs: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+    """New plain inputs, and ``outputs`` with those in the place of ``variables``."""
+    inputs = [stand_in(variable) for variable in variables]
+    replacements = {variable: with_dims_of(variable, new) for variable, new in zip(variables, inputs, strict=True)}
+    return inputs, rebuild(outputs, replacements)
 
 
 def evaluate(*outputs: Tensor) -> list[Array]:
     """The current values of tensors that depend on constants and shared variables only."""
     if all(isinstance(output, SharedVariable) for output in outputs):
         return [output.get_value() for output in outputs]
-    return [np.array(value) for value in Evaluator([], outputs, rewrite=False)()]
+    return [np.array(value) for value in Evaluator([], outputs)()]
 
 
 def has_loops(outputs: Sequence[Tensor]) -> bool:

@@ -1,21 +1,55 @@
-"""The NumPy function that computes one node of a graph. An Op that is not known here runs its own ``perform``."""
+"""The function that computes one node of a graph: a NumPy function where one is known, and otherwise PyTensor's own."""
 
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.scalar as ps
 from pytensor import tensor as pt
 from pytensor.graph import Apply
+from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.type import DenseTensorType
+
+from pymc_indirect._graph.agreement import agree
+from pymc_indirect.typing import Tensor
+
+_CHECKED_CORNER = 4
+"""An elementwise function is checked on this many elements along each axis, since PyTensor may loop in Python."""
 
 
-def numpy_function(node: Apply) -> Callable[..., Any]:
+def node_function(node: Apply) -> Callable[..., Any]:
+    """A function of the node's inputs. The result is one array, or a list if the node has several outputs."""
     op = node.op
+    if isinstance(op, Blockwise) and not (op.gufunc_spec or getattr(op.core_op, "gufunc_spec", None)):
+        return _looped(node)
+    return _shortcut(node) or _own_code(node)
+
+
+def checked(node: Apply, function: Callable[..., Any], inputs: Sequence[Any]) -> Callable[..., Any]:
+    """``function``, unless it is a shortcut that disagrees with PyTensor on these inputs. Then PyTensor's own code."""
+    if _shortcut(node) is None:
+        return function
+    if isinstance(node.op, Elemwise):
+        inputs = [np.asarray(x)[(slice(_CHECKED_CORNER),) * np.ndim(x)] for x in inputs]
+    own = _own_code(node)
+    try:
+        expected = own(*inputs)
+    except (ValueError, ArithmeticError):
+        return function  # NumPy broadcasts where PyTensor refuses to, and gives inf where Python raises
+    return function if agree(function(*inputs), expected) else own
+
+
+def _shortcut(node: Apply) -> Callable[..., Any] | None:
+    op = node.op
+    if not all(map(_is_dense, node.inputs)):
+        return None
     if isinstance(op, DimShuffle):
         index = tuple(None if axis == "x" else slice(None) for axis in op.new_order) + (0,) * len(op.drop)
         axes = (*op.shuffle, *op.drop)
@@ -24,27 +58,48 @@ def numpy_function(node: Apply) -> Callable[..., Any]:
         return np.dot
     if isinstance(op, Sum) and node.inputs[0].dtype == "float64":
         return partial(np.add.reduce, axis=op.axis)
-    if isinstance(op, Elemwise) and (function := _elementwise(op.scalar_op, node, node.outputs[0].dtype)):
-        return function
+    if isinstance(op, Elemwise):
+        return _elementwise(op.scalar_op, node, node.outputs[0].dtype)
+    return None
 
-    if isinstance(op, Blockwise) and not (op.gufunc_spec or getattr(op.core_op, "gufunc_spec", None)):
-        return _looped(node)
 
-    is_tensor = [isinstance(variable.type, pt.TensorType) for variable in node.inputs]
+def _is_dense(variable: Tensor) -> bool:
+    return isinstance(variable.type, DenseTensorType)
+
+
+def _own_code(node: Apply) -> Callable[..., Any]:
+    """The Op's ``perform``; or the compiled node, for an Op that has none."""
+    is_dense = [_is_dense(variable) for variable in node.inputs]
+    compiled: list[Any] = []
 
     def perform(*inputs: Any) -> Any:
+        arrays = [np.asarray(x) if dense else x for x, dense in zip(inputs, is_dense, strict=True)]
         storage: list[list[Any]] = [[None] for _ in node.outputs]
-        op.perform(node, [np.asarray(x) if t else x for x, t in zip(inputs, is_tensor, strict=True)], storage)
-        return storage[0][0] if len(storage) == 1 else [cell[0] for cell in storage]
+        if not compiled:
+            try:
+                node.op.perform(node, arrays, storage)
+                return storage[0][0] if len(storage) == 1 else [cell[0] for cell in storage]
+            except (MethodNotDefined, NotImplementedError):
+                if isinstance(node.op, RandomVariable):
+                    raise  # a distribution that cannot be drawn from
+            compiled.append(_compiled(node))
+        results = compiled[0](*arrays)
+        return results[0] if len(results) == 1 else results
 
     return perform
+
+
+def _compiled(node: Apply) -> Callable[..., list[Any]]:
+    inputs = [variable.type() for variable in node.inputs]
+    outputs = node.clone_with_new_inputs(inputs).outputs
+    return pytensor.function(inputs, outputs, on_unused_input="ignore", accept_inplace=True)
 
 
 def _looped(node: Apply) -> Callable[..., Any]:
     """A core Op over batch dimensions. PyTensor's own loop would compile it."""
     depth = node.op.batch_ndim(node)
     core = node.op.core_op.make_node(*(pt.tensor(dtype=v.dtype, shape=v.type.shape[depth:]) for v in node.inputs))
-    function = numpy_function(core)
+    function = node_function(core)
 
     def loop(*inputs: Any) -> Any:
         batch = np.broadcast_shapes(*(np.shape(x)[:depth] for x in inputs))

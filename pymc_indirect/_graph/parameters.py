@@ -9,6 +9,7 @@ from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTran
 from pytensor import tensor as pt
 
 from pymc_indirect._graph.editing import is_fixed, is_float
+from pymc_indirect._graph.named_dims import has_dims, plain
 from pymc_indirect._internals import default_transform
 from pymc_indirect.typing import Model, Tensor
 
@@ -28,10 +29,20 @@ def constant_bounds(model: Model, rv: Tensor) -> tuple[Tensor, Tensor] | None:
         lower, upper = 0.0, 1.0
     elif isinstance(transform, IntervalTransform):
         lower, upper = transform.args_fn(*rv.owner.inputs)
+    elif has_dims(rv) and transform is not None:
+        return _bounds_with_dims(transform)
     elif transform is not None:
         return None
     bounds = pt.as_tensor(-np.inf if lower is None else lower), pt.as_tensor(np.inf if upper is None else upper)
     return bounds if all(map(is_fixed, bounds)) else None
+
+
+def _bounds_with_dims(transform: Any) -> tuple[Tensor, Tensor] | None:
+    """``pymc.dims`` has transforms of its own, whose bounds are constants."""
+    if transform.name == "interval" and transform.lower.ndim == transform.upper.ndim == 0:
+        return plain(transform.lower), plain(transform.upper)
+    upper = {"log": np.inf, "logodds": 1.0}.get(transform.name)
+    return None if upper is None else (pt.as_tensor(0.0), pt.as_tensor(upper))
 
 
 def element_labels(model: Model | None, name: str, shape: tuple[int, ...]) -> list[str]:

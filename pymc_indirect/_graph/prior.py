@@ -8,14 +8,29 @@ from pytensor import tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph import vectorize_graph
 from pytensor.graph.traversal import ancestors
+from pytensor.graph.utils import MissingInputError
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
 from pymc_indirect._graph.editing import rebuild
 from pymc_indirect._graph.evaluator import Evaluator
+from pymc_indirect._graph.named_dims import lowered, stand_in, with_dims_of
 from pymc_indirect._internals import change_dist_size
 from pymc_indirect._typing import Array
 from pymc_indirect.typing import Tensor
+
+
+def _batch_of_draws(variable: Tensor, parents: list[Tensor], count: Tensor) -> tuple[Tensor, list[Tensor]] | None:
+    """A batch of draws and the batches of parents that it takes. None if draws must be made one at a time."""
+    if not parents:
+        try:
+            return change_dist_size(variable, (count,), expand=True), []
+        except (NotImplementedError, MissingInputError):  # as for LKJCorr, whose size must be a constant in PyMC 6
+            return None
+    if not isinstance(variable.owner.op, RandomVariable):
+        return None  # a derived distribution cannot be vectorised over its parents
+    stacked = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in parents]
+    return vectorize_graph(variable, dict(zip(parents, stacked, strict=True))), stacked
 
 
 class _Conditional:
@@ -24,38 +39,36 @@ class _Conditional:
     def __init__(self, rv: Tensor, earlier: Sequence[Tensor], transform: Any) -> None:
         reached = set(ancestors(rv.owner.inputs, blockers=earlier))
         self.parents = [i for i, other in enumerate(earlier) if other in reached]
-        inputs = [earlier[i].type() for i in self.parents]
-        (variable,) = rebuild([rv], {earlier[i]: value for i, value in zip(self.parents, inputs, strict=True)})
+        inputs = [stand_in(earlier[i]) for i in self.parents]
+        pairs = zip(self.parents, inputs, strict=True)
+        (variable,) = rebuild([rv], {earlier[i]: with_dims_of(earlier[i], value) for i, value in pairs})
 
         self._forward = self._backward = None
         if transform is not None:
             value = variable.type()
             free = transform.forward(value, *variable.owner.inputs)
-            self._forward = Evaluator([value, *inputs], [free], rewrite=False).batched()
+            self._forward = Evaluator([value, *inputs], [free]).batched()
             value = free.type()
             natural = transform.backward(value, *variable.owner.inputs)
-            self._backward = Evaluator([value, *inputs], [natural], rewrite=False).batched()
+            self._backward = Evaluator([value, *inputs], [natural]).batched()
 
         count = pt.lscalar()
-        # A derived distribution cannot be vectorised over its parents, so it is drawn one row at a time.
-        self._row_by_row = bool(inputs) and not isinstance(variable.owner.op, RandomVariable)
-        if not inputs:
-            variable = change_dist_size(variable, (count,), expand=True)
-        elif not self._row_by_row:
-            stacked = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in inputs]
-            variable = vectorize_graph(variable, dict(zip(inputs, stacked, strict=True)))
-            inputs = stacked
+        (variable,) = lowered([variable])
+        batch = _batch_of_draws(variable, inputs, count)
+        self._row_by_row = batch is None
+        variable, inputs = batch or (variable, inputs)
         roots = [v for v in ancestors([variable]) if isinstance(v, SharedVariable)]
         generators = [v for v in roots if isinstance(v.type, RandomType)]
         self.data = [v for v in roots if v not in generators]
         self._generators = len(generators)
+        # Draws only start searches and scale steps, and one that overflows is replaced.
         self._draw = Evaluator([count, *inputs, *generators], [variable], rewrite=False)
 
     def draw(self, count: int, parents: list[Array], rng: np.random.Generator) -> Array:
         size = np.asarray(count)
         if not self._row_by_row:
             return self._draw(size, *parents, *rng.spawn(self._generators))[0]
-        rows = [[np.asarray(value) for value in row] for row in zip(*parents, strict=True)]
+        rows = [[np.asarray(parent[i]) for parent in parents] for i in range(count)]
         return np.stack([self._draw(size, *row, *rng.spawn(self._generators))[0] for row in rows])
 
     def forward(self, value: Array, parents: list[Array]) -> Array:

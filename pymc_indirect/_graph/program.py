@@ -7,7 +7,7 @@ from pytensor.graph import Constant, FunctionGraph
 from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 
-from pymc_indirect._graph.numpy_ops import numpy_function
+from pymc_indirect._graph.numpy_ops import checked, node_function
 from pymc_indirect._typing import Array
 from pymc_indirect.typing import Tensor
 
@@ -36,7 +36,8 @@ class Program:
         known = {variable: variable.data for variable in slots if isinstance(variable, Constant)}
         for node in nodes:
             if isinstance(node.op, _FOLDED) and all(variable in known for variable in node.inputs):
-                known[node.outputs[0]] = numpy_function(node)(*[known[variable] for variable in node.inputs])
+                values = [known[variable] for variable in node.inputs]
+                known[node.outputs[0]] = checked(node, node_function(node), values)(*values)
         nodes = [node for node in nodes if node.outputs[0] not in known]
         self._constants = [known.get(variable) for variable in slots][len(inputs) :]
         self._results = [slots[variable] for variable in graph.outputs]
@@ -46,10 +47,23 @@ class Program:
         for node in nodes:
             reads = [slots[v] for v in node.inputs]
             frees = [i for i in reads if last_reader[i] is node and i not in self._results]
-            self._steps.append(_Step(numpy_function(node), reads, [slots[v] for v in node.outputs], frees))
+            self._steps.append(_Step(node_function(node), reads, [slots[v] for v in node.outputs], frees))
+        self._nodes = nodes
+        self._unchecked = True
 
     def __call__(self, *values: Any) -> list[Array]:
-        return self._run([*values, *self._constants], self._steps)
+        slots = [*values, *self._constants]
+        return self._run_and_check(slots) if self._unchecked else self._run(slots, self._steps)
+
+    def _run_and_check(self, slots: list[Any]) -> list[Array]:
+        """The first run, in which every shortcut must agree with PyTensor or give way to it."""
+        steps = []
+        for node, step in zip(self._nodes, self._steps, strict=True):
+            function = checked(node, step.function, [slots[i] for i in step.reads])
+            steps.append(step._replace(function=function))
+            self._run(slots, steps[-1:])
+        self._steps, self._unchecked = steps, False
+        return self._run(slots, [])
 
     def _run(self, slots: list[Any], steps: list[_Step]) -> list[Array]:
         for function, reads, writes, frees in steps:
@@ -66,6 +80,8 @@ class Program:
     def sweep(self, fixed: Sequence[Any], varying: Iterable[Sequence[Any]], shared: list[Any]) -> list[list[Array]]:
         """Run on the inputs (fixed, case, shared) for each case, doing the steps that no case affects only once."""
         cases = list(varying)
+        if self._unchecked:
+            return [self(*fixed, *cases[0], *shared), *(self.sweep(fixed, cases[1:], shared) if cases[1:] else [])]
         start, stop = len(fixed), len(fixed) + len(cases[0])
         affected = set(range(start, stop))
         once, repeated = [], []

@@ -14,10 +14,12 @@ import numpy as np
 from pytensor import tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from pymc_indirect._graph.editing import is_float
+from pymc_indirect._graph.editing import is_float, rebuild
 from pymc_indirect._graph.evaluator import Evaluator
+from pymc_indirect._graph.named_dims import has_dims, lowered, with_dims_of
 from pymc_indirect._graph.parameters import constant_bounds, element_labels, transform_of
 from pymc_indirect._graph.prior import PriorSampler
+from pymc_indirect._graph.rewriting import stabilized
 from pymc_indirect._graph.state import cached
 from pymc_indirect._internals import make_initial_point_expression, replace_rvs_by_values, transformed_conditional_logp
 from pymc_indirect._messages import quoted
@@ -26,8 +28,6 @@ from pymc_indirect._numerics.constants import NORMAL_IQR
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import InputError
 from pymc_indirect.typing import Model, Tensor
-
-_STABLE_PRIORS = ("uniform", "normal", "halfnormal", "lognormal", "beta", "gamma", "exponential", "flat", "half_flat")
 
 _PRIOR_SAMPLE_SIZE = 2000
 """Enough draws to give each coordinate's spread to a few percent, and its 0.1% quantile roughly."""
@@ -67,11 +67,16 @@ class Space:
             return_transformed=True,
         )
         limits = [side for rv in rvs for side in bounds[rv] or (pt.constant(-np.inf), pt.constant(np.inf))]
-        self._settings = Evaluator([], [*initial, *limits], rewrite=False)
+        self._settings = Evaluator([], [*initial, *limits])
         self.shapes = [np.shape(value) for value in self._settings()[: len(rvs)]]
         self.inputs = [
             pt.tensor(rv.name, dtype=rv.dtype, shape=shape if self.transforms[rv] else rv.type.shape)
             for rv, shape in zip(rvs, self.shapes, strict=True)
+        ]
+        # PyMC substitutes only inputs for variables, and a variable with dims needs one with dims.
+        self._named_inputs = [
+            with_dims_of(rv, value).type() if has_dims(rv) else value
+            for rv, value in zip(self.rvs, self.inputs, strict=True)
         ]
         edges = np.cumsum([0, *(int(np.prod(shape)) for shape in self.shapes)]).tolist()
         self.slices = {rv: slice(*span) for rv, span in zip(rvs, itertools.pairwise(edges), strict=True)}
@@ -149,47 +154,48 @@ class Space:
     def substitute(self, outputs: Sequence[Tensor]) -> list[Tensor]:
         """Graphs of the model's variables as graphs of ``inputs``."""
         values, transforms = self._values()
-        return replace_rvs_by_values(list(outputs), rvs_to_values=values, rvs_to_transforms=transforms)
+        return self._on_inputs(replace_rvs_by_values(list(outputs), rvs_to_values=values, rvs_to_transforms=transforms))
 
     def _values(self) -> tuple[dict[Tensor, Tensor], dict[Tensor, Any]]:
         observed = {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
-        values = dict(zip(self.rvs, self.inputs, strict=True))
+        values = dict(zip(self.rvs, self._named_inputs, strict=True))
         return values | observed, self.transforms | dict.fromkeys(observed)
+
+    def _on_inputs(self, outputs: Sequence[Tensor]) -> list[Tensor]:
+        pairs = zip(self._named_inputs, self.inputs, strict=True)
+        return lowered(rebuild(outputs, {named: with_dims_of(named, new) for named, new in pairs if named is not new}))
 
     def function(self, outputs: Sequence[Tensor], *, batched: bool = False) -> "PointFunction":
         """``outputs`` as a cached function of a point, or of a batch of points."""
 
         def build() -> PointFunction:
-            evaluator = Evaluator(self.inputs, self.substitute(outputs), rewrite=False)
+            evaluator = Evaluator(self.inputs, self.substitute(outputs))
             return PointFunction(evaluator.batched() if batched else evaluator, self.split)
 
         return cached(self.model, (self, batched, *outputs), build)
 
-    def log_density_graph(
-        self, rvs: Sequence[Tensor], potentials: Sequence[Tensor], jacobian: bool
-    ) -> tuple[Tensor, bool]:
-        """The summed log density of ``rvs`` and ``potentials``, and whether it needs PyTensor's rewrites."""
-        values, transforms = self._values()
-        terms = self.substitute(potentials) if potentials else []
-        if rvs:
-            terms += transformed_conditional_logp(
-                list(rvs), rvs_to_values=values, rvs_to_transforms=transforms, jacobian=jacobian
-            )
-        # Rewriting takes tenths of a second, and blocks and these priors are written stably enough without it.
-        stable = all(self._is_stable(term) for term in [*rvs, *potentials] if term.owner)
-        total = pt.add(pt.constant(0.0, dtype="float64"), *[term.sum() for term in terms])
-        return total, not stable or any(self.transforms.values())
+    def log_density_graph(self, rvs: Sequence[Tensor], potentials: Sequence[Tensor], jacobian: bool) -> Tensor:
+        """The summed log density of ``rvs`` and ``potentials``, rewritten as PyMC would before taking a gradient."""
 
-    def _is_stable(self, term: Tensor) -> bool:
-        op = term.owner.op
-        return getattr(op, "stable", False) or (term in self.rvs and getattr(op, "name", "") in _STABLE_PRIORS)
+        def build() -> Tensor:
+            values, transforms = self._values()
+            terms = self.substitute(potentials) if potentials else []
+            if rvs:
+                densities = transformed_conditional_logp(
+                    list(rvs), rvs_to_values=values, rvs_to_transforms=transforms, jacobian=jacobian
+                )
+                terms += self._on_inputs(densities)
+            return stabilized([pt.add(pt.constant(0.0, dtype="float64"), *[term.sum() for term in terms])])[0]
+
+        jacobian = jacobian and any(self.transforms.get(rv) for rv in rvs)
+        return cached(self.model, (self, "density graph", jacobian, *rvs, *potentials), build)
 
     def log_density(self, rvs: Sequence[Tensor], potentials: Sequence[Tensor], jacobian: bool) -> "PointFunction":
         """That sum as a cached function of a batch of points."""
 
         def build() -> PointFunction:
-            total, rewrite = self.log_density_graph(rvs, potentials, jacobian)
-            return PointFunction(Evaluator(self.inputs, [total], rewrite=rewrite).batched(), self.split)
+            total = self.log_density_graph(rvs, potentials, jacobian)
+            return PointFunction(Evaluator(self.inputs, [total]).batched(), self.split)
 
         jacobian = jacobian and any(self.transforms.get(rv) for rv in rvs)
         return cached(self.model, (self, "density", jacobian, *rvs, *potentials), build)

@@ -102,7 +102,9 @@ def likelihood_nuts(density: Density, modes: Sequence[Mode], options: dict[str, 
     space, first = density.space, modes[0]
     root = first.laplace().factors[0]
     starts = [{"z": modes[i % len(modes)].point} for i in range(options["chains"])]
-    with pytensor.config.change_flags(mode="FAST_COMPILE"), pm.Model(model=None), warnings.catch_warnings():
+    # The density is in double precision whatever the user's model is.
+    flags = pytensor.config.change_flags(mode="FAST_COMPILE", floatX="float64")
+    with flags, pm.Model(model=None), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*experimental feature")
         z = pm.Flat("z", shape=space.size, initval=first.point)
         pm.Potential("density", _LogDensity(density)(z)[0])

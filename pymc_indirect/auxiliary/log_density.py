@@ -9,6 +9,7 @@ from pytensor import tensor as pt
 
 from pymc_indirect._graph.editing import is_float, rebuild
 from pymc_indirect._graph.evaluator import Evaluator
+from pymc_indirect._graph.rewriting import stabilized
 from pymc_indirect._typing import Array
 from pymc_indirect.auxiliary.estimated import Estimated, Objective
 from pymc_indirect.data import Layout
@@ -68,14 +69,14 @@ class LogDensity(Estimated):
             not hasattr(v, "owner") or v.ndim or not is_float(v) for v in limits.values()
         ):
             raise InputError('LogDensity: constraints must return a dict of scalar margins, such as {"a >= 1": a - 1}.')
-        value = terms.mean()
+        (value,) = stabilized([terms.mean()])
         score = gradient(value)
         outputs = [value, pt.stack(score), pt.stack([pt.stack(gradient(entry)) for entry in score])]
         derivatives = Evaluator([data, vector], of_vector(outputs)).batched()
         margins = None
         if limits:
             outputs = [pt.stack(list(limits.values())), pt.stack([pt.stack(gradient(v)) for v in limits.values()])]
-            margins = Evaluator([vector], of_vector(outputs), rewrite=False)
+            margins = Evaluator([vector], of_vector(outputs))
 
         def starts(one: Array) -> Array:
             return np.array([[start(one) if callable(start) else start for start in self.start.values()]], np.float64)

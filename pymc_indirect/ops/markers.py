@@ -14,7 +14,8 @@ from pytensor.raise_op import Assert
 
 from pymc_indirect._compat import Op
 from pymc_indirect._graph.editing import is_fixed
-from pymc_indirect._graph.evaluator import Transparent, evaluate
+from pymc_indirect._graph.evaluator import evaluate
+from pymc_indirect._graph.rewriting import Transparent
 from pymc_indirect._internals import MeasurableOp, logprob_dispatch
 from pymc_indirect._numerics.fingerprint import checksum
 from pymc_indirect.errors import StaleBlockError
@@ -47,7 +48,6 @@ class BlockMarker(_PassThrough, Transparent):
         self.block = block
         self.keys = tuple(keys)
         self.kind = kind
-        self.stable = kind != "penalty"  # a penalty is a user's expression, which may need PyTensor's rewrites
 
     def __str__(self) -> str:
         return type(self.block).__name__
@@ -64,7 +64,6 @@ class Observation(_PassThrough, Transparent, MeasurableOp):
     """A block as an observed variable. Inputs: a random draw, the marker_node log likelihood by row, and the data."""
 
     __props__ = ()
-    stable = True
     name = "projection"
     _print_name = ("Projection", r"\operatorname{Projection}")
 
@@ -117,6 +116,10 @@ class Guard(_PassThrough):
             f"{label}: its data changed after its statistics and weights were computed. Call pmi.refresh() "
             "first; pmi.fit and pmi.sample do so themselves."
         )
+
+    def do_constant_folding(self, fgraph: Any, node: Any) -> bool:
+        # An error during a rewrite is only logged.
+        return bool(checksum([variable.data for variable in node.inputs[2:]]) == node.inputs[1].data)
 
     def perform(self, node: Any, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         if checksum(inputs[2:]) != inputs[1]:

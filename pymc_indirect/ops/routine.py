@@ -12,8 +12,8 @@ from pytensor.graph import Apply
 from pytensor.link.numba.dispatch import numba_funcify
 
 from pymc_indirect._compat import ShapelessOp
+from pymc_indirect._graph.batching import Unbatched
 from pymc_indirect._graph.editing import is_float, ops_behind
-from pymc_indirect._graph.evaluator import Unbatched
 from pymc_indirect._runtime.evaluations import SharedCount
 from pymc_indirect._runtime.threads import one_blas_thread
 from pymc_indirect._typing import Array

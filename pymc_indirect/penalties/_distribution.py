@@ -70,7 +70,7 @@ def distribution(
         raise InputError(f"{label}: the penalty must return a scalar. Sum it.")
     shared = {v: pt.constant(v.get_value()) for v in ancestors([value]) if isinstance(v, SharedVariable)}
     (kernel,) = rebuild([-factor * value], shared)
-    batched = Evaluator([one], [kernel], rewrite=False).batched()
+    batched = Evaluator([one], [kernel]).batched()
 
     def log_kernel(points: Array) -> Array:
         return np.nan_to_num(batched(points.reshape(-1, *low.shape))[0], nan=-np.inf, neginf=-np.inf)

@@ -6,7 +6,7 @@ from pytensor.graph import Apply
 from pymc_indirect._blocks.criterion import Criterion
 from pymc_indirect._blocks.description import Quadratic, criterion_tensors
 from pymc_indirect._graph.editing import is_fixed
-from pymc_indirect._graph.evaluator import unwrapped
+from pymc_indirect._graph.rewriting import unwrapped
 from pymc_indirect._graph.space import PointFunction
 from pymc_indirect._graph.state import cached
 from pymc_indirect._messages import quoted

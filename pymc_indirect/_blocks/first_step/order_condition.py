@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_indirect._blocks.first_step.search import Search
 from pymc_indirect._graph.editing import is_fixed
-from pymc_indirect._graph.evaluator import unwrapped
+from pymc_indirect._graph.rewriting import unwrapped
 from pymc_indirect._messages import quoted, warn
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import IdentificationWarning, InputError

@@ -1,0 +1,94 @@
+"""What happens to a graph before it is evaluated or differentiated."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+from pytensor import tensor as pt
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph import Apply, Constant
+from pytensor.graph.traversal import toposort
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor.shape import SpecifyShape
+
+from pymc_indirect._compat import inline_ofg_node
+from pymc_indirect._graph.editing import rebuild, rewritten
+from pymc_indirect._graph.named_dims import lowered
+from pymc_indirect._internals import CheckParameterValue
+from pymc_indirect.typing import Tensor
+
+_STABILIZING_STAGES = ("canonicalize", "stabilize")
+"""Those that PyMC applies to a log density before it takes the gradient."""
+
+_PLAIN_SCALAR_OPS = (
+    *(ps.Add, ps.Sub, ps.Mul, ps.Neg, ps.Sqr, ps.Abs, ps.Sign, ps.Cast, ps.Second, ps.Identity, ps.Switch),
+    *(ps.LogicalComparison, ps.FixedLogicalComparison, ps.AND, ps.OR, ps.Invert),
+)
+
+_PLAIN_MODULES = (
+    *(f"pytensor.tensor.{name}" for name in ("basic", "elemwise", "extra_ops", "math", "shape", "subtensor")),
+    "pymc_indirect.",
+)
+"""Apart from elementwise ones, their Ops only move, add and multiply numbers, or are opaque to rewrites."""
+
+
+class Transparent:
+    """Marks Ops whose value is their first input."""
+
+
+def unwrapped(variable: Tensor) -> Tensor:
+    while variable.owner and isinstance(variable.owner.op, Transparent):
+        variable = variable.owner.inputs[0]
+    return variable
+
+
+def simplified(outputs: Sequence[Tensor]) -> list[Tensor]:
+    """The same values without marker Ops or nested graphs, and with -inf for invalid parameters."""
+
+    def visit(node: Any, inputs: list[Tensor]) -> list[Tensor] | None:
+        if isinstance(node.op, Transparent):
+            return inputs[:1]
+        if isinstance(node.op, SpecifyShape):
+            already_known = inputs[0].type == node.outputs[0].type and None not in inputs[0].type.shape
+            return inputs[:1] if already_known else None
+        if isinstance(node.op, CheckParameterValue):
+            valid = pt.all([pt.all(condition) for condition in inputs[1:]])
+            return [pt.switch(valid, inputs[0], -np.inf)]
+        if isinstance(node.op, OpFromGraph):
+            return simplified(inline_ofg_node(node.clone_with_new_inputs(inputs, strict=False)))
+        if isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, ps.Reciprocal):
+            return [1 / inputs[0]]  # NumPy's reciprocal of an integer is an integer
+        if isinstance(node.op, Elemwise) and not isinstance(node.op.scalar_op, ps.Cast):
+            dtype = node.outputs[0].dtype
+            if dtype.startswith("float") and all(v.dtype in ("int8", "uint8", "bool") for v in inputs):
+                return node.op(*(v.astype(dtype) for v in inputs), return_list=True)  # NumPy would use half precision
+        return None
+
+    return rebuild(outputs, visit=visit)
+
+
+def stabilized(outputs: Sequence[Tensor]) -> list[Tensor]:
+    """The graph that PyMC would evaluate or differentiate, in which exp(u) / (1 + exp(u)) does not overflow.
+
+    Rewriting takes tenths of a second, so a graph of nothing but sums, products and indexing is left as it is.
+    """
+    outputs = lowered(outputs)
+    constant: set[Tensor] = set()
+    for node in toposort(outputs):
+        varies = [not isinstance(variable, Constant) and variable not in constant for variable in node.inputs]
+        if not any(varies):
+            constant.update(node.outputs)
+        elif not _is_plain(node, varies):
+            return rewritten(outputs, _STABILIZING_STAGES)
+    return outputs
+
+
+def _is_plain(node: Apply, varies: list[bool]) -> bool:
+    op = getattr(node.op, "core_op", node.op)
+    if not isinstance(op, Elemwise):
+        return isinstance(op, CAReduce | CheckAndRaise) or type(op).__module__.startswith(_PLAIN_MODULES)
+    if isinstance(op.scalar_op, ps.TrueDiv | ps.Pow):
+        return not varies[1]
+    return isinstance(op.scalar_op, _PLAIN_SCALAR_OPS)
