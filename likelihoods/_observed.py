@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_indirect import checks
-from pymc_indirect.data import as_array, as_pandas, in_container_of
+from pymc_indirect.data import as_array, as_pandas, in_container_of, read
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops import is_tensor
 
@@ -162,21 +162,31 @@ class _Leaf:
     def _conformed(self, table: Any) -> Any:
         """New data in this part's form. A plain array keeps the old labels, if it has as many rows."""
         empty = self._empty
-        if isinstance(empty, pd.DataFrame):
-            if isinstance(table, pd.Series) and empty.shape[1] == 1:
-                return table.to_frame(empty.columns[0])
-            if not isinstance(table, pd.DataFrame) or set(table.columns) != set(empty.columns):
-                hint = checks.near_misses(getattr(table, "columns", ()), empty.columns)
-                raise InputError(f"{self.what} must again be a DataFrame with the columns {list(empty.columns)}.{hint}")
-            return table if table.columns.equals(empty.columns) else table[empty.columns]
         if empty is None:
             return table.to_numpy() if isinstance(table, pd.Series | pd.DataFrame) else table
+        columns = empty.columns if isinstance(empty, pd.DataFrame) else pd.Index([empty.name])
+        if isinstance(table, pd.DataFrame) and table.shape[1] > len(columns):
+            table = read(table, self.what)  # the surplus may be dates, which belong in the index
+        if len(columns) == 1 and not (isinstance(table, pd.DataFrame) and isinstance(empty, pd.DataFrame)):
+            table = self._as_series(table)
+            if isinstance(table, pd.Series) and isinstance(empty, pd.DataFrame):
+                table = table.to_frame(columns[0])
+        if isinstance(empty, pd.Series):
+            return table
+        if not isinstance(table, pd.DataFrame) or set(table.columns) != set(columns):
+            hint = checks.near_misses(getattr(table, "columns", ()), columns)
+            raise InputError(f"{self.what} must again be a DataFrame with the columns {list(columns)}.{hint}")
+        return table if table.columns.equals(columns) else table[columns]
+
+    def _as_series(self, table: Any) -> Any:
+        """One column, in any form, as a Series. Anything else is unchanged."""
         if np.shape(table)[1:] == (1,):
             table = table.iloc[:, 0] if isinstance(table, pd.DataFrame) else np.ravel(table)
-        if isinstance(table, pd.Series | pd.DataFrame) or np.ndim(table) != 1:
+        if isinstance(table, pd.Series) or np.ndim(table) != 1:
             return table
         assert self._index is not None
-        return pd.Series(table, self._index if len(table) == len(self._index) else None, name=empty.name)
+        index = self._index if len(table) == len(self._index) else None
+        return pd.Series(table, index, name=self._empty.name if self._empty.ndim == 1 else None)
 
     def same_labels(self, other: "_Leaf") -> bool:
         if (self._index is None) != (other._index is None) or self._exact.keys() != other._exact.keys():

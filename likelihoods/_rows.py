@@ -1,7 +1,9 @@
 """What the rows of a table of moments are: their labels, whether their order matters, and the data behind them."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -14,13 +16,16 @@ from pytensor.graph.traversal import ancestors
 from pymc_indirect import checks
 from pymc_indirect.covariance import IID, Estimator
 from pymc_indirect.data import Timeline, read
-from pymc_indirect.errors import InputError
+from pymc_indirect.errors import InputError, UserFunctionError
 from pymc_indirect.ops import current_value, is_tensor
 from pymc_indirect.typing import Array, Tensor
 
 from ._moments import MomentFunction, Version, as_tensor, columns_of
 
 _ROUNDING = 1e-9
+
+_NEAR = 0.1
+"""The share of the way from the initial point to a prior draw at which the order of the rows is tested."""
 
 # Rows are held to be sorted by an outcome if a moment is correlated this strongly with their position, and by so many
 # standard errors of independent rows; and it matters if that inflates some variance by this factor.
@@ -47,10 +52,12 @@ def label_rows(
     ``trials`` are inputs at which to try the function, and ``source`` is the user's estimator of Sigma, or a matrix.
     """
     version.estimator = source
-    for inputs in trials:
+    trials = iter(trials)
+    first = next(trials)
+    if not any(isinstance(table, pd.Series | pd.DataFrame) for table in function.split(first)[1]):
+        return
+    for inputs in _generic_first(function, first, trials):
         form, tables, params = function.split(inputs)
-        if not any(isinstance(table, pd.Series | pd.DataFrame) for table in tables):
-            return
         result = function.guarded(partial(function.raw, form, tables, params), params)
         rows = _numeric(function, result, label)
         if np.isfinite(rows).all():
@@ -73,6 +80,19 @@ def label_rows(
     version.dated = Timeline.of(dated.index) is not None
     if isinstance(source, Estimator):
         version.estimator = source.for_rows(dated if serial else given, label)
+
+
+def _generic_first(function: MomentFunction, first: list[Any], others: Iterator[list[Any]]) -> Iterator[list[Any]]:
+    """The trial inputs, after a point near the first. At the first itself a lag often has the coefficient zero."""
+    second = list(islice(others, 1))
+    start = 1 + function.data_count
+    for other in second:
+        pairs = zip(first[start:], other[start:], strict=True)
+        near = first[:start] + [a + _NEAR * (b - a) if np.asarray(a).dtype.kind == "f" else a for a, b in pairs]
+        with suppress(UserFunctionError):
+            function.guarded(partial(function.raw, *function.split(near)), near[start:])
+            yield near
+    yield from chain([first], second, others)
 
 
 def _numeric(function: MomentFunction, result: Any, label: str) -> Array:

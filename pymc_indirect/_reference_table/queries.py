@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymc_indirect._messages import near_misses, quoted, warn
 from pymc_indirect._numerics.constants import ceil_div
@@ -46,13 +47,16 @@ def statistics_of(
     if isinstance(observed, list | tuple) and observed and _has_labels(observed[0]):
         return np.vstack([statistics_of(contents, auxiliary, bound, one)[0] for one in observed]), True
     if _has_labels(observed):
-        table = pd.Series(observed) if isinstance(observed, Mapping) else as_pandas(observed)
+        table = as_pandas(observed)
+        table = pd.Series(table) if isinstance(table, Mapping) else table
         if not _holds_statistics(contents, table):
             return _apply(contents, bound, _data_set(contents, auxiliary, bound, observed, what)[None]), False
         order = match_labels(table.axes[-1], names, what) or slice(None)
         observed = table.iloc[order] if table.ndim == 1 else table.iloc[:, order]
         return _checked_statistics(contents, as_array(observed, what), what)
 
+    if isinstance(observed, xr.DataArray) and observed.shape == layout.shape:
+        return _apply(contents, bound, _data_set(contents, auxiliary, bound, observed, what)[None]), False
     is_clean = isinstance(observed, np.ndarray) and observed.dtype == np.float64 and np.isfinite(observed.sum())
     values = np.ascontiguousarray(observed) if is_clean else as_array(observed, what)
     if _is_one_data_set(values.shape, layout):

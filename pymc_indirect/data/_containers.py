@@ -22,6 +22,8 @@ def as_pandas(data: Any) -> Any:
     if isinstance(data, _PLAIN):
         return data
     if isinstance(data, xr.Dataset):
+        if not data.dims:
+            return pd.Series({name: value.item() for name, value in data.data_vars.items()})
         return data.to_dataframe()[list(data.data_vars)]
     if isinstance(data, xr.DataArray):
         return _from_data_array(data)

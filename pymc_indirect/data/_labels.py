@@ -77,9 +77,9 @@ def order_of_names(keys: Sequence[Hashable] | None, names: Sequence[str], label:
 
 def labelled_vector(data: Any) -> Any:
     """Numbers with one label each as a Series: from a dict, or a table of one row or one column. Else unchanged."""
+    data = as_pandas(data)
     if isinstance(data, Mapping):
         return pd.Series(data)
-    data = as_pandas(data)
     if isinstance(data, pd.DataFrame):
         if len(data) == 1 and has_labels(data.columns) and (data.shape[1] > 1 or not has_labels(data.index)):
             return data.iloc[0]

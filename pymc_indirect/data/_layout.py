@@ -16,6 +16,10 @@ from pymc_indirect.data._timeline import Timeline
 from pymc_indirect.errors import InputError
 
 
+class ShapeError(InputError):
+    """A data set has another shape than the layout."""
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     """The shape and labels that observed and simulated data sets share.
@@ -119,6 +123,8 @@ class Layout:
 
     def unwrap(self, data: Any, what: str, *, finite: bool = False) -> Array:
         """The values of a data set that must have this layout. Columns are matched by name, and one is a vector."""
+        if isinstance(data, xr.DataArray) and data.ndim == len(self.shape) == 3 and self.columns is not None:
+            data = self._in_variable_order(data, what)
         data = as_pandas(data)
         if isinstance(data, pd.DataFrame) and self.columns is not None and len(self.shape) == 2:
             data = self._in_column_order(data, what)
@@ -129,10 +135,17 @@ class Layout:
             return values
         if values.shape == (*self.shape, 1) or (*values.shape, 1) == self.shape:
             return values.reshape(self.shape)
-        raise InputError(
+        raise ShapeError(
             f"{what} has shape {values.shape}, but the observed data have shape {self.shape}. They must "
             "be equal: drop any burn-in, and put observations down the rows."
         )
+
+    def _in_variable_order(self, panel: xr.DataArray, what: str) -> xr.DataArray:
+        variables = panel.indexes.get(panel.dims[-1])
+        if variables is None:
+            return panel
+        positions = pd.DataFrame([range(len(variables))], columns=variables)
+        return panel[..., self._in_column_order(positions, what).to_numpy()[0]]
 
     def _in_column_order(self, frame: pd.DataFrame, what: str) -> pd.DataFrame:
         assert self.columns is not None

@@ -20,6 +20,7 @@ from pymc_indirect.auxiliary.base import Auxiliary, as_auxiliary
 from pymc_indirect.covariance import Cluster, Estimator
 from pymc_indirect.data import Layout
 from pymc_indirect.data._labels import has_labels
+from pymc_indirect.data._layout import ShapeError
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops.arguments import as_parameter, parameter_names, unpacked
 from pymc_indirect.ops.simulation import graphs, resampling, validation
@@ -85,8 +86,29 @@ class Binding:
         validation.check_simulator(simulator, label)
         with naming(label):
             auxiliary = as_auxiliary(auxiliary)
-        self._given = Observed.of(observed, f"{label}: observed")
-        self._observed = self._given.take(rows_for(self._given, simulator, auxiliary) if sort else None)
+        self.simulator = simulator
+        self.auxiliary = auxiliary
+        self.replications = replications
+        self.label = label
+        given = Observed.of(observed, f"{label}: observed")
+        try:
+            self._bind(given, params, exogenous, form, sort=sort)
+        except ShapeError as error:
+            # The simulator may make a panel as an array of unit, time and variable.
+            cube = given.as_cube() if sort and exogenous is None else None
+            if cube is None:
+                raise
+            try:
+                self._bind(cube, params, None, form, sort=False)
+            except ShapeError:
+                raise error from None
+
+    def _bind(
+        self, given: Observed, params: Sequence[Parameter], exogenous: Data | None, form: str | None, *, sort: bool
+    ) -> None:
+        simulator, auxiliary, label = self.simulator, self.auxiliary, self.label
+        self._given = given
+        self._observed = given.take(rows_for(given, simulator, auxiliary) if sort else None)
         layout, values = self._observed.layout, self._observed.values
         validation.check_columns(simulator, layout, label)
 
@@ -104,7 +126,7 @@ class Binding:
             values = self._joint.join(values, fixed.values)
             layout = Layout(values.shape, layout.index).with_timeline(layout.timeline)
 
-        runner = Runner(inner, layout, replications, Evaluations(label, parameter_names(tensors)))
+        runner = Runner(inner, layout, self.replications, Evaluations(label, parameter_names(tensors)))
         validation.check_shocks_repeat(runner)
         noise = runner.draw(0)
         trial, example = validation.first_success(runner, noise, tensors)
@@ -119,13 +141,9 @@ class Binding:
 
         self._runner = runner
         self._matching = matching
-        self.simulator = simulator
-        self.replications = replications
-        self.label = label
         self.layout = runner.layout
         self.predrawn = runner.predrawn
         self.data = values if self._joint is None else self._observed.values
-        self.auxiliary = auxiliary
         self.anchored = matching.anchored
         self.statistics = matching.statistics
 

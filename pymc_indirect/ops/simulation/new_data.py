@@ -19,6 +19,8 @@ _ROUNDING = 1e-9
 
 def conform(new: Observed, layout: Layout, auxiliary: Auxiliary | None, what: str) -> Observed:
     """``new`` with its rows in the order of ``layout``. Other gaps or units are refused, if they matter."""
+    if len(layout.shape) == 3 and (cube := new.as_cube()) is not None:
+        return cube
     timeline = new.layout.timeline
     if timeline is None or len(new.values) != layout.shape[0] or _same_index(new.layout, layout):
         return new

@@ -43,12 +43,27 @@ class Observed:
         with naming(what):
             layout = Layout.of(data if isinstance(data, xr.DataArray) else table)
             layout = replace(layout, pandas=layout.index is not None)
+            if isinstance(data, xr.DataArray) and data.ndim == 3:
+                table = data
             return cls(table, layout.with_timeline(layout.timeline), values)
 
     def take(self, rows: Array | None) -> "Observed":
         if rows is None:
             return self
         return Observed(getattr(self.table, "iloc", self.values)[rows], self.layout.take(rows), self.values[rows], rows)
+
+    def as_cube(self) -> "Observed | None":
+        """A pandas panel as an array of unit, time and variable; None unless it is balanced and without gaps."""
+        timeline = self.layout.timeline
+        if timeline is None or timeline.units is None or timeline.repeats or len(timeline.gaps):
+            return None
+        units, periods = timeline.units.max() + 1, np.ptp(timeline.periods) + 1
+        if units * periods != len(self.values):
+            return None
+        values = self.take(timeline.order).values.reshape(units, periods, self.layout.width)
+        columns = self.layout.columns
+        table = values if columns is None else xr.DataArray(values, {"variable": columns}, ["unit", "time", "variable"])
+        return Observed(table, Layout(values.shape, columns=columns), values)
 
 
 def rows_for(observed: Observed, simulator: Simulator, auxiliary: Auxiliary) -> Array | None:

@@ -16,6 +16,7 @@ from pymc_indirect._runtime.replications import draw_noise, run_replications
 from pymc_indirect._typing import Array
 from pymc_indirect.data import Layout
 from pymc_indirect.data._arrays import NUMERIC_KINDS
+from pymc_indirect.data._layout import ShapeError
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops.arguments import unpacked
 from pymc_indirect.simulator import Simulator, takes_size
@@ -95,7 +96,7 @@ class Runner:
         if _is_failure(results):
             return np.full(shape, np.nan)
         if not isinstance(results, list) or len(results) != self.replications:
-            raise InputError(
+            raise ShapeError(
                 f"{self.label}: the simulator's result has shape {np.shape(results)}, but {self.replications} "
                 f"replications of the observed data have shape {shape}. Put replications on the leading axis."
             )
