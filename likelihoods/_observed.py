@@ -191,7 +191,7 @@ class _Leaf:
     def same_labels(self, other: "_Leaf") -> bool:
         if (self._index is None) != (other._index is None) or self._exact.keys() != other._exact.keys():
             return False
-        if self._index is not None and not self._index.identical(other._index):
+        if self._index is not None and not _same_index(self._index, other._index):
             return False
         if isinstance(self._empty, pd.DataFrame) and not self._empty.dtypes.equals(other._empty.dtypes):
             return False
@@ -224,6 +224,10 @@ class _Leaf:
         if self.container is None:
             return table
         return table.to_numpy() if plain else in_container_of(table, self.container)
+
+
+def _same_index(a: pd.Index, b: pd.Index) -> bool:
+    return a.dtype == b.dtype and a.identical(b)  # pandas warns when it compares dates of different types
 
 
 def _in_order_of_earlier(table: pd.Series | pd.DataFrame, earlier: Sequence[_Leaf]) -> pd.Series | pd.DataFrame:

@@ -54,10 +54,13 @@ def label_rows(
     version.estimator = source
     trials = iter(trials)
     first = next(trials)
-    if not any(isinstance(table, pd.Series | pd.DataFrame) for table in function.split(first)[1]):
+    form, tables, _ = function.split(first)
+    if not any(isinstance(table, pd.Series | pd.DataFrame) for table in tables):
         return
-    for inputs in _generic_first(function, first, trials):
-        form, tables, params = function.split(inputs)
+    timeline = _timeline_of(tables, label)
+    is_regular = timeline is None or (timeline.order is None and not len(timeline.gaps))
+    for inputs in chain([first], trials) if is_regular else _generic_first(function, first, trials):
+        params = function.split(inputs)[2]
         result = function.guarded(partial(function.raw, form, tables, params), params)
         rows = _numeric(function, result, label)
         if np.isfinite(rows).all():
@@ -68,18 +71,46 @@ def label_rows(
     def moments_of(parts: list[Any]) -> Array:
         return _numeric(function, function.guarded(partial(function.raw, form, parts, params), params), label)
 
+    in_order = tables
+    if timeline is not None and timeline.order is not None:
+        own_order = _check_sorting(moments_of, tables, timeline, label)
+        if own_order is not None:
+            in_order = [
+                _take(table, own_order) if np.shape(table)[:1] == own_order.shape else table for table in tables
+            ]
+    given, dated = _labelled_rows(result, len(rows), in_order, label)
     serial = isinstance(source, Estimator) and source.serial
-    own_order = _check_order(moments_of, tables, label, of_gaps=not serial)
-    if own_order is not None:
-        tables = [_take(table, own_order) if np.shape(table)[:1] == own_order.shape else table for table in tables]
-    given, dated = _labelled_rows(result, len(rows), tables, label)
+    version.dated = timeline is not None
+    if timeline is not None and not serial:
+        _warn_of_gaps(moments_of, tables, timeline, label)
     if given is None:
+        if timeline is not None and serial and not is_regular:
+            _check_unlabelled_rows(source, in_order, label)
         return
+
     version.rows = pd.DataFrame(index=given.index)
     version.dated_rows = pd.DataFrame(index=dated.index)
-    version.dated = Timeline.of(dated.index) is not None
+    version.dated = version.dated or Timeline.of(dated.index) is not None
     if isinstance(source, Estimator):
         version.estimator = source.for_rows(dated if serial else given, label)
+
+
+def _timeline_of(tables: Sequence[Any], label: str) -> Timeline | None:
+    """That of the first table whose rows are dated, each with a date of its own."""
+    for table in tables:
+        if isinstance(table, pd.Series | pd.DataFrame):
+            timeline = Timeline.of(read(table, f"{label}: observed", keep_dates=True).index)
+            if timeline is not None and not timeline.repeats:
+                return timeline
+    return None
+
+
+def _check_unlabelled_rows(estimator: Estimator, tables: Sequence[Any], label: str) -> None:
+    """Moments that have lost their dates cannot be sorted for a serial estimator, so the data must need no sorting."""
+    timeline = _timeline_of(tables, label)
+    assert timeline is not None
+    if estimator.for_rows(pd.DataFrame(index=timeline.labels), label) is not estimator:
+        raise InputError(f"{label}: {estimator!r} depends on the order of the rows. {timeline.describe_disorder()}")
 
 
 def _generic_first(function: MomentFunction, first: list[Any], others: Iterator[list[Any]]) -> Iterator[list[Any]]:
@@ -127,36 +158,23 @@ def _labelled_rows(result: Any, count: int, tables: Sequence[Any], label: str) -
     return own, own
 
 
-def _check_order(
-    moments_of: Callable[[list[Any]], Array], tables: list[Any], label: str, *, of_gaps: bool
-) -> Array | None:
-    """Refuse dated data that are out of order, and warn ``of_gaps``, if the moments reach from one row to another.
-
-    If the function sorts the data itself, the result is the order that it puts them in.
-    """
-    for table in tables:
-        if not isinstance(table, pd.Series | pd.DataFrame):
-            continue
-        timeline = Timeline.of(read(table, f"{label}: observed", keep_dates=True).index)
-        if timeline is None or timeline.repeats:
-            continue
-        if timeline.order is not None:
-            return _check_sorting(moments_of, tables, timeline, label)
-        if of_gaps and timeline.units is None and len(timeline.gaps):
-            changed = _rows_changed(moments_of, tables, len(table), int(timeline.gaps[0]) - 1)
-            if changed.sum() > 1 and not changed.all():  # an average over the sample changes every row
-                checks.warn(
-                    f"{label}: {timeline.describe_gaps()}, and the moments' lags reach across that as if it were one "
-                    "period. Add the missing rows as NaN and drop the moments that use them; or, to accept it, pass "
-                    "the data without their dates."
-                )
-        break
-    return None
+def _warn_of_gaps(moments_of: Callable[[list[Any]], Array], tables: list[Any], timeline: Timeline, label: str) -> None:
+    """Warn if the moments reach from one row to another across a gap in the dates."""
+    if timeline.order is not None or timeline.units is not None or not len(timeline.gaps):
+        return
+    changed = _rows_changed(moments_of, tables, len(timeline.periods), int(timeline.gaps[0]) - 1)
+    if changed.sum() > 1 and not changed.all():  # an average over the sample changes every row
+        checks.warn(
+            f"{label}: {timeline.describe_gaps()}, and the moments' lags reach across that as if it were one period. "
+            "Add the missing rows as NaN and drop the moments that use them; or, to accept it, pass the data without "
+            "their dates."
+        )
 
 
 def _check_sorting(
     moments_of: Callable[[list[Any]], Array], tables: list[Any], timeline: Timeline, label: str
 ) -> Array | None:
+    """Refuse rows out of order if the moments depend on it. If the function sorts them itself, give that order."""
     order = timeline.order
     assert order is not None
     given = moments_of(tables)

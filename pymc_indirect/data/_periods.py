@@ -83,6 +83,8 @@ def periods_of(labels: pd.Index, *, is_time: bool = False) -> Array | None:
         return None
     if labels.dtype.kind in "iuf" and not (is_time or labels.name is None):
         return None
+    if isinstance(labels, pd.DatetimeIndex) and len(labels) and labels.is_unique and not labels.hasnans:
+        return _of_dates(labels)
     codes, distinct = pd.factorize(labels)
     if not len(distinct):
         return None
@@ -176,14 +178,15 @@ def _of_dates(dates: pd.DatetimeIndex) -> Array:
     if steps.min() == 0:
         return _of_intraday(dates.asi8, days)
 
+    usual = np.median(steps)
     months = local.to_numpy().astype("datetime64[M]").astype(np.int64)
-    if np.median(steps) >= _SHORTEST_MONTH and len(np.unique(months)) == len(months):
+    if usual >= _SHORTEST_MONTH and np.diff(np.sort(months)).all():
         for counts in (months, months // 3, months // 12):  # interviews fall in any month of their quarter or year
             periods = _in_whole_steps(counts)
-            if (np.diff(np.sort(periods)) == 1).mean() >= _REGULAR_SHARE and len(np.unique(periods)) == len(periods):
+            period_steps = np.diff(np.sort(periods))
+            if period_steps.all() and (period_steps == 1).mean() >= _REGULAR_SHARE:
                 return periods
         return _ranks(days)
-    usual = np.median(steps)
     if usual == 1 and (local.day_of_week >= calendar.SATURDAY).mean() > _WEEKEND_SHARE:
         return days - days.min()
     if usual % _DAYS_PER_WEEK == 0 and (steps == usual).mean() >= _REGULAR_SHARE:

@@ -47,6 +47,7 @@ BLOCKS = {
     "indirect, own statistics": indirect(persistence),
     "GMM with HAC": lambda mu, data: GMM("y", lambda d, mu: column(d) - mu, mu, observed=data),
     "GMM with lags": lambda rho, data: GMM("y", lagged_moment, rho, observed=data, covariance="iid"),
+    "GMM with lags and HAC": lambda rho, data: GMM("y", lagged_moment, rho, observed=data),
     "state space": lambda rho, data: StateSpace("y", AUTOREGRESSION.solve(rho=rho), observed=data, columns=["y"]),
     "tilting": lambda mu, data: ExponentialTilting(
         "y", lambda x, mu: x - mu, mu, base=pm.Normal.dist(0, 1.3), observed=data, draws=20, covariance="hac"
@@ -157,3 +158,13 @@ def test_a_regression_across_a_gap_is_that_on_the_pairs_that_exist():
     pairs = np.intersect1d(WITH_GAP, WITH_GAP + 1)
     slope, intercept = np.polyfit(Y[pairs - 1], Y[pairs], 1)
     np.testing.assert_allclose(aux.AR(1, variance=False)(DATED["years"](WITH_GAP)), [intercept, slope])
+
+
+def test_moments_that_have_lost_their_dates_are_not_left_shuffled():
+    with pm.Model(), pytest.raises(InputError, match=r"HAC.* depends on the order"):
+        GMM(
+            "y",
+            lambda d, mu: [column(d)[column(d) > -1] - mu],
+            pm.Normal("mu"),
+            observed=DATED["dates"](ORDERS["shuffled"]),
+        )
