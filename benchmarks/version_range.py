@@ -13,7 +13,7 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-TESTS = ["tests/graph", "tests/test_properties.py", "tests/sampling/test_sample.py", "tests/ops/test_ops.py"]
+TESTS = ["tests/graph", "tests/test_properties.py", "tests/ops/test_ops.py", "tests/releases"]
 TEST_TOOLS = ["pytest", "pytest-xdist", "h5netcdf", "h5py"]
 
 

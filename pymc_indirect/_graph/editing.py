@@ -7,9 +7,10 @@ import numpy as np
 import pymc as pm
 import pytensor
 from pytensor import tensor as pt
-from pytensor.compile import SharedVariable
+from pytensor.compile import SharedVariable, optdb
 from pytensor.gradient import grad
-from pytensor.graph import Constant, FunctionGraph, rewrite_graph
+from pytensor.graph import Constant, FunctionGraph
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_indirect.errors import InputError
@@ -36,12 +37,12 @@ def rebuild(
     return [new.get(variable, variable) for variable in outputs]
 
 
-def rewritten(outputs: Sequence[Tensor], stages: Sequence[str]) -> list[Tensor]:
+def rewritten(outputs: Sequence[Tensor], stages: RewriteDatabaseQuery) -> list[Tensor]:
     """A graph after some stages of PyTensor's rewrites. Its inputs and shared variables keep their identity."""
     roots = [v for v in ancestors(outputs) if v.owner is None and not isinstance(v, Constant)]
     graph = FunctionGraph(roots, list(outputs), clone=True, copy_inputs=False)
     with pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
-        rewrite_graph(graph, include=tuple(stages))
+        optdb.query(stages).rewrite(graph)
     return list(graph.outputs)
 
 

@@ -45,7 +45,7 @@ class Evaluator:
         shared_inputs, results = _on_stand_ins(self._shared, results)
         self._inputs += shared_inputs
         results = simplified(lowered(results))
-        self._outputs = stabilized(results) if rewrite else results
+        self._outputs = stabilized(results, final=True) if rewrite else results
         self._program: Any = None
 
     def __getstate__(self) -> dict[str, Any]:

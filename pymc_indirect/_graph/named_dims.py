@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from pytensor import tensor as pt
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
 
 from pymc_indirect._graph.editing import rewritten
@@ -35,4 +36,4 @@ def lowered(outputs: Sequence[Tensor]) -> list[Tensor]:
     """The same values through operations on plain tensors."""
     if not any(map(has_dims, ancestors(outputs))):
         return list(outputs)
-    return rewritten([plain(output) for output in outputs], ("lower_xtensor",))
+    return rewritten([plain(output) for output in outputs], RewriteDatabaseQuery(["lower_xtensor"]))

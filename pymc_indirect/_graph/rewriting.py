@@ -8,6 +8,7 @@ import pytensor.scalar as ps
 from pytensor import tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Constant
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
@@ -19,8 +20,12 @@ from pymc_indirect._graph.named_dims import lowered
 from pymc_indirect._internals import CheckParameterValue
 from pymc_indirect.typing import Tensor
 
-_STABILIZING_STAGES = ("canonicalize", "stabilize")
-"""Those that PyMC applies to a log density before it takes the gradient."""
+_BEFORE_GRADIENT = RewriteDatabaseQuery(["canonicalize", "stabilize"])
+"""The stages that PyMC applies to a log density before it takes the gradient."""
+
+_BEFORE_EVALUATION = RewriteDatabaseQuery(["fast_run"], exclude=["BlasOpt", "cxx_only"], position_cutoff=2.1)
+"""Those of a compilation, up to "specialize", which finishes some stabilisations. Without the earlier stages that infer
+shapes, it may never end. The later ones only serve a backend."""
 
 _PLAIN_SCALAR_OPS = (
     *(ps.Add, ps.Sub, ps.Mul, ps.Neg, ps.Sqr, ps.Abs, ps.Sign, ps.Cast, ps.Second, ps.Identity, ps.Switch),
@@ -69,8 +74,8 @@ def simplified(outputs: Sequence[Tensor]) -> list[Tensor]:
     return rebuild(outputs, visit=visit)
 
 
-def stabilized(outputs: Sequence[Tensor]) -> list[Tensor]:
-    """The graph that PyMC would evaluate or differentiate, in which exp(u) / (1 + exp(u)) does not overflow.
+def stabilized(outputs: Sequence[Tensor], *, final: bool = False) -> list[Tensor]:
+    """The graph that PyMC would differentiate or, if ``final``, evaluate: exp(u) / (1 + exp(u)) does not overflow.
 
     Rewriting takes tenths of a second, so a graph of nothing but sums, products and indexing is left as it is.
     """
@@ -81,7 +86,7 @@ def stabilized(outputs: Sequence[Tensor]) -> list[Tensor]:
         if not any(varies):
             constant.update(node.outputs)
         elif not _is_plain(node, varies):
-            return rewritten(outputs, _STABILIZING_STAGES)
+            return rewritten(outputs, _BEFORE_EVALUATION if final else _BEFORE_GRADIENT)
     return outputs
 
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 from pytensor import tensor as pt
 from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
-from pytensor.graph import Apply, node_rewriter
+from pytensor.graph import Apply, Constant, node_rewriter
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch import numba_funcify
@@ -119,6 +119,8 @@ class Guard(_PassThrough):
 
     def do_constant_folding(self, fgraph: Any, node: Any) -> bool:
         # An error during a rewrite is only logged.
+        if not all(isinstance(variable, Constant) for variable in node.inputs):
+            return False
         return bool(checksum([variable.data for variable in node.inputs[2:]]) == node.inputs[1].data)
 
     def perform(self, node: Any, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:

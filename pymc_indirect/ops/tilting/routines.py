@@ -82,7 +82,7 @@ class TiltNodes(Routine):
         self._differentiated = [i for i, leaf in enumerate(leaves) if is_float(leaf) and not is_fixed(leaf)]
         self._inputs = [z, *(leaf.type() for leaf in leaves)]
         self._outputs = stabilized(rebuild(outputs, dict(zip(leaves, self._inputs[1:], strict=True))))
-        self._graph = Evaluator(self._inputs, self._outputs, rewrite=False)
+        self._graph = Evaluator(self._inputs, self._outputs)
 
     @classmethod
     def apply(cls, nodes: Nodes, ridge: float, z: Tensor, log_weights: Tensor, moments: list[Tensor]) -> list[Tensor]:
