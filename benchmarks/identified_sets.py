@@ -1,5 +1,7 @@
 """An interval-censored mean: convergence and coverage of its set, and the size and power of the bootstrap test."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -33,9 +35,14 @@ def study(estimator, replications, n, **design):
 
 def coverage(half):
     def estimator(idata, data, seed):
-        found = pmi.identified_set(idata).loc["theta"]
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", pmi.errors.CoverageWarning)
+            found = pmi.identified_set(idata).loc["theta"]
+        calibrated = pmi.identified_set(idata, intervals="calibrated").loc["theta"]
         return {
             "covers the set": found["lower"] <= -half and half <= found["upper"],
+            "warned": bool(caught),
+            "calibrated covers": calibrated["lower"] <= -half and half <= calibrated["upper"],
             "error of the ends": (abs(found["estimate_lower"] + half) + abs(found["estimate_upper"] - half)) / 2,
             "excess width": found["upper"] - found["lower"] - 2 * half,
         }
@@ -62,7 +69,7 @@ if __name__ == "__main__":
     designs = {
         "n = 200": (500, 200, {}),
         "n = 200, width 0.1": (500, 200, {"width": 0.1}),
-        "n = 400, AR(1) of 0.5": (500, 400, {"persistence": 0.5}),
+        "n = 400, AR(1) of 0.5": (1000, 400, {"persistence": 0.5}),
         "n = 2,000": (60, 2000, {}),
         "n = 20,000": (20, 20_000, {}),
     }

@@ -216,6 +216,19 @@ class IndirectInference(QuadraticBlock):
         if exogenous is not None:
             self.set("exogenous", exogenous)
 
+    @property
+    def has_jackknife(self) -> bool:
+        return not isinstance(self._sigma_source, np.ndarray)  # a given Sigma is taken at its word
+
+    def jackknife(self, values: Values, simulated: int | None = None) -> Array | None:
+        if not self.has_jackknife:
+            return None
+        observed = data = self._data_set()
+        if simulated is not None:
+            seed = checks.integer_seed(np.random.default_rng([self.random_seed, simulated]))
+            data = np.asarray(self.binding.data_set(seed, self._params(values)), dtype=np.float64)
+        return self._anchored.jackknife(observed, data, self._sigma_source) if np.isfinite(data).all() else None
+
     def describe(self) -> str:
         form = f"; {self.form} form" if self.binding.anchored else ""
         return f"{super().describe()}{form}; seed {self.random_seed}"

@@ -132,6 +132,9 @@ class StateSpace(LikelihoodBlock):
         with self.changing(changes):
             return self.refresh()
 
+    def simulate(self, values: Values, rng: np.random.Generator) -> pd.DataFrame:
+        return self._filter(values("numbers"), self._frame()).simulate(rng)
+
     def concerns(self, values: Values) -> list[str]:
         try:
             with checks.collected_warnings():

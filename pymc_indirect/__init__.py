@@ -21,6 +21,7 @@ from pymc_indirect._sampling.sample import sample
 from pymc_indirect._sampling.sandwich import sandwich
 from pymc_indirect._sampling.scale_scan import ScaleScan, scale_scan
 from pymc_indirect._studies.bootstrap import bootstrap
+from pymc_indirect._studies.coverage import CoverageCheck, check_coverage
 from pymc_indirect._studies.monte_carlo import monte_carlo
 from pymc_indirect._studies.results import MonteCarlo
 from pymc_indirect.diagnostics.comparison import Comparison, compare
@@ -34,6 +35,7 @@ __all__ = [
     "Block",
     "ChiSquareTest",
     "Comparison",
+    "CoverageCheck",
     "Diagnosis",
     "Fit",
     "InequalityBlock",
@@ -52,6 +54,7 @@ __all__ = [
     "auxiliary",
     "blocks",
     "bootstrap",
+    "check_coverage",
     "checks",
     "compare",
     "covariance",

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,3 +12,6 @@ Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 Data: TypeAlias = Array | Sequence[Any] | pd.Series | pd.DataFrame
 PathLike: TypeAlias = str | os.PathLike[str]
+
+
+Intervals: TypeAlias = Literal["asymptotic", "calibrated"]

@@ -95,5 +95,9 @@ class ConvergenceWarning(IndirectWarning):
     """An optimiser or a sampler did not reach a result that can be trusted."""
 
 
+class CoverageWarning(IndirectWarning):
+    """The intervals just computed are likely to cover less often than they claim."""
+
+
 class OutsideTableWarning(IndirectWarning):
     """No simulation in a reference table resembles the data."""

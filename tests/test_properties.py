@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from toys import allows_coverage_warnings
 
 import pymc_indirect as pmi
 from pymc_indirect import errors
@@ -72,6 +73,7 @@ plain = cache(estimate)
     [(kind, weights) for kind in ("indirect", "gmm", "distance") for weights in ("optimal", "diagonal")]
     + [("gmm", "cue"), ("etel", None), ("tilting", None), ("inequalities", None)],
 )
+@allows_coverage_warnings  # the sample is small for a third moment
 def test_relabelling_reordering_and_rescaling_statistics(kind, weights, seed):
     rng = np.random.default_rng(seed)
     order, factors = rng.permutation(3), 10.0 ** rng.uniform(-6, 6, 3)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pymc as pm
+import pytest
 
 import pymc_indirect as pmi
 from pymc_indirect._fitting.density import Density
@@ -12,6 +13,8 @@ from pymc_indirect.likelihoods import GMM, IndirectInference
 
 TESTS = Path(__file__).parent
 REFERENCE = TESTS / "reference"
+
+allows_coverage_warnings = pytest.mark.filterwarnings("ignore::pymc_indirect.errors.CoverageWarning")
 
 N = 300
 Y = 1.0 + 2.0 * np.random.default_rng(0).standard_normal(N)

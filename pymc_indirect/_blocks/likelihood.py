@@ -6,6 +6,7 @@ import numpy as np
 from pytensor import tensor as pt
 
 from pymc_indirect._blocks.base import Block, blocks_of_type
+from pymc_indirect._typing import Data
 from pymc_indirect.covariance import Estimator, resolve
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops.arguments import trial_values
@@ -70,6 +71,10 @@ class LikelihoodBlock(Block):
             self._register(terms.sum())
         else:
             self._register(terms, observed, draw)
+
+    def simulate(self, values: Values, rng: np.random.Generator) -> Data:
+        """A data set for ``update(observed=...)``, drawn from the model. Monte Carlo studies call this."""
+        raise NotImplementedError
 
     def explain_failure(self) -> str:
         """A sentence on why the likelihood may be zero everywhere, for the error."""

@@ -168,6 +168,20 @@ class QuadraticBlock(Block, ABC):
         """Replace the data by a bootstrap sample of them; with None, in the way that suits the block."""
         raise NotImplementedError
 
+    @property
+    def has_jackknife(self) -> bool:
+        """Whether the block has data of which :meth:`jackknife` should be able to leave parts out."""
+        return False
+
+    def jackknife(self, values: Values, simulated: int | None = None) -> Array | None:
+        """For a block without per-observation moments: how g changes when each group of its data is left out.
+
+        Rows are groups, in the order of any time, and are scaled so that their cross product estimates the variance of
+        g that is due to the data. With a number as ``simulated``, the data are a set simulated at ``values``, which
+        that number fixes. None, the default, leaves calibrated intervals to rely on the block's Sigma.
+        """
+        return None
+
     def _log_density(self) -> Tensor:
         g = self.tensor("discrepancy")
         scale = self._guarded(self.tensor("scale"))

@@ -9,6 +9,7 @@ from pymc_indirect._blocks.base import values_at_point
 from pymc_indirect._blocks.criterion import Criterion, rest_of_model
 from pymc_indirect._blocks.quadratic import QuadraticBlock
 from pymc_indirect._fitting import reporting
+from pymc_indirect._fitting.calibration.fits import with_intervals
 from pymc_indirect._fitting.linearization import Linearization, hessian_root, linearize
 from pymc_indirect._fitting.penalty_analysis import analyse_penalty
 from pymc_indirect._fitting.problem import Problem
@@ -16,14 +17,23 @@ from pymc_indirect._fitting.reporting import DeltaMethod, Note
 from pymc_indirect._fitting.results import ChiSquareTest, Fit, overidentification_test
 from pymc_indirect._numerics import linalg
 from pymc_indirect._numerics.optimize.objective import Optimum
-from pymc_indirect._typing import Array
+from pymc_indirect._typing import Array, Intervals
 from pymc_indirect.auxiliary.estimated import AuxiliaryFit
 
 
 def build_fit(
-    problem: Problem, criterion: Criterion, optima: list[Optimum], *, priors: bool, local: Linearization | None = None
+    problem: Problem,
+    criterion: Criterion,
+    optima: list[Optimum],
+    *,
+    priors: bool,
+    local: Linearization | None = None,
+    intervals: Intervals | None = None,
 ) -> tuple[Fit, list[Note]]:
-    """The fit at the first of ``optima``. ``local`` is the linearisation there, if it is known."""
+    """The fit at the first of ``optima``. ``local`` is the linearisation there, if it is known.
+
+    With None for ``intervals`` they are asymptotic, and not checked.
+    """
     space, best = problem.space, optima[0]
     local = local or linearize(problem, criterion, best.x, optimum=best)
     prior_terms = rest_of_model(space, priors=priors, likelihood=False, penalties=False)
@@ -53,7 +63,7 @@ def build_fit(
         cov=delta.covariance(covariance, without_variance),
         penalty=None if penalized is None else penalized.effect,
         auxiliary=auxiliary,
-        j_test=_j_test(problem, local, distance),
+        j_test=j_test(problem, local, distance),
         statistics=_statistics(problem, local),
         criterion=float(distance),
         converged=best.converged,
@@ -62,10 +72,13 @@ def build_fit(
         notes=tuple(note.message for note in notes),
         details=details,
     )
-    return result, notes
+    if intervals is None:
+        return result, notes
+    result, on_intervals = with_intervals(result, problem, local, prior_root, calibrated=intervals == "calibrated")
+    return result, notes + on_intervals
 
 
-def _j_test(problem: Problem, local: Linearization, distance: float) -> ChiSquareTest:
+def j_test(problem: Problem, local: Linearization, distance: float) -> ChiSquareTest:
     terms = local.criterion.terms
     if problem.paired:
         whiten = linalg.inverse_root(local.variance)

@@ -4,6 +4,7 @@ import numpy as np
 
 from pymc_indirect._blocks.criterion import Criterion
 from pymc_indirect._fitting.asymptotics import build_fit
+from pymc_indirect._fitting.calibration.fits import wants_calibration
 from pymc_indirect._fitting.maximum_likelihood import maximize_likelihood
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._fitting.results import Fit
@@ -11,7 +12,7 @@ from pymc_indirect._graph.starts import starting_points
 from pymc_indirect._messages import warn
 from pymc_indirect._numerics.optimize import multistart
 from pymc_indirect._numerics.optimize.objective import Optimum
-from pymc_indirect._typing import Seed
+from pymc_indirect._typing import Intervals, Seed
 from pymc_indirect._validation import count, integer_seed
 from pymc_indirect.errors import InputError
 from pymc_indirect.typing import Model
@@ -28,7 +29,12 @@ _ABSOLUTE_TIE = 1e-3
 
 
 def fit(
-    *, priors: bool = False, model: Model | None = None, random_seed: Seed = None, starts: int | None = None
+    *,
+    priors: bool = False,
+    model: Model | None = None,
+    random_seed: Seed = None,
+    starts: int | None = None,
+    intervals: Intervals = "asymptotic",
 ) -> Fit:
     """Minimise the blocks' criterion, together with any ordinary likelihood and potentials.
 
@@ -46,6 +52,10 @@ def fit(
     starts
         The least number of local searches; more are run when they disagree. The default is 8, except in a refit of
         a lone block on new data whose earlier search found one optimum and whose new first step fits well.
+    intervals
+        ``"asymptotic"`` intervals are checked, and a ``CoverageWarning`` says if they are likely to be too short.
+        ``"calibrated"`` ones allow for estimated weights, many moments, a misfit, few clusters, serial correlation, and
+        data that vary more than a simulator's. The errors and Wald tests follow them.
 
     Returns
     -------
@@ -54,6 +64,19 @@ def fit(
     """
     problem = Problem(model, "pmi.fit", quadratic=False)
     problem.require_point_identification("pmi.fit")
+    wants_calibration(intervals, problem, "pmi.fit")
+    return fit_problem(problem, priors=priors, random_seed=random_seed, starts=starts, intervals=intervals)
+
+
+def fit_problem(
+    problem: Problem,
+    *,
+    priors: bool,
+    random_seed: Seed = None,
+    starts: int | None = None,
+    intervals: Intervals | None = None,
+) -> Fit:
+    """With None for ``intervals`` they are asymptotic and not checked, for callers that make their own."""
     problem.space.require_continuous("pmi.fit")
     problem.warn_of_shared_data()
     rng = starts_generator(0 if random_seed is None else integer_seed(random_seed))
@@ -62,7 +85,7 @@ def fit(
         criterion = problem.criterion(priors=priors)
         optima = _warm_start(problem, criterion) if starts is None else []
         optima = optima or global_search(problem, criterion, searches, rng)
-        result, notes = build_fit(problem, criterion, optima, priors=priors)
+        result, notes = build_fit(problem, criterion, optima, priors=priors, intervals=intervals)
     else:
         result, notes = maximize_likelihood(problem, searches, rng, priors=priors)
     for note in notes:

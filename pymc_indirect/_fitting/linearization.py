@@ -123,12 +123,16 @@ def linearize(
     )
 
 
+def trend_width(problem: Problem) -> float:
+    """Over how many standard errors the slope of a jagged criterion is taken."""
+    # n^(1/6) standard errors shrink as n^(-1/3), the rate that suits the coverage of quantile intervals.
+    return max(_NARROWEST_TREND, min(block.nobs for block in problem.blocks) ** (1 / 6))
+
+
 def _jacobian(problem: Problem, criterion: Criterion, x: Array, t: Array, unit_steps: Array) -> Array:
     box = problem.space.box
     if problem.jagged:
-        # n^(1/6) standard errors shrink as n^(-1/3), the rate that suits the coverage of quantile intervals.
-        width = max(_NARROWEST_TREND, min(block.nobs for block in problem.blocks) ** (1 / 6))
-        return trend_jacobian(criterion.standardized, x, t, unit_steps, box, width)
+        return trend_jacobian(criterion.standardized, x, t, unit_steps, box, trend_width(problem))
 
     numeric = differences.central(criterion.standardized, x, t, _JACOBIAN_STEP * unit_steps, box)
     exact_jacobian = criterion.exact_jacobian()

@@ -13,7 +13,7 @@ from pymc_indirect._graph.space import Space
 from pymc_indirect._messages import quoted
 from pymc_indirect._numerics import differences
 from pymc_indirect._typing import Array
-from pymc_indirect.errors import ConvergenceWarning, IdentificationWarning, IndirectWarning
+from pymc_indirect.errors import ConvergenceWarning, CoverageWarning, IdentificationWarning, IndirectWarning
 
 # A transform is differentiated over this share of a coordinate, whose size is taken to be at least the second number.
 _TRANSFORM_STEP = 1e-6
@@ -107,7 +107,7 @@ def optimum_notes(
             f"The estimate of {quoted(names)} is at a bound of its prior, where normal intervals and "
             "the J test do not hold. Widen the prior, or use pmi.sample."
         )
-        notes.append(Note(message))
+        notes.append(Note(message, CoverageWarning))
     for other in competing:
         if ((np.abs(other - x) > _SEPARATE_IN_ERRORS * errors) & ~unidentified).any():
             values = zip(space.labels, space.natural(other[None])[0], strict=True)

@@ -15,6 +15,9 @@ from pymc_indirect.auxiliary import AuxiliaryFit
 
 J_NULL = "the model matches all statistics"
 
+_VISIBLE_BIAS = 1e-6
+"""In standard errors. A smaller correction is rounding error."""
+
 
 @dataclass(frozen=True)
 class ChiSquareTest:
@@ -25,15 +28,23 @@ class ChiSquareTest:
     null: str
     invalid: str | None = None
     """Why the test does not apply, if it does not; ``pvalue`` is then NaN."""
+    variance_df: float = np.inf
+    """The degrees of freedom of a calibrated variance. If they are finite, the law is Hotelling's."""
 
     @property
     def pvalue(self) -> float:
-        return np.nan if self.invalid else float(special.chdtrc(self.df, self.stat))
+        if self.invalid:
+            return np.nan
+        if np.isinf(self.variance_df):
+            return float(special.chdtrc(self.df, self.stat))
+        denominator_df = max(self.variance_df - self.df + 1, 1)
+        return float(special.fdtrc(self.df, denominator_df, self.stat * denominator_df / (self.variance_df * self.df)))
 
     def __str__(self) -> str:
         if self.invalid:
             return f"does not apply: {self.invalid}"
-        return f"{self.stat:.4g} on {self.df} df, p = {self.pvalue:.3g} (null: {self.null})"
+        df = self.df if np.isinf(self.variance_df) else f"{self.df} and {self.variance_df:.3g}"
+        return f"{self.stat:.4g} on {df} df, p = {self.pvalue:.3g} (null: {self.null})"
 
 
 def overidentification_test(stat: float, df: int) -> ChiSquareTest:
@@ -66,6 +77,9 @@ class Fit(Summarized):
     """With a ``pmi.Penalty``: its bias, its regime, and which parameters rest on it."""
     auxiliary: tuple[AuxiliaryFit, ...] = ()
     """The blocks' estimated auxiliary models: constrained and FUNC estimates, multipliers, and what binds."""
+    calibration: pd.DataFrame | None = None
+    """Under ``intervals="calibrated"``: the ``bias-corrected`` estimate at which intervals and tests are centred, their
+    degrees of freedom ``df``, and the ``asymptotic error``."""
 
     @property
     def std_errors(self) -> pd.Series:
@@ -73,18 +87,24 @@ class Fit(Summarized):
         return pd.Series(np.sqrt(np.diag(self.cov)), self.params.index, name="std_error")
 
     def conf_int(self, prob: float = 0.95) -> pd.DataFrame:
-        """Normal confidence intervals, in the columns ``lower`` and ``upper``.
+        """Normal confidence intervals, or t intervals if calibrated, in the columns ``lower`` and ``upper``.
 
         Under a penalty they take it to be centred at the truth, except for the parameters that it identifies,
         whose intervals come from the data alone.
         """
-        centre, errors = self.params, self.std_errors
+        centre, errors = self._centre, self.std_errors
         if self.penalty is not None:
             from_data_alone = centre.index.isin(self.penalty.identified) | np.isinf(errors)
             centre = centre.mask(from_data_alone, self.penalty.debiased)
             errors = errors.mask(from_data_alone, self._data_errors)
-        margin = special.ndtri((1 + probability(prob)) / 2) * errors
+        tail = (1 + probability(prob)) / 2
+        quantile = special.ndtri(tail) if self.calibration is None else special.stdtrit(self.calibration["df"], tail)
+        margin = quantile * errors
         return pd.DataFrame({"lower": centre - margin, "upper": centre + margin})
+
+    @property
+    def _centre(self) -> pd.Series:
+        return self.params if self.calibration is None else self.calibration["bias-corrected"]
 
     @property
     def _data_errors(self) -> pd.Series:
@@ -103,16 +123,21 @@ class Fit(Summarized):
             Whether to remove a penalty's bias under the null. The test then holds however the penalty is centred.
         """
         function, null = restriction_function(restriction, self.params.index)
-        estimate, cov = self.params, self.cov
+        estimate, cov = self._centre, self.cov
         if self.penalty is not None and correct_bias:
             estimate, cov = self.penalty.debiased, self.penalty.data_cov
-        stat, df, invalid = wald(function, estimate.to_numpy(), cov.to_numpy())
-        return ChiSquareTest(stat, df, null, invalid)
+        stat, df, invalid, involved = wald(function, estimate.to_numpy(), cov.to_numpy())
+        variance_df = np.inf if self.calibration is None else float(self.calibration["df"][involved].min())
+        return ChiSquareTest(stat, df, null, invalid, variance_df)
 
     def summary(self, prob: float = 0.95) -> Summary:
         """Estimates, intervals and how they were made, as text that notebooks show as HTML."""
         interval = self.conf_int(prob).add_suffix(f" {100 * prob:g}%")
         table = pd.concat([self.params.rename("estimate"), self.std_errors, interval], axis=1)
+        if self.calibration is not None:
+            table = pd.concat([table, self.calibration[["df", "asymptotic error"]].round({"df": 1})], axis=1)
+            if (np.abs(self._centre - self.params) > _VISIBLE_BIAS * self.std_errors).any():
+                table.insert(1, "bias-corrected", self._centre)
         if self.penalty is not None:
             table.loc[self.penalty.identified, "std_error"] = np.nan
             table = pd.concat([table, self._data_errors, self.penalty.share.round(3).rename("penalty's share")], axis=1)

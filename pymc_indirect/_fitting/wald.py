@@ -45,8 +45,8 @@ def restriction_function(restriction: Restriction, names: pd.Index) -> tuple[Cal
     return function, "the restrictions hold"
 
 
-def wald(function: Callable[[Array], Array], estimate: Array, cov: Array) -> tuple[float, int, str | None]:
-    """The statistic, its degrees of freedom, and why it does not apply if it does not."""
+def wald(function: Callable[[Array], Array], estimate: Array, cov: Array) -> tuple[float, int, str | None, Array]:
+    """The statistic, its degrees of freedom, why it does not apply if it does not, and the parameters involved."""
     value = function(estimate)
     errors = np.sqrt(np.diag(cov))
     known = np.isfinite(errors)
@@ -55,9 +55,10 @@ def wald(function: Callable[[Array], Array], estimate: Array, cov: Array) -> tup
     jacobian /= 2 * np.diag(steps)
     if not value.size or not np.isfinite(value).all() or not np.isfinite(jacobian).all():
         raise InputError("wald_test: the restrictions are empty, or not finite around the estimate.")
-    if jacobian[:, ~known].any():
-        return np.nan, len(value), "the restrictions involve a parameter that the data do not identify"
+    involved = jacobian.any(axis=0)
+    if (involved & ~known).any():
+        return np.nan, len(value), "the restrictions involve a parameter that the data do not identify", involved
     variance = jacobian[:, known] @ cov[np.ix_(known, known)] @ jacobian[:, known].T
     if linalg.smallest_eigenvalue(variance) < _REDUNDANT:
         raise InputError("wald_test: a restriction is constant or follows from the others. Drop it.")
-    return float(value @ linalg.inverse(variance) @ value), len(value), None
+    return float(value @ linalg.inverse(variance) @ value), len(value), None, involved

@@ -62,6 +62,13 @@ def symmetric_power(matrix: Array, power: float, floor: float = TINY) -> Array:
     return (vectors * np.maximum(values, floor) ** power) @ vectors.T
 
 
+def congruence(source: Array, target: Array) -> Array:
+    """A matrix T, as near the identity as their scales allow, with T' ``source`` T = ``target``."""
+    unit, scales = correlation(source)
+    mapping = symmetric_power(unit, -0.5, SINGULAR) @ symmetric_power(target / np.outer(scales, scales), 0.5, SINGULAR)
+    return mapping * scales / scales[:, None]
+
+
 def smallest_eigenvalue(matrix: Array) -> float:
     return float(np.linalg.eigvalsh(correlation(matrix)[0])[0])
 

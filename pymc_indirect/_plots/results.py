@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_indirect._numerics.constants import NORMAL_95
 from pymc_indirect._plots import figures
 from pymc_indirect.errors import InputError
 from pymc_indirect.typing import Axes, Figure
@@ -69,10 +68,10 @@ def along_strengths(table: pd.DataFrame, chosen: Mapping[Any, float] | None, yla
 def coverage(table: pd.DataFrame, prob: float) -> Figure:
     figure, grid = figures.subplots(size=(6, 0.3 * len(table) + 0.9))
     axes = grid[0, 0]
-    axes.errorbar(
-        100 * table["coverage"], range(len(table)), xerr=100 * NORMAL_95 * table["coverage_mcse"], fmt="o", capsize=3
-    )
+    # Rounding can put an end of the interval just inside a coverage of 0 or 1.
+    arms = np.abs([table["coverage"] - table["coverage_lower"], table["coverage_upper"] - table["coverage"]])
+    axes.errorbar(100 * table["coverage"], range(len(table)), xerr=100 * arms, fmt="o", capsize=3)
     axes.axvline(100 * prob, color=figures.MUTED, linestyle="--")
     figures.label_rows(axes, [": ".join(key) if isinstance(key, tuple) else key for key in table.index])
-    axes.set_xlabel("coverage in percent, with its 95% Monte Carlo interval")
+    axes.set_xlabel("coverage in percent, with its 95% Wilson interval")
     return figure

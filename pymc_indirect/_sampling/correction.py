@@ -8,6 +8,7 @@ from scipy.stats import rankdata
 
 from pymc_indirect._fitting.linearization import Linearization, linearize
 from pymc_indirect._fitting.problem import Problem
+from pymc_indirect._fitting.reporting import Note
 from pymc_indirect._graph.draws import evenly_spaced
 from pymc_indirect._graph.space import Space
 from pymc_indirect._messages import quoted, warn
@@ -15,6 +16,7 @@ from pymc_indirect._numerics import linalg
 from pymc_indirect._numerics.bounds import reflect
 from pymc_indirect._numerics.constants import TINY
 from pymc_indirect._numerics.optimize import multistart
+from pymc_indirect._sampling.calibration import DrawCalibration
 from pymc_indirect._sampling.rescaling import Geometry, rescale
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import IdentificationWarning, InputError
@@ -31,6 +33,9 @@ _LEAST_PRIOR_EIGENVALUE = 1e-3
 
 _PROBES = 20
 """Draws at which the criterion is evaluated for each check."""
+
+_STARTS = 5
+"""Draws among which the search for the optimum picks its start."""
 
 # Draws are halved at most this many times, wherever the criterion between the halves rises this far above its values at
 # the draws. The two means start at these quantiles, nudged apart in case they coincide.
@@ -60,21 +65,37 @@ def _fewest_draws_to_split(size: int) -> int:
     return 20 * size + 40
 
 
-def correct_draws(problem: Problem, points: Array, *, needed: bool) -> Array:
-    """Corrected draws from raw ones, both of shape (draws, coordinates). If not ``needed``, they are only checked."""
+def correct_draws(problem: Problem, points: Array, *, needed: bool, calibrated: bool) -> Array:
+    """Corrected draws from raw ones, both of shape (draws, coordinates).
+
+    If the sandwich is not ``needed`` and they are not to be ``calibrated``, they are only checked.
+    """
     space = problem.space
     if len(np.unique(points, axis=0)) < _fewest_distinct_draws(space.size):
         raise InputError("pmi.sandwich: there are too few distinct draws to have a spread. Sample for longer.")
     corrector = _Corrector(problem)
     corrected = points.copy()
-    if needed:
-        for rows in corrector.clusters(points, np.arange(len(points))):
-            corrected[rows] = corrector.rescaled(points[rows])
-        corrected = reflect(corrected, space.box.lower, space.box.upper)
-    else:
+    if not needed:
         corrector.check_identification(corrector.linearize(corrector.centre(points)))
+    everything = np.arange(len(points))
+    clusters = corrector.clusters(points, everything) if needed or calibrated else [everything]
+    for rows in clusters:
+        if needed:
+            corrected[rows] = corrector.rescaled(points[rows])
+        is_largest = rows is max(clusters, key=len)
+        if calibrated or is_largest:
+            calibration = corrector.calibration(points[rows])
+            corrector.notes += calibration.notes(calibrated=calibrated) if is_largest else []
+        if calibrated:
+            corrected[rows] = calibration.apply(corrected[rows])
     corrector.warn()
-    return corrected
+    return reflect(corrected, space.box.lower, space.box.upper) if needed or calibrated else corrected
+
+
+def check_draws(problem: Problem, points: Array) -> None:
+    """Warn if the intervals of draws that need no correction are likely to be too short."""
+    for note in _Corrector(problem).calibration(points).notes(calibrated=False):
+        warn(note.message, note.category)
 
 
 def _prior_root(space: Space) -> Array:
@@ -111,6 +132,7 @@ class _Corrector:
         self.unidentified = np.zeros(self.space.size, dtype=bool)
         self.prior_dominates = np.zeros(self.space.size, dtype=bool)
         self.nonlinear = False
+        self.notes: list[Note] = []
 
     def clusters(self, points: Array, rows: Array, splits_left: int = _MOST_SPLITS) -> list[Array]:
         """Split draws wherever a ridge of poor fit lies between them, as between modes or across a curved valley."""
@@ -145,6 +167,14 @@ class _Corrector:
 
     def linearize(self, x: Array) -> Linearization:
         return linearize(self.problem, self.criterion, x, trust_weights=True)
+
+    def calibration(self, points: Array) -> DrawCalibration:
+        """At the optimum that the best of some draws leads to."""
+        probes = evenly_spaced(points, _STARTS)
+        start = probes[self.objective.evaluate(probes).argmin()]
+        optimum = multistart.polish(self.objective, start, _CENTRE_TOLERANCE)
+        local = linearize(self.problem, self.criterion, optimum.x, trust_weights=True, optimum=optimum)
+        return DrawCalibration(self.problem, local, self.prior_root)
 
     def rescaled(self, points: Array) -> Array:
         local = self.linearize(self.centre(points))
@@ -199,6 +229,8 @@ class _Corrector:
         self.nonlinear |= bool(np.median(np.nan_to_num(displacement, nan=np.inf)) > 1)
 
     def warn(self) -> None:
+        for note in self.notes:
+            warn(note.message, note.category)
         if self.unidentified.any():
             warn(
                 f"The data do not identify {quoted(self.space.names(self.unidentified))}. The draws keep the prior's "

@@ -9,14 +9,17 @@ import numpy as np
 import xarray as xr
 
 from pymc_indirect._compat import from_groups
+from pymc_indirect._fitting.calibration.fits import wants_calibration
 from pymc_indirect._fitting.problem import Problem
+from pymc_indirect._graph.draws import points_of
 from pymc_indirect._messages import inform, quoted, warn
 from pymc_indirect._runtime.tasks import inside_task
 from pymc_indirect._sampling import predictive
 from pymc_indirect._sampling.choice import METHODS
+from pymc_indirect._sampling.correction import check_draws
 from pymc_indirect._sampling.job import SamplerSettings, SamplingJob
 from pymc_indirect._sampling.sandwich import reason_to_correct, sandwich
-from pymc_indirect._typing import Seed
+from pymc_indirect._typing import Intervals, Seed
 from pymc_indirect._validation import choice, count, integer_seed
 from pymc_indirect.errors import ConvergenceWarning, InputError
 from pymc_indirect.typing import InferenceData, Model
@@ -44,6 +47,7 @@ def sample(
     cores: int | None = None,
     method: Literal["auto", "emulator", "tempering", "nuts", "metropolis"] = "auto",
     repeated: bool | None = None,
+    intervals: Intervals = "asymptotic",
     random_seed: Seed = None,
     progressbar: bool = True,
     model: Model | None = None,
@@ -71,6 +75,8 @@ def sample(
         ``pmi.monte_carlo``, and otherwise False. A repeated run has two chains on any machine, avoids the compilation
         that NUTS needs on quadratic blocks, searches for no further mode if the block is known to have only one, adds
         no predictive groups, and passes Ctrl-C on to the loop that called it.
+    intervals
+        As in :func:`fit`. ``"calibrated"`` always applies :func:`sandwich`.
 
     Returns
     -------
@@ -92,7 +98,8 @@ def sample(
     )
     problem = Problem(model, "pmi.sample", quadratic=False)
     problem.warn_of_shared_data()
-    correction = reason_to_correct(problem)
+    calibrated = wants_calibration(intervals, problem, "pmi.sample")
+    correction = reason_to_correct(problem) or ("the intervals are to be calibrated" if calibrated else None)
     _check_applicable(problem, method, correction)
 
     job = SamplingJob(problem, settings)
@@ -111,7 +118,9 @@ def sample(
     idata = from_groups(groups)
     if correction:
         inform(f"Applying the sandwich correction, because {correction}. The raw draws are in quasi_posterior.")
-        idata = sandwich(idata, model=problem.model)
+        idata = sandwich(idata, model=problem.model, intervals=intervals)
+    elif problem.blocks and not (problem.inequalities or problem.space.discrete or interrupted):
+        check_draws(problem, points_of(problem.space, posterior, "pmi.sample").reshape(-1, problem.space.size))
     if repeated or interrupted:
         return idata
     return predictive.with_derived_groups(problem, idata, settings.seed, None if correction else job.standardized)

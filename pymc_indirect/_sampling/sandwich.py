@@ -6,10 +6,12 @@ import xarray as xr
 from pymc_indirect._blocks.base import Block
 from pymc_indirect._blocks.description import STATE_VERSION
 from pymc_indirect._compat import from_groups, to_groups
+from pymc_indirect._fitting.calibration.fits import wants_calibration
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._graph.draws import points_of, posterior_of, variables_at
 from pymc_indirect._messages import quoted
 from pymc_indirect._sampling.correction import correct_draws
+from pymc_indirect._typing import Intervals
 from pymc_indirect.errors import FileFormatError, StaleBlockError
 from pymc_indirect.typing import InferenceData, Model
 
@@ -32,7 +34,7 @@ def reason_to_correct(problem: Problem) -> str | None:
     return None
 
 
-def sandwich(idata: InferenceData, *, model: Model | None = None) -> InferenceData:
+def sandwich(idata: InferenceData, *, model: Model | None = None, intervals: Intervals = "asymptotic") -> InferenceData:
     """A copy of ``idata`` whose ``posterior`` has the estimator's variance, whatever the weights and scale.
 
     Raw draws have the variance V = (mu n A)^-1, and the estimator has mu^2 n V B V, for A = G'WG and
@@ -41,17 +43,21 @@ def sandwich(idata: InferenceData, *, model: Model | None = None) -> InferenceDa
     The raw draws move to ``quasi_posterior``, and a second call starts from them again. Corrected draws stay
     inside the priors' support, keep a prior's spread where the blocks say nothing, and have their
     Deterministics recomputed. Groups computed from the raw draws get the prefix ``quasi_``.
+
+    ``intervals`` is as in :func:`fit`. Calibrated draws also lose the estimate's bias, and have t tails.
     """
     posterior_of(idata, "pmi.sandwich")
     groups = to_groups(idata)
     problem = Problem(model, "pmi.sandwich")
+    calibrated = wants_calibration(intervals, problem, "pmi.sandwich")
     space = problem.space
     space.require_continuous("pmi.sandwich")
     check_same_target(problem, groups.get("constant_data"))
     raw = groups.get("quasi_posterior", groups["posterior"])
     points = points_of(space, raw, "pmi.sandwich")
     needed = reason_to_correct(problem) is not None
-    corrected = correct_draws(problem, points.reshape(-1, space.size), needed=needed).reshape(points.shape)
+    corrected = correct_draws(problem, points.reshape(-1, space.size), needed=needed, calibrated=calibrated)
+    corrected = corrected.reshape(points.shape)
 
     posterior = raw.copy(deep=True)
     if not np.array_equal(corrected, points):
@@ -60,7 +66,7 @@ def sandwich(idata: InferenceData, *, model: Model | None = None) -> InferenceDa
         posterior = posterior.drop_vars(transformed)
         for name in values.keys() & posterior.data_vars.keys():
             posterior[name] = posterior[name].transpose("chain", "draw", ...).copy(data=values[name])
-    posterior.attrs["sandwich"] = "applied"
+    posterior.attrs |= {"sandwich": "applied", "intervals": intervals}
     out = {name: group.copy(deep=True) for name, group in groups.items()}
     if "quasi_posterior" not in groups:
         out = {f"quasi_{name}" if name in _DERIVED_GROUPS else name: group for name, group in out.items()}

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_indirect._blocks.quadratic import QuadraticBlock
-from pymc_indirect._fitting.fit import fit
+from pymc_indirect._fitting.fit import fit_problem
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._fitting.results import Fit
 from pymc_indirect._messages import warn
@@ -72,14 +72,14 @@ def bootstrap(
         if type(block).resample is QuadraticBlock.resample and not (scheme is None and simulates(block)):
             advice = " Leave resample out." if simulates(block) else ""
             raise InputError(f"{caller}: {block.label} has no data to resample.{advice}")
-    result = fit(priors=priors, model=problem.model)
+    result = fit_problem(problem, priors=priors)
     points = [true_point(b, result.params) if scheme is None and simulates(b) else None for b in problem.blocks]
     store = Checkpoint(checkpoint, "study")
     prepare = partial(_new_sample, problem.blocks, points, scheme)
     study = Study(
         problem.model,
         prepare,
-        {"": lambda data, seed: fit(priors=priors, starts=starts)},
+        {"": lambda data, seed: fit_problem(Problem(None, caller), priors=priors, starts=starts)},
         replications=replications,
         prob=_UNUSED_LEVEL,
         seed=store.seed(random_seed),

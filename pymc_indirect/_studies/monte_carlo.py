@@ -72,7 +72,7 @@ def monte_carlo(
     if model is not None:
         refresh(model)
     needs_blocks = not all(isinstance(value, ReferenceTable) for value in given.values())
-    prepare = NewData(model if needs_blocks else None, data or own_simulation(model, labelled))
+    prepare = NewData(model if needs_blocks else None, data or own_simulation(model, labelled, caller))
     store = Checkpoint(checkpoint, "study")
     study = Study(model, prepare, estimators, replications=replications, prob=prob, seed=store.seed(random_seed))
     settings = {"truth": labelled.to_dict(), "estimators": list(estimators), "code": code_digest(data, *given.values())}

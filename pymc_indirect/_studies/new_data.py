@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,44 +10,51 @@ import pymc as pm
 
 from pymc_indirect._blocks.base import refresh, values_at_point
 from pymc_indirect._blocks.first_step.findings import own_space
-from pymc_indirect._blocks.likelihood import likelihood_blocks
+from pymc_indirect._blocks.likelihood import LikelihoodBlock, likelihood_blocks
 from pymc_indirect._blocks.quadratic import QuadraticBlock, quadratic_blocks
+from pymc_indirect._graph.space import Space
 from pymc_indirect._messages import quoted
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import InputError
 from pymc_indirect.typing import Model
 
-
-def simulates(block: QuadraticBlock) -> bool:
-    return type(block).simulate is not QuadraticBlock.simulate
+Simulating: TypeAlias = QuadraticBlock | LikelihoodBlock
 
 
-def true_point(block: QuadraticBlock, truth: pd.Series) -> Array:
+def simulates(block: Simulating) -> bool:
+    return type(block).simulate not in (QuadraticBlock.simulate, LikelihoodBlock.simulate)
+
+
+def _space_of(block: Simulating) -> Space:
+    return own_space(block) if isinstance(block, QuadraticBlock) else Space.of(block.model)
+
+
+def true_point(block: Simulating, truth: pd.Series) -> Array:
     """The coordinates of the block's own space at ``truth``. Variables that only shape a prior may be left out."""
-    space = own_space(block)
-    needed = space.names(space.reaching([block.tensor("discrepancy")]))
+    space = _space_of(block)
+    key = "discrepancy" if isinstance(block, QuadraticBlock) else "log likelihood"
+    needed = space.names(space.reaching([block.tensor(key)]))
     if missing := [n for n in space.labels if n not in truth and (n in needed or n.split("[")[0] in needed)]:
         raise InputError(f"pmi.monte_carlo: truth lacks {quoted(missing)}.")
     natural = pd.Series(space.natural(space.initial_point[None])[0], space.labels)
     return space.from_natural(truth.reindex(space.labels).fillna(natural).to_numpy())
 
 
-def simulate_at(block: QuadraticBlock, point: Array, rng: np.random.Generator) -> Any:
-    space = own_space(block)
-    return block.simulate(values_at_point(block, space, point), rng)
+def simulate_at(block: Simulating, point: Array, rng: np.random.Generator) -> Any:
+    return block.simulate(values_at_point(block, _space_of(block), point), rng)
 
 
-def own_simulation(model: Model, truth: pd.Series) -> Callable[[np.random.Generator], Any]:
+def own_simulation(model: Model, truth: pd.Series, caller: str) -> Callable[[np.random.Generator], Any]:
     """A function that makes a data set for each block at ``truth``."""
-    blocks = [] if model is None else quadratic_blocks(model)
-    if not blocks or not all(map(simulates, blocks)) or model.observed_RVs or len(_with_data(model)) > len(blocks):
+    blocks: list[Simulating] = [] if model is None else [*quadratic_blocks(model), *likelihood_blocks(model)]
+    if not blocks or not all(map(simulates, blocks)) or model.observed_RVs:
         raise InputError(
-            "pmi.monte_carlo: this model cannot simulate all its own data. Pass data=, a function of a Generator."
+            f"{caller}: this model cannot simulate all its own data. Pass data=, a function of a Generator."
         )
     return partial(_simulate, blocks, [true_point(block, truth) for block in blocks])
 
 
-def _simulate(blocks: list[QuadraticBlock], points: list[Array], rng: np.random.Generator) -> Any:
+def _simulate(blocks: list[Simulating], points: list[Array], rng: np.random.Generator) -> Any:
     drawn = {block.name: simulate_at(block, point, rng) for block, point in zip(blocks, points, strict=True)}
     return drawn if len(blocks) > 1 else drawn[blocks[0].name]
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.stats import binomtest
 
 from pymc_indirect._messages import quoted, warn
 from pymc_indirect._plots import results as plots
@@ -25,7 +26,7 @@ class MonteCarlo(Summarized):
     """``estimate``, ``std_error``, ``lower`` and ``upper``, by replication, estimator and parameter."""
     table: pd.DataFrame
     """Bias, sd, RMSE and coverage among the replications that worked, and the share of ``failures``. Each has its
-    Monte Carlo standard error in a column ending in ``_mcse``."""
+    Monte Carlo standard error in a column ending in ``_mcse``, and coverage has a 95% Wilson interval too."""
     rates: pd.DataFrame
     """How often tests reject at the level 1 - ``prob``, and the means of plain numbers that estimators return."""
     messages: pd.DataFrame
@@ -57,9 +58,11 @@ def _without_numbers(message: str) -> str:
     return re.sub(r"[-+\d.e]*\d", "", message)
 
 
-_FIGURES = ["truth"] + [
-    f"{name}{suffix}" for name in ("bias", "sd", "rmse", "coverage", "failures") for suffix in ("", "_mcse")
-]
+_FIGURES = (
+    ["truth"]
+    + [f"{name}{suffix}" for name in ("bias", "sd", "rmse", "coverage", "failures") for suffix in ("", "_mcse")]
+    + ["coverage_lower", "coverage_upper"]
+)
 
 
 def _mean_and_mcse(values: pd.Series) -> tuple[float, float]:
@@ -84,6 +87,9 @@ def _figures(rows: pd.DataFrame, truth: float, replications: int) -> dict[str, f
     intervals = worked.dropna(subset=["lower", "upper"]) if np.isfinite(truth) else worked[:0]
     covers = (intervals["lower"] <= truth) & (truth <= intervals["upper"])
     figures["coverage"], figures["coverage_mcse"] = _mean_and_mcse(covers)
+    if len(covers):
+        wilson = binomtest(int(covers.sum()), len(covers)).proportion_ci(method="wilson")
+        figures["coverage_lower"], figures["coverage_upper"] = wilson
     figures["failures"] = failures = 1 - len(worked) / replications
     figures["failures_mcse"] = np.sqrt(failures * (1 - failures) / replications)
     return figures

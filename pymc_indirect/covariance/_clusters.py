@@ -33,14 +33,14 @@ class Cluster(Estimator):
         self._labelled: pd.Series | None = groups if has_index and isinstance(groups, pd.Series) else None
         if np.ndim(groups) != 1:
             raise InputError(f"Cluster: groups must hold one label a row, but has shape {np.shape(groups)}.")
-        self._codes, labels = pd.factorize(pd.Series(groups))
-        if (self._codes < 0).any():
-            raise InputError(f"Cluster: groups is missing in row {int(np.argmin(self._codes))}.")
+        self.codes, labels = pd.factorize(pd.Series(groups))
+        if (self.codes < 0).any():
+            raise InputError(f"Cluster: groups is missing in row {int(np.argmin(self.codes))}.")
         self.clusters = len(labels)
         self.center = center
         self.debias = debias
-        rows = np.arange(len(self._codes))
-        self._members = sparse.csr_array((np.ones(len(rows)), (self._codes, rows)))
+        rows = np.arange(len(self.codes))
+        self._members = sparse.csr_array((np.ones(len(rows)), (self.codes, rows)))
 
     def __repr__(self) -> str:
         debias = ", debias=True" if self.debias else ""
@@ -55,12 +55,12 @@ class Cluster(Estimator):
     def take(self, rows: Array) -> "Cluster":
         """The estimator for the same rows in this order."""
         self._check_rows(len(rows), "Cluster")
-        return Cluster(self._codes[rows], self.center, debias=self.debias)
+        return Cluster(self.codes[rows], self.center, debias=self.debias)
 
     def _check_rows(self, rows: int, label: str) -> None:
-        if rows != len(self._codes):
+        if rows != len(self.codes):
             raise InputError(
-                f"{label}: groups has {len(self._codes)} labels for {rows} rows. Drop the same rows from both."
+                f"{label}: groups has {len(self.codes)} labels for {rows} rows. Drop the same rows from both."
             )
 
     def check(self, rows: int, statistics: int, label: str) -> None:
@@ -76,7 +76,7 @@ class Cluster(Estimator):
     def smooth(self, rows: Array, setting: float) -> Array:
         self._check_rows(len(rows), "Cluster")
         factor = self.clusters / (self.clusters - 1) if self.debias else 1.0
-        return (factor * (self._members @ rows))[self._codes]
+        return (factor * (self._members @ rows))[self.codes]
 
     def resamples(self, data: Array, draws: int, rng: np.random.Generator) -> Iterator[list[Array]]:
         members = np.split(self._members.indices, self._members.indptr[1:-1])

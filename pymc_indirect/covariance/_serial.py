@@ -36,10 +36,10 @@ class _Serial(Estimator):
         # K is symmetric, so time may as well run backwards.
         if timeline.order is None or timeline.newest_first:
             return self
-        return _InTimeOrder(self, timeline.order)
+        return InTimeOrder(self, timeline.order)
 
 
-class _InTimeOrder(Estimator):
+class InTimeOrder(Estimator):
     """A serial estimator for rows that are shuffled. They stay so, since other arrays may belong to them."""
 
     serial = True
@@ -48,7 +48,7 @@ class _InTimeOrder(Estimator):
         self.estimator = estimator
         self.center = estimator.center
         self._order = order
-        self._places = np.argsort(order)
+        self.places = np.argsort(order)
 
     def __repr__(self) -> str:
         return repr(self.estimator)
@@ -60,7 +60,7 @@ class _InTimeOrder(Estimator):
         return self.estimator.tune(rows[self._order])
 
     def smooth(self, rows: Array, setting: float) -> Array:
-        return self.estimator.smooth(rows[self._order], setting)[self._places]
+        return self.estimator.smooth(rows[self._order], setting)[self.places]
 
     def check(self, rows: int, statistics: int, label: str) -> None:
         self.estimator.check(rows, statistics, label)
@@ -68,7 +68,7 @@ class _InTimeOrder(Estimator):
     def resamples(self, data: Array, draws: int, rng: np.random.Generator) -> Iterator[list[Array]]:
         for groups in self.estimator.resamples(data[self._order], draws, rng):
             # Each drawn row takes the place of the one that is at its position in time.
-            yield [self._order[np.concatenate(groups)][self._places]]
+            yield [self._order[np.concatenate(groups)][self.places]]
 
 
 class HAC(_Serial):

@@ -14,10 +14,9 @@ from pymc_indirect._fitting.reporting import DeltaMethod
 from pymc_indirect._fitting.results import Fit
 from pymc_indirect._graph.draws import evenly_spaced
 from pymc_indirect._messages import quoted
-from pymc_indirect._numerics import linalg
-from pymc_indirect._numerics.constants import NORMAL_IQR, TINY
+from pymc_indirect._numerics.constants import NORMAL_IQR
 from pymc_indirect._numerics.optimize import multistart
-from pymc_indirect._typing import Array
+from pymc_indirect._typing import Array, Intervals
 
 _PROBES = 20
 """The search starts from the best of about this many draws."""
@@ -46,7 +45,7 @@ class Classical:
     warnings: list[str] = field(default_factory=list)
 
 
-def analyse(problem: Problem, points: Array) -> Classical:
+def analyse(problem: Problem, points: Array, intervals: Intervals) -> Classical:
     """The search starts from the first step and the best of ``points``, and from nowhere else."""
     probes = evenly_spaced(points, _PROBES)
     if problem.blocks:
@@ -55,7 +54,7 @@ def analyse(problem: Problem, points: Array) -> Classical:
         probes = np.vstack([probes, problem.first_step_estimates()])
         best = multistart.polish(objective, probes[objective.evaluate(probes).argmin()])
         local = linearize(problem, criterion, best.x, optimum=best)
-        result, _ = build_fit(problem, criterion, [best], priors=False, local=local)
+        result, _ = build_fit(problem, criterion, [best], priors=False, local=local, intervals=intervals)
     else:
         result, _ = maximize_likelihood(problem, 1, np.random.default_rng(0), priors=False, known=probes)
     found = Classical(result, pd.concat([result.params, result.std_errors], axis=1), warnings=list(result.notes))
@@ -64,7 +63,7 @@ def analyse(problem: Problem, points: Array) -> Classical:
         _judge_fit(found)
     elif result.j_test.pvalue < _LEVEL:
         found.warnings.append(f"The J test rejects (p = {result.j_test.pvalue:.2g}). Drop the moments that you doubt.")
-    _judge_identification(problem, local if problem.blocks else None, found)
+    _judge_identification(problem, found)
     return found
 
 
@@ -108,37 +107,20 @@ def _judge_fit(found: Classical) -> None:
         )
 
 
-def _judge_identification(problem: Problem, local: Linearization | None, found: Classical) -> None:
+def _judge_identification(problem: Problem, found: Classical) -> None:
     space, errors = problem.space, found.fit.std_errors
     quartiles = np.quantile(space.natural(space.prior_sample), [0.25, 0.75], axis=0)
     ratio = found.parameters["error / prior sd"] = errors * NORMAL_IQR / (quartiles[1] - quartiles[0])
     weak = (ratio > _WEAK_RATIO).to_numpy() & np.isfinite(errors)
     if len(errors) == space.size:  # otherwise a simplex is involved, and coordinates do not line up with values
         weak &= space.proper
-    flat = np.zeros(len(errors), dtype=bool) if local is None else _flat(problem, local) & np.isfinite(errors)
-    advice = "Add statistics that respond to it, fix it, or use pmi.robust_set." if local else "Add data, or fix it."
+    advice = (
+        "Add statistics that respond to it, fix it, or use pmi.robust_set."
+        if problem.blocks
+        else "Add data, or fix it."
+    )
     if weak.any():
         found.warnings.append(
             f"The data say little about {quoted(errors.index[weak])} beyond its prior, so it is weakly identified. "
             f"{advice}"
         )
-    if (flat := flat & ~weak).any():
-        found.warnings.append(
-            f"The fit hardly worsens at one end of the interval for {quoted(errors.index[flat])}, so it is weakly "
-            f"identified and that interval is too short. {advice}"
-        )
-
-
-def _flat(problem: Problem, local: Linearization) -> Array:
-    """Marks parameters for which a step of two standard errors moves the statistics by less than one."""
-    space = problem.space
-    whiten = linalg.inverse_root(local.variance)
-    covariance, _ = local.sandwich()
-    steps = 2 * covariance / np.sqrt(np.maximum(np.diag(covariance), TINY))[:, None]
-    flat = np.zeros(space.size, dtype=bool)
-    for side in (steps, -steps):
-        if (inside := space.box.contains(local.x + side)).any():
-            moved = (local.criterion.standardized(local.x + side[inside]) - local.standardized) @ whiten.T
-            linear = side[inside] @ local.jacobian.T @ whiten.T
-            flat[inside] |= np.linalg.norm(moved, axis=1) < 0.5 * np.linalg.norm(linear, axis=1)
-    return DeltaMethod(space, local.x).affected_by(flat)

@@ -18,7 +18,7 @@ from pymc_indirect._plots import diagnosis as plots
 from pymc_indirect._results import Summarized, Summary
 from pymc_indirect._sampling import predictive
 from pymc_indirect._sampling.sandwich import check_same_target
-from pymc_indirect._typing import Array
+from pymc_indirect._typing import Array, Intervals
 from pymc_indirect._validation import listed_names
 from pymc_indirect.diagnostics.classical import analyse
 from pymc_indirect.diagnostics.draws import describe_draws, describe_sampler, judge_chains, judge_failures, judge_spread
@@ -182,7 +182,7 @@ def diagnose(idata: InferenceData | Fit, *, model: Model | None = None) -> Diagn
             facts["Intervals"] = "The draws only locate a set. For intervals use pmi.identified_set."
             statistics = _slack(problem, points)
         elif not space.discrete:
-            classical = analyse(problem, points)
+            classical = analyse(problem, points, _intervals_of(idata, posterior))
             facts["J test"] = str(classical.fit.j_test)
             statistics = classical.statistics
     if posterior is not None:
@@ -215,6 +215,13 @@ def diagnose(idata: InferenceData | Fit, *, model: Model | None = None) -> Diagn
         _problem=problem,
         _samples=samples,
     )
+
+
+def _intervals_of(result: InferenceData | Fit, posterior: xr.Dataset | None) -> Intervals:
+    calibrated = (
+        result.calibration is not None if posterior is None else posterior.attrs.get("intervals") == "calibrated"
+    )
+    return "calibrated" if calibrated else "asymptotic"
 
 
 def _slack(problem: Problem, points: Array) -> pd.DataFrame:

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from pytensor import tensor as pt
+from scipy.linalg import solve_discrete_lyapunov
 
 from pymc_indirect._messages import near_misses, quoted
-from pymc_indirect._typing import Data
-from pymc_indirect._validation import count
+from pymc_indirect._numerics import linalg
+from pymc_indirect._typing import Data, Seed
+from pymc_indirect._validation import count, integer_seed
 from pymc_indirect.data import as_array, read
 from pymc_indirect.data._timeline import Timeline
 from pymc_indirect.dsge import _kalman as kalman
@@ -161,6 +163,23 @@ class Filter:
                 pvalues[j] = mean_test.pvalue(deviations, own)
         columns = {"data": np.nanmean(self._data, axis=0), "model": self._means, "pvalue": pvalues}
         return pd.DataFrame(columns, list(self.indicators))
+
+    def simulate(self, random_seed: Seed = None) -> pd.DataFrame:
+        """A data set from the model's stationary law, with the dates and the gaps of the observed one."""
+        if is_tensor(self.log_likelihood):
+            raise InputError("simulate needs a solution of numbers.")
+        rng = np.random.default_rng(integer_seed(random_seed))
+        width = len(self._sds)
+        states = len(self._system) - width
+        transition, impact = np.hsplit(self._system[width:], [states])
+        state = np.zeros(states)
+        if states:
+            state = rng.standard_normal(states) @ linalg.root(solve_discrete_lyapunov(transition, impact @ impact.T))
+        data = self._means + self._sds * rng.standard_normal(self._data.shape)
+        for row, shocks in zip(data, rng.standard_normal((len(data), impact.shape[1])), strict=True):
+            series, state = np.split(self._system @ np.concatenate([state, shocks]), [width])
+            row += series
+        return pd.DataFrame(np.where(np.isnan(self._data), np.nan, data), self._index, list(self.indicators))
 
     def smooth(self, ahead: int = 0) -> xr.Dataset:
         """Means and standard deviations given all the data, and for ``ahead`` periods beyond them.

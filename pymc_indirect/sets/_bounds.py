@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_indirect._graph.parameters import element_labels
 from pymc_indirect._messages import quoted
-from pymc_indirect._typing import Array
+from pymc_indirect._typing import Array, Intervals
 from pymc_indirect._validation import listed_names, probability
 from pymc_indirect.errors import InputError
 from pymc_indirect.sets._level_sets import LevelSets
@@ -20,7 +20,12 @@ _LARGEST_DEFAULT_DETERMINISTIC = 10
 
 
 def identified_set(
-    idata: InferenceData, *, prob: float = 0.95, var_names: Sequence[str] | None = None, model: Model | None = None
+    idata: InferenceData,
+    *,
+    prob: float = 0.95,
+    var_names: Sequence[str] | None = None,
+    model: Model | None = None,
+    intervals: Intervals = "asymptotic",
 ) -> pd.DataFrame:
     """The range of each parameter and Deterministic over the set that the moment inequalities allow.
 
@@ -28,9 +33,11 @@ def identified_set(
     for all rows at once. ``estimate_lower`` and ``estimate_upper`` bound the set that fits the sample best. The draws
     only start the search for these bounds, and the priors only limit it: a credible interval would not cover.
 
-    ``var_names`` defaults to the free variables, and the Deterministics that have at most 10 elements.
+    ``var_names`` defaults to the free variables, and the Deterministics that have at most 10 elements. With
+    ``intervals="calibrated"`` the critical value allows for the bias and the noise in the moments' estimated variance,
+    which matter under serial correlation and with few clusters.
     """
-    return bounds(LevelSets(idata, model, "pmi.identified_set"), probability(prob), var_names)[0]
+    return bounds(LevelSets(idata, model, "pmi.identified_set", intervals), probability(prob), var_names)[0]
 
 
 def bounds(sets: LevelSets, prob: float, var_names: Sequence[str] | None) -> tuple[pd.DataFrame, float]:

@@ -15,8 +15,10 @@ from pymc_indirect._graph.draws import points_at, posterior_of
 from pymc_indirect._messages import warn
 from pymc_indirect._numerics import linalg
 from pymc_indirect._numerics.constants import TINY
-from pymc_indirect._typing import Array
+from pymc_indirect._typing import Array, Intervals
+from pymc_indirect._validation import choice
 from pymc_indirect.errors import IdentificationWarning, InputError
+from pymc_indirect.sets import _critical
 from pymc_indirect.typing import InferenceData, Model
 
 _MOST_DRAWS = 4000
@@ -66,7 +68,8 @@ def _generations(size: int) -> int:
 class LevelSets:
     """Q(x), the sum of squared t statistics of what is violated, and infinite where the priors rule x out."""
 
-    def __init__(self, idata: InferenceData, model: Model, caller: str) -> None:
+    def __init__(self, idata: InferenceData, model: Model, caller: str, intervals: Intervals = "asymptotic") -> None:
+        self._calibrated = choice(intervals, f"{caller}: intervals", ("asymptotic", "calibrated")) == "calibrated"
         posterior_of(idata, caller)
         problem = Problem(model, caller, quadratic=False)
         if len(problem.inequalities) != 1 or problem.blocks or problem.likelihoods or problem.model.observed_RVs:
@@ -94,6 +97,7 @@ class LevelSets:
         if self.values.min() > 0:
             self._add(self.minimize(self.criterion, self.values, _CRITERION_TOLERANCE))
         self.least = float(self.values.min())
+        self._binding_rows: Array | None = None
         self.nobs = self.rows(self.points[:1]).shape[1]
         self.kappa = np.sqrt(np.log(self.nobs))
         """Inequalities that hold by more standard errors than this count as slack (Andrews and Soares, 2010)."""
@@ -167,11 +171,16 @@ class LevelSets:
         if not places:
             return np.zeros(1)
         stacked = np.hstack(columns)
-        root = linalg.root(stacked.T @ estimator.smooth(stacked, setting) / self.nobs)
+        if self._calibrated:
+            root, df = _critical.calibrated_root(stacked, estimator)
+        else:
+            root, df = linalg.root(stacked.T @ estimator.smooth(stacked, setting) / self.nobs), np.inf
+        self._binding_rows = stacked
         root = root[np.linalg.norm(root, axis=1) > _NEGLIGIBLE_FACTOR]
-        squares = squared_violations(
-            self.block, rng.standard_normal((_LIMIT_DRAWS, len(root))) @ root, np.concatenate(places)
-        )
+        t = rng.standard_normal((_LIMIT_DRAWS, len(root))) @ root
+        if np.isfinite(df):
+            t /= np.sqrt(rng.chisquare(df, (_LIMIT_DRAWS, 1)) / df)
+        squares = squared_violations(self.block, t, np.concatenate(places))
         return np.add.reduceat(squares, np.cumsum([0, *map(len, places[:-1])]), axis=1).max(axis=1)
 
     def _standardized(self, x: Array) -> Array:
@@ -194,4 +203,8 @@ class LevelSets:
             if self.least > 2 * suprema.max():
                 raise InputError(f"{message} The identified set is empty.")
             warn(f"{message} The data reject the moments at the {_REJECTION_LEVEL:.0%} level.", IdentificationWarning)
+        if self._binding_rows is not None:
+            _critical.check(
+                self._binding_rows, self.block.covariance_estimator, self.caller, calibrated=self._calibrated
+            )
         return max(self.least + float(np.quantile(suprema, prob)), self.estimate_level)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_indirect._messages import collected_warnings
-from pymc_indirect._typing import Data
+from pymc_indirect._typing import Data, Intervals
 from pymc_indirect._validation import count, probability
 from pymc_indirect._weights import independent
 from pymc_indirect.data import Layout, as_array, read
@@ -80,13 +80,18 @@ def wedges(errors: Data, signs: int | Sequence[int] = 1) -> pd.DataFrame:
 
 
 def points(
-    idata: InferenceData, *, prob: float | None = 0.95, size: int = 200, model: Model | None = None
+    idata: InferenceData,
+    *,
+    prob: float | None = 0.95,
+    size: int = 200,
+    model: Model | None = None,
+    intervals: Intervals = "asymptotic",
 ) -> pd.DataFrame:
     """Parameter values in the confidence region of ``pmi.identified_set``: its extreme points, and ``size`` draws.
 
-    With ``prob=None`` they lie in the estimated set.
+    With ``prob=None`` they lie in the estimated set. ``intervals`` is as there.
     """
-    sets = LevelSets(idata, model, "pmi.sets.points")
+    sets = LevelSets(idata, model, "pmi.sets.points", intervals)
     drawn, space = len(sets.points), sets.space
     level = bounds(sets, probability(prob or 0.95), [rv.name for rv in space.rvs])[1]
     inside = np.flatnonzero(sets.values <= (sets.estimate_level if prob is None else level))

@@ -100,7 +100,8 @@ def test_misfit_simulation_noise_and_uncorrected_draws_are_reported():
     model, _ = normal_model(
         observed=np.exp(Y / 3), auxiliary=pmi.auxiliary.Moments(3), replications=1, weights="diagonal"
     )
-    idata = sample(model, 150)
+    with pytest.warns(errors.CoverageWarning, match="J test rejects"):
+        idata = sample(model, 150)
     report = pmi.diagnose(from_groups({"posterior": to_groups(idata)["quasi_posterior"]}), model=model)
     for text in ('most of all in "', "50% of the variance", "Apply pmi.sandwich", "under 400"):
         assert warned(report, text), text
@@ -123,7 +124,7 @@ def test_weak_and_failed_identification_name_the_parameters():
     assert warned(report, 'do not identify "a" and "b"') and warned(report, 'little about "c" beyond')
     with pm.Model():
         MinimumDistance("md", [pm.math.tanh(pm.Normal("x", 0, 30))], observed=[0.93], covariance=[0.01], nobs=50)
-        with pytest.warns(errors.IdentificationWarning, match="Another optimum"):
+        with pytest.warns(errors.CoverageWarning), pytest.warns(errors.IdentificationWarning, match="Another optimum"):
             result = pmi.fit()
         assert warned(pmi.diagnose(result), 'one end of the interval for "x"')
 

@@ -8,7 +8,7 @@ import pymc as pm
 import pytest
 import statsmodels.api as sm
 from scipy import optimize, stats
-from toys import N, Y, exact_estimate, location_scale, mean_and_sd, normal_model
+from toys import N, Y, allows_coverage_warnings, exact_estimate, location_scale, mean_and_sd, normal_model
 
 import pymc_indirect as pmi
 from pymc_indirect import auxiliary as aux
@@ -65,6 +65,7 @@ def test_overidentified_fit_agrees_with_a_plain_computation():
 
 
 @pytest.mark.parametrize("weights", ["optimal", [1.0, 30.0, 0.2]])
+@allows_coverage_warnings  # over many data sets, a few are warned of
 def test_coverage_and_size_of_the_j_test(weights):
     rng, repeats = np.random.default_rng(1), 250
     model, block = ma1_model(ma1(rng.standard_normal(401), 0.4), replications=4, weights=weights, covariance_draws=200)

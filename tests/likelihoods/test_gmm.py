@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 import pytest
 from linearmodels.iv import IVGMM, IVGMMCUE
 from scipy.signal import lfilter
-from toys import REFERENCE, iv_data, iv_model, iv_moments, potential
+from toys import REFERENCE, allows_coverage_warnings, iv_data, iv_model, iv_moments, potential
 
 import pymc_indirect as pmi
 from pymc_indirect._graph.evaluator import Evaluator
@@ -57,6 +57,7 @@ def test_continuous_updating_equals_linearmodels(symbolic):
 
 
 @pytest.mark.parametrize("row", list(pd.read_csv(REFERENCE / "hac.txt", sep=" ").itertuples()))
+@allows_coverage_warnings  # the sample is short and persistent
 def test_hac_fits_equal_r_gmm(row):
     t = np.arange(1.0, 121)
     z = np.column_stack([np.sin(t), np.cos(t**2), np.sin(t / 3) + np.cos(5 * t**1.5)])

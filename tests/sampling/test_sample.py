@@ -5,7 +5,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from quadrature import assert_matches, grid_posterior, midpoints
-from toys import N, Y, exact_estimate, location_scale, normal_model
+from toys import N, Y, allows_coverage_warnings, exact_estimate, location_scale, normal_model
 
 import pymc_indirect as pmi
 from pymc_indirect import auxiliary as aux
@@ -61,6 +61,7 @@ def reference(name, model):
 
 
 @pytest.mark.parametrize("name", TARGETS)
+@allows_coverage_warnings  # one target has its mode near a bound
 def test_emulator_matches_quadrature(name):
     model = build(name)
     idata = pmi.sample(chains=2, model=model, **QUIET)
@@ -112,6 +113,7 @@ def test_effective_size_is_honest_when_draws_repeat():
 
 
 @pytest.mark.parametrize("forks", [True, False])
+@allows_coverage_warnings  # the mode is near a bound
 def test_results_do_not_depend_on_the_workers(monkeypatch, forks):
     monkeypatch.setattr("pymc_indirect._runtime.workers.can_fork", lambda: forks)
     model = build("bounded")
@@ -124,6 +126,7 @@ def test_results_do_not_depend_on_the_workers(monkeypatch, forks):
     np.testing.assert_array_equal(serial.posterior["a"], parallel.posterior["a"])
 
 
+@allows_coverage_warnings  # the mode is near a bound
 def test_cheap_differentiable_criteria_go_to_nuts(caplog):
     model = build("bounded", symbolic=True)
     idata = pmi.sample(4000, chains=2, model=model, **QUIET)
@@ -141,6 +144,7 @@ def test_separate_modes_keep_a_cheap_criterion_from_nuts():
     assert_matches(idata, *reference("two modes", model))
 
 
+@allows_coverage_warnings  # the mode is near a bound
 def test_a_failed_emulator_falls_back_and_says_so(monkeypatch):
     def misplaced(chain, count, plain=Chain.propose):
         points, density = plain(chain, count)
@@ -208,6 +212,7 @@ def test_results_survive_netcdf(tmp_path):
     np.testing.assert_array_equal(pmi.sandwich(loaded, model=model).posterior["mu"], idata.posterior["mu"])
 
 
+@allows_coverage_warnings
 def test_a_sharp_misfit_at_a_bound_is_emulated():
     """The mode sits at a bound, and the residual there is 70 standard errors long."""
 

@@ -2,7 +2,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
-from toys import iv_data, iv_model, iv_moments
+from toys import allows_coverage_warnings, iv_data, iv_model, iv_moments
 
 import pymc_indirect as pmi
 from pymc_indirect._compat import from_groups, to_groups
@@ -84,6 +84,7 @@ def test_several_blocks_beside_a_likelihood():
     assert float(draws.std()) == pytest.approx(error, rel=0.05)
 
 
+@allows_coverage_warnings  # the mode is near a bound
 def test_corrected_draws_stay_in_the_support():
     with pm.Model():
         MinimumDistance("md", pm.Uniform("p", 0, 1), observed=0.97, covariance=0.01, nobs=1, scale=100)

@@ -23,7 +23,7 @@ from pymc_indirect.data._labels import has_labels
 from pymc_indirect.data._layout import ShapeError
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops.arguments import as_parameter, parameter_names, unpacked
-from pymc_indirect.ops.simulation import graphs, resampling, validation
+from pymc_indirect.ops.simulation import graphs, jackknife, resampling, validation
 from pymc_indirect.ops.simulation.matching import Matching
 from pymc_indirect.ops.simulation.new_data import check_new_index, conform
 from pymc_indirect.ops.simulation.observed import Observed, read_exogenous, rows_for, with_exogenous
@@ -273,6 +273,14 @@ class Binding:
     def resample(self, values: Array, estimator: Estimator, draws: int, seed: int) -> Array:
         """A row of statistics for each of ``draws`` bootstrap samples of the observed data."""
         return resampling.statistics_of_samples(self._matching, values, self._for_rows(estimator), draws, seed)
+
+    def jackknife(self, observed: Array, values: Array, estimator: Estimator | None = None) -> Array | None:
+        """How the statistics of the data set ``values`` change when each group of rows is left out; None on failure.
+
+        The groups are those that suit ``observed`` and any ``estimator``. See ``QuadraticBlock.jackknife``.
+        """
+        estimator = self._for_rows(estimator) if isinstance(estimator, Cluster) else estimator
+        return jackknife.deviations(self._matching, values, jackknife.groups_of(self._matching, observed, estimator))
 
     def data_tensor(self, noise: Tensor, params: Sequence[Parameter]) -> Tensor:
         """The simulated data sets as a differentiable tensor. ``noise`` is the shocks, or else the seed."""

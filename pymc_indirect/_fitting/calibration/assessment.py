@@ -1,0 +1,90 @@
+"""The calibrated error of an estimate, and the one that the asymptotic intervals are judged against."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from pymc_indirect._blocks.quadratic import QuadraticBlock
+from pymc_indirect._fitting.calibration.contribution import Cause, Contribution, total
+from pymc_indirect._fitting.calibration.local_model import LocalBlock
+from pymc_indirect._fitting.calibration.neighbourhood import Neighbourhood
+from pymc_indirect._fitting.calibration.rows import RowSample
+from pymc_indirect._fitting.calibration.simulated import SimulatedSample
+
+_REJECTED = 0.01
+"""At this level of the J test, the default check pays for the whole calibration."""
+
+
+class Assessment:
+    """Splits a model's noise into independent sources, and adds up what each contributes.
+
+    Attributes
+    ----------
+    samples
+        The sources that have per-observation moments.
+    others
+        The remaining blocks. Those that cannot leave data out contribute the Sigma that they state.
+    """
+
+    def __init__(self, near: Neighbourhood) -> None:
+        self.near = near
+        problem = near.problem
+        with_rows = [i for i, block in enumerate(problem.blocks) if block.covariance_estimator is not None]
+        paired = {i for group in problem.paired for i in group}
+        groups = [*problem.paired, *([i] for i in with_rows if i not in paired)]
+        self.samples = [RowSample(near, group) for group in groups]
+        self.others = [SimulatedSample(near, i) for i in range(len(problem.blocks)) if i not in with_rows]
+
+    @property
+    def without_jackknife(self) -> list[QuadraticBlock]:
+        """The blocks that have data to leave out, and failed to."""
+        return [other.block for other in self.others if other.deviations is None and other.block.has_jackknife]
+
+    @cached_property
+    def _in_sample(self) -> list[LocalBlock]:
+        near = self.near
+        blocks = {
+            other.position: near.local_block(other.position, near.rough_slopes(other.position)) for other in self.others
+        }
+        for sample in self.samples:
+            blocks |= {i: _first_replicate(block) for i, block in sample.replicated.items()}
+        return [blocks[i] for i in sorted(blocks)]
+
+    @cached_property
+    def _contributions(self) -> tuple[Contribution, Contribution]:
+        near, blocks = self.near, self._in_sample
+        pairs = [sample.jackknifed(blocks) for sample in self.samples]
+        pairs += [other.contributions(near.full_response(blocks, other.position)) for other in self.others]
+        rest = Contribution.known(near.likelihood_covariance(blocks), *([Cause.MISFIT] if near.misfits else []))
+        calibrated, expected = zip(*pairs, strict=True)
+        return total([*calibrated, rest]), total([*expected, rest])
+
+    @cached_property
+    def calibrated(self) -> Contribution | None:
+        """None if some replicate has no estimate."""
+        try:
+            with np.errstate(all="ignore"):
+                calibrated, _ = self._contributions
+        except np.linalg.LinAlgError:
+            return None
+        return calibrated if np.isfinite(calibrated.covariance).all() and np.isfinite(calibrated.bias).all() else None
+
+    def expected(self) -> Contribution:
+        """The best guess at the estimate's error. It goes to the cost of a jackknife only where that may matter."""
+        near = self.near
+        responses = [near.response[:, other.span] for other in self.others]
+        suspect = (
+            near.j_pvalue < _REJECTED
+            or any(sample.needs_jackknife for sample in self.samples)
+            or any(other.seems_noisier(response) for other, response in zip(self.others, responses, strict=True))
+        )
+        if suspect and self.calibrated is not None:
+            return self._contributions[1]
+        rest = near.covariance - sum(sample.asymptotic for sample in self.samples)
+        return total([Contribution.known(rest), *(sample.linear for sample in self.samples)])
+
+
+def _first_replicate(block: LocalBlock) -> LocalBlock:
+    fields = ("t", "jacobian", "sigma", "slopes", "first_t")
+    return replace(block, **{name: getattr(block, name)[:1] for name in fields})

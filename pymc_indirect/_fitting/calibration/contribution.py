@@ -1,0 +1,74 @@
+"""What one independent source of noise adds to the error of an estimate, and how such contributions add up."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+from scipy import special
+
+from pymc_indirect._numerics.constants import NORMAL_95, TINY
+from pymc_indirect._typing import Array
+
+_LEAST_DF = 2.0
+
+NORMAL_DF = 1e6
+"""Degrees of freedom beyond which t is normal for every purpose."""
+
+
+class Cause(Enum):
+    """Why asymptotic intervals may be too short."""
+
+    SERIAL = auto()
+    CLUSTERS = auto()
+    FEW_OBSERVATIONS = auto()
+    MANY_MOMENTS = auto()
+    MISFIT = auto()
+    SIMULATOR = auto()
+
+
+@dataclass(frozen=True)
+class Contribution:
+    """Vectors have one element for each coordinate."""
+
+    covariance: Array
+    df: Array
+    """The degrees of freedom of its diagonal."""
+    bias: Array
+    causes: frozenset[Cause] = frozenset()
+
+    @classmethod
+    def known(cls, covariance: Array, *causes: Cause) -> "Contribution":
+        """A covariance without noise of its own."""
+        return cls(covariance, np.full(len(covariance), NORMAL_DF), np.zeros(len(covariance)), frozenset(causes))
+
+    @property
+    def errors(self) -> Array:
+        return np.sqrt(np.abs(np.diag(self.covariance)))
+
+    def coverage(self, errors: Array) -> Array:
+        """How often the 95% normal intervals with these standard errors cover, if this is the whole truth."""
+        margin, scale = NORMAL_95 * errors, np.maximum(self.errors, TINY)
+        upper, lower = (margin - self.bias) / scale, (-margin - self.bias) / scale
+        return np.where(errors > 0, special.stdtr(self.df, upper) - special.stdtr(self.df, lower), 1.0)
+
+
+def total(parts: Sequence[Contribution]) -> Contribution:
+    """The degrees of freedom are Satterthwaite's."""
+    variances = np.array([np.diag(part.covariance) for part in parts])
+    shares = variances / np.maximum(variances.sum(axis=0), TINY)
+    inverse_df = (shares**2 / np.array([part.df for part in parts])).sum(axis=0)
+    return Contribution(
+        covariance=np.sum([part.covariance for part in parts], axis=0),
+        df=1 / np.maximum(inverse_df, 1 / NORMAL_DF),
+        bias=np.sum([part.bias for part in parts], axis=0),
+        causes=frozenset().union(*(part.causes for part in parts)),
+    )
+
+
+def degrees_of_freedom(terms: Array) -> Array:
+    """Those of the sum of squares of independent terms. They are fewer than the terms if a few of those dominate."""
+    squares = terms**2
+    shares = squares / np.maximum(squares.sum(axis=0), TINY)
+    spread = (shares**2).sum(axis=0) - 1 / len(terms)
+    return np.clip(2 / np.maximum(spread, TINY), min(_LEAST_DF, len(terms) - 1), len(terms) - 1)

@@ -1,0 +1,194 @@
+"""The estimator near its estimate: what the checks and the calibration know of it, each piece computed at first use."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from pymc_indirect._blocks.base import values_at_point
+from pymc_indirect._blocks.criterion import covariance_at
+from pymc_indirect._blocks.first_step.findings import Findings, first_step_estimates
+from pymc_indirect._blocks.quadratic import QuadraticBlock
+from pymc_indirect._fitting.calibration.local_model import LocalBlock, Weighting, reestimate
+from pymc_indirect._fitting.linearization import Linearization, trend_width
+from pymc_indirect._fitting.problem import Problem
+from pymc_indirect._numerics import differences, linalg
+from pymc_indirect._numerics.constants import TINY
+from pymc_indirect._typing import Array
+from pymc_indirect.typing import Values
+
+_NEGLIGIBLE = 1e-5
+"""A direction in which the estimate varies this little, relative to its standard errors, is held still."""
+
+_SMOOTH_STEP = 0.05
+"""Of first differences, in standard errors given the other parameters."""
+
+_CURVATURE_STEP = 0.25
+"""The same for second differences."""
+
+_PROBE = 1e-3
+"""The change in t by which the estimator's response to it is found."""
+
+_MISFIT_LEVEL = 0.05
+"""Where the J test does not reject at this level, the terms that a misfit multiplies are not worth evaluations."""
+
+
+class Neighbourhood:
+    """``local`` is the linearisation at the estimate, and ``prior_root`` a root of any priors' curvature in it.
+
+    Attributes
+    ----------
+    covariance, errors, hessian
+        The asymptotic ones, in the space's coordinates.
+    response
+        The asymptotic change in the estimate for a change in t.
+    axes
+        Columns along which the asymptotic covariance is the identity. The local model moves along them.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        local: Linearization,
+        j_pvalue: float,
+        prior_root: Array | None = None,
+        *,
+        with_penalty: bool = True,
+    ) -> None:
+        self.problem = problem
+        self.local = local
+        self.j_pvalue = j_pvalue
+        self.covariance, inverse_hessian = local.sandwich(prior_root=prior_root, with_penalty=with_penalty)
+        self.errors = np.sqrt(np.abs(np.diag(self.covariance)))
+        self.response = -inverse_hessian @ local.jacobian.T @ local.root.T @ local.root
+        root = linalg.root(self.covariance)
+        self.axes = root[np.linalg.norm(root / np.maximum(self.errors, TINY), axis=1) > _NEGLIGIBLE].T
+        self.spans = local.criterion.slices
+        self._other_hessian = local.likelihood_root.T @ local.likelihood_root + with_penalty * local.penalty_hessian
+        if prior_root is not None:
+            self._other_hessian += prior_root.T @ prior_root
+        weighted = local.root @ local.jacobian
+        self.hessian = weighted.T @ weighted + self._other_hessian
+
+    @property
+    def misfits(self) -> bool:
+        return bool(self.j_pvalue < _MISFIT_LEVEL)
+
+    def values(self, position: int, x: Array | None = None) -> Values:
+        """The values of a block's tensors, by default at the estimate."""
+        return values_at_point(self.problem.blocks[position], self.problem.space, self.local.x if x is None else x)
+
+    def sd(self, position: int) -> Array:
+        """What a block's sqrt(n) g is divided by to give t."""
+        return self.local.criterion.terms[position].sd
+
+    @cached_property
+    def unit_steps(self) -> Array:
+        """The change in each coordinate that moves t by one; zero for a coordinate that does not move it."""
+        norms = np.linalg.norm(self.local.jacobian, axis=0)
+        return np.where(norms > 0, np.minimum(1 / np.maximum(norms, TINY), self.problem.space.box.scale), 0.0)
+
+    def stencil(self, coordinate: int) -> tuple[Array, Array]:
+        """Two points for a derivative. One is the estimate, unless jumps call for a wide step on both sides."""
+        x = self.local.x
+        down, up = (room[coordinate] for room in self.problem.space.box.room(x))
+        direction = np.eye(len(x))[coordinate]
+        if self.problem.jagged:
+            width = trend_width(self.problem) * self.unit_steps[coordinate]
+            return x - min(width, down) * direction, x + min(width, up) * direction
+        step = _SMOOTH_STEP * self.unit_steps[coordinate]
+        return x, x + (min(step, up) if up >= min(step, down) else -min(step, down)) * direction
+
+    @cached_property
+    def curvature(self) -> Array:
+        """Along the axes. Under a misfit it includes the moments' second derivatives (Hall and Inoue, 2003)."""
+        local, box = self.local, self.problem.space.box
+        hessian = self._other_hessian
+        inside = (box.distance_to_bound(local.x) > _CURVATURE_STEP * self.unit_steps).all()
+        if self.misfits and inside and not self.problem.jagged:
+            weighted = local.root.T @ local.root @ local.standardized
+            steps = _CURVATURE_STEP * np.where(self.unit_steps > 0, self.unit_steps, box.scale)
+            _, second = differences.quadratic_model(
+                lambda points: local.criterion.standardized(points) @ weighted, local.x, steps, box
+            )
+            hessian = hessian + second
+        return self.axes.T @ hessian @ self.axes
+
+    def weighting(self, position: int) -> Weighting:
+        block = self.problem.blocks[position]
+        if block.weighting in ("given", "identity") or not block.covariance_varies:
+            return "fixed"
+        if block.weighting == "cue":
+            return "cue"
+        # A block that does not identify its parameters takes its first step together with the others.
+        return "iterated" if block.weighting == "iterated" or not Findings.of(block).identified else "two-step"
+
+    def weights_point(self, position: int) -> Array:
+        """Where a block's weights were computed."""
+        if self.weighting(position) != "two-step":
+            return self.local.x
+        block, space = self.problem.blocks[position], self.problem.space
+        own = space.reaching([block.tensor("discrepancy")])
+        return np.where(own, first_step_estimates([block], space)[0], self.local.x)
+
+    def local_block(self, position: int, slopes: Array | None) -> LocalBlock:
+        """A block in the sample itself. ``slopes`` are those of its variance by coordinate; None fixes its weights."""
+        block, local, span = self.problem.blocks[position], self.local, self.spans[position]
+        scales = np.outer(self.sd(position), self.sd(position))
+        weighting = "fixed" if slopes is None else self.weighting(position)
+        root, jacobian = local.root[span, span], local.jacobian[span]
+        sigma = block.get("covariance") / scales if weighting == "two-step" else local.variance[span, span]
+        slopes = np.zeros((len(local.x), *sigma.shape)) if slopes is None else slopes
+        return LocalBlock(
+            t=local.standardized[span][None],
+            jacobian=(jacobian @ self.axes)[None],
+            weights=root.T @ root,
+            weighting=weighting,
+            sigma=sigma[None],
+            slopes=np.tensordot(self.axes.T, slopes, 1)[None],
+            to_weights=partial(_weights, block),
+            first_t=(local.standardized[span] + jacobian @ (self.weights_point(position) - local.x))[None],
+            first_weights=block.get("first_weights") * scales if block.has("first_weights") else None,
+        )
+
+    def rough_slopes(self, position: int) -> Array | None:
+        """The slopes of the variance of a block without rows; None where they do not matter."""
+        if self.weighting(position) == "fixed" or not self.misfits:
+            return None
+        block, space, span = self.problem.blocks[position], self.problem.space, self.spans[position]
+        at_estimate = covariance_at(block, space, self.local.x, rough=True)
+        # A rough Sigma has the right changes, relative to itself.
+        scales = linalg.correlation(at_estimate)[1] / linalg.correlation(self.local.variance[span, span])[1]
+        slopes = np.zeros((space.size, *at_estimate.shape))
+        for k in np.flatnonzero(self.unit_steps).tolist():
+            start, end = self.stencil(k)
+            before = at_estimate if start is self.local.x else covariance_at(block, space, start, rough=True)
+            slopes[k] = (covariance_at(block, space, end, rough=True) - before) / (end[k] - start[k])
+        return np.nan_to_num(slopes, posinf=0.0, neginf=0.0) / np.outer(scales, scales)
+
+    def moves(self, blocks: list[LocalBlock]) -> Array:
+        """The change of the estimate in each replicate, in the space's coordinates."""
+        return reestimate(blocks, self.curvature)[0] @ self.axes.T
+
+    def full_response(self, blocks: list[LocalBlock], position: int) -> Array:
+        """Like ``response`` for one block's t, but through the first step and the curvature too."""
+        block = blocks[position]
+        probes = _PROBE * np.eye(block.t.shape[1] + 1, block.t.shape[1], -1)
+        probed = replace(block, t=block.t + probes, first_t=block.first_t + probes)
+        return self.moves([probed if other is block else other for other in blocks]).T / _PROBE
+
+    def likelihood_covariance(self, blocks: list[LocalBlock]) -> Array:
+        """The part of the covariance that is due to observed variables and other potentials."""
+        if not len(self.local.likelihood_root):
+            return np.zeros_like(self.covariance)
+        _, hessian = reestimate(blocks, self.curvature)
+        moves = self.axes @ np.linalg.solve(hessian, (self.local.likelihood_root @ self.axes).T)
+        return moves @ moves.T
+
+
+def _weights(block: QuadraticBlock, sigmas: Array) -> Array:
+    if (shrink := block.quadratic_options.shrink) is not None:
+        sigmas = np.array([shrink(sigma) for sigma in sigmas])
+    if block.weighting == "diagonal":
+        return block.scale * np.eye(sigmas.shape[1]) / np.diagonal(sigmas, axis1=1, axis2=2)[:, None]
+    return block.scale * np.linalg.inv(sigmas)

@@ -1,0 +1,109 @@
+"""The noise in the statistics of a block that matches them by simulation, measured on the data and not by the model.
+
+The jackknife of a statistic has a bias of its own, from dependence, from the joins that leaving rows out makes, or
+because the statistic is not smooth. Simulated data sets, whose variance is known, reveal it.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from pymc_indirect._fitting.calibration.contribution import NORMAL_DF, Cause, Contribution, degrees_of_freedom, total
+from pymc_indirect._fitting.calibration.neighbourhood import Neighbourhood
+from pymc_indirect._numerics.constants import TINY
+from pymc_indirect._numerics.statistics import cosines
+from pymc_indirect._typing import Array
+
+_CONTROLS = 10
+"""Simulated data sets that are jackknifed like the observed one."""
+
+# The data may vary more than the model says if their variance is this many times as large, and significantly so at the
+# first level. They do if it also differs from those of the controls at the second. Both are over all parameters.
+_HARMFUL_RATIO = 1.3
+_SCREENING_LEVEL = 0.03
+_CONTRADICTION_LEVEL = 0.03
+
+_EVIDENTLY_NOISIER = 1.35
+"""Controls that scatter this many times as much as normal ones would show that the statistics have heavy tails."""
+
+# The groups' autocorrelation widens an interval beyond the first number of its standard errors, and supports a warning
+# beyond the second.
+_EVIDENT_Z = 1.5
+_CONCLUSIVE_Z = 2.7
+
+
+class SimulatedSample:
+    """The block at ``position``. ``deviations`` is None if it cannot leave parts of its data out."""
+
+    def __init__(self, near: Neighbourhood, position: int) -> None:
+        self.near = near
+        self.position = position
+        self.block = near.problem.blocks[position]
+        self.span = near.spans[position]
+        self._values = near.values(position)
+        self.deviations = self._jackknife(None)
+
+    def _jackknife(self, simulated: int | None) -> Array | None:
+        deviations = self.block.jackknife(self._values, simulated)
+        return None if deviations is None else deviations * np.sqrt(self.block.nobs) / self.near.sd(self.position)
+
+    @cached_property
+    def _controls(self) -> list[Array]:
+        """Only a Sigma that comes from the model says what the variance of its data sets is."""
+        found = map(self._jackknife, range(_CONTROLS if self.block.covariance_varies else 0))
+        return [deviations for deviations in found if deviations is not None]
+
+    def by_model(self, response: Array) -> Array:
+        return response @ self.near.local.variance[self.span, self.span] @ response.T
+
+    def seems_noisier(self, response: Array) -> bool:
+        """A first look, which costs no simulation."""
+        if self.deviations is None:
+            return False
+        root = _variance_root(self.deviations @ response.T, _CONCLUSIVE_Z)
+        expected = (1 - self.block.simulation_share) * np.diag(self.by_model(response))
+        critical = special.chdtri(len(root), _SCREENING_LEVEL / len(response)) / len(root)
+        return bool(((root**2).sum(axis=0) > max(critical, _HARMFUL_RATIO) * expected).any())
+
+    def contributions(self, response: Array) -> tuple[Contribution, Contribution]:
+        """The calibrated one; and the model's, changed only where the data contradict it."""
+        if self.deviations is None:
+            return (Contribution.known(self.by_model(response)),) * 2
+        return self._measured(response, cautious=True), self._measured(response, cautious=False)
+
+    def _measured(self, response: Array, *, cautious: bool) -> Contribution:
+        """A variance that is too small by chance is worse than one too large, so the ``cautious`` believe more."""
+        assert self.deviations is not None
+        by_model, share = self.by_model(response), self.block.simulation_share
+        expected = (1 - share) * np.diag(by_model) + TINY
+        evidence = _EVIDENT_Z if cautious else _CONCLUSIVE_Z
+        root, *controls = (_variance_root(one @ response.T, evidence) for one in [self.deviations, *self._controls])
+        ratios = (root**2).sum(axis=0) / expected + TINY
+        surprise = np.log(ratios)
+        noise = np.full(len(ratios), np.sqrt(2 / len(root)))
+        if len(controls) > 1:
+            of_controls = np.array([(one**2).sum(axis=0) for one in controls]) / expected + TINY
+            ratios = ratios / of_controls.mean(axis=0)
+            surprise = surprise - np.log(of_controls).mean(axis=0)
+            # Groups with heavy tails make a variance noisier, in the controls as in the data.
+            inverse_df = np.mean([1 / degrees_of_freedom(one @ response.T) for one in self._controls], axis=0)
+            noise = np.maximum(noise, np.sqrt(2 * inverse_df))
+            spread = np.log(of_controls).std(axis=0, ddof=1)
+            noise = np.where(spread > _EVIDENTLY_NOISIER * noise, spread, noise)
+
+        contradicts = np.abs(surprise) > -special.ndtri(_CONTRADICTION_LEVEL / max(len(ratios), 2)) * noise
+        ratios = np.where(contradicts | (cautious & (ratios > 1)), ratios, 1.0)
+        df = np.where(contradicts, np.minimum(2 / noise**2, len(root)), NORMAL_DF)
+        # Where the data's own variance is used, so are their correlations.
+        source = root.T @ root if contradicts.any() and len(root) > len(ratios) else by_model
+        scales = np.sqrt(ratios * expected / np.maximum(np.diag(source), TINY))
+        causes = frozenset([Cause.SIMULATOR] if (ratios > _HARMFUL_RATIO).any() else [])
+        of_data = Contribution(source * np.outer(scales, scales), df, np.zeros(len(ratios)), causes)
+        return total([of_data, Contribution.known(share * by_model)])
+
+
+def _variance_root(groups: Array, evidence: float) -> Array:
+    """Long groups are nearly independent, so their persistence counts only beyond so many standard errors."""
+    rho = cosines.persistence(groups)
+    return cosines.variance_root(groups, np.where(rho > evidence / np.sqrt(len(groups)), rho, 0.0), aggregated=True)

@@ -1,0 +1,139 @@
+"""Warnings on intervals: where asymptotic ones are too short, and where no interval around the estimate will do."""
+
+import numpy as np
+
+from pymc_indirect._fitting.calibration.assessment import Assessment
+from pymc_indirect._fitting.calibration.contribution import Cause
+from pymc_indirect._fitting.calibration.neighbourhood import Neighbourhood
+from pymc_indirect._fitting.reporting import Note
+from pymc_indirect._messages import quoted
+from pymc_indirect._numerics import linalg
+from pymc_indirect._numerics.constants import TINY
+from pymc_indirect._typing import Array
+from pymc_indirect.errors import CoverageWarning
+
+LEAST_COVERAGE = 0.905
+"""A 95% interval that is predicted to cover less is warned of. Predictions for sound ones scatter down to here."""
+
+_LARGEST_BIAS = 0.7
+"""A correction of more calibrated standard errors than this leaves too much of the bias, and adds noise."""
+
+_WEAK_SIGNAL = 9
+"""With one statistic, a first-stage F below 1 plus this is weak (Staiger and Stock, 1997). With q, the bar falls as
+1 / sqrt(q), as the noise in F does (Mikusheva and Sun, 2022)."""
+
+_LOADING = 0.3
+"""A weak direction involves the parameters that it moves by this share of the largest move, in standard errors."""
+
+_OPPOSED_SHARE = 0.1
+"""A Jacobian can be near zero by chance only if some rows, with this share of the others' pull, go the other way."""
+
+_FLAT = 0.5
+"""A side of an interval is flat if the statistics move this share of what the Jacobian predicts."""
+
+_CAUSES = {
+    Cause.SERIAL: "the moments are too persistent for the covariance estimator",
+    Cause.CLUSTERS: "the clusters are few or uneven",
+    Cause.FEW_OBSERVATIONS: "a few observations carry much of the variance",
+    Cause.MANY_MOMENTS: "there are many moments for the sample, which biases the estimate and makes the weights noisy",
+    Cause.MISFIT: "the J test rejects, and a misfit adds variance that the usual formula leaves out",
+    Cause.SIMULATOR: "the data vary more than the block's covariance says",
+}
+
+
+def judge(assessment: Assessment, ignored: Array, *, calibrated: bool, normal: bool) -> list[Note]:
+    """``ignored`` marks coordinates that have been warned of. Intervals that are not ``normal`` follow a curved fit."""
+    near = assessment.near
+    space = near.problem.space
+    weak = _weak(assessment)
+    flat = _flat_sided(near) if normal else np.zeros(space.size, dtype=bool)
+    wandering = np.any([np.zeros(space.size, bool), *(sample.too_persistent for sample in assessment.samples)], axis=0)
+    messages = []
+    if names := space.names(weak & ~ignored):
+        messages.append(
+            f"{quoted(names)} is weakly identified, so no interval around the estimate covers reliably, calibrated or "
+            "not. Use pmi.robust_set, or add statistics that respond to it."
+        )
+    if names := space.names(flat & ~weak & ~ignored):
+        messages.append(
+            f"The fit hardly worsens at one end of the interval for {quoted(names)}, so it is weakly identified and "
+            "that interval is too short. Use pmi.robust_set or pmi.sample, or add statistics that respond to it."
+        )
+    if names := space.names(wandering & ~ignored):
+        messages.append(
+            f"The moments behind {quoted(names)} are so persistent that the sample holds only a few independent "
+            "stretches, and no interval covers reliably. Difference them, model the persistence, or add data."
+        )
+    ignored = ignored | weak | flat | wandering
+    messages += _of_calibrated(assessment, ignored) if calibrated else _of_asymptotic(assessment, ignored)
+    return [Note(message, CoverageWarning) for message in messages]
+
+
+def _of_asymptotic(assessment: Assessment, ignored: Array) -> list[str]:
+    if ignored.all():
+        return []
+    expected = assessment.expected()
+    coverage = np.where(ignored, 1.0, expected.coverage(assessment.near.errors))
+    names = assessment.near.problem.space.names(coverage < LEAST_COVERAGE)
+    if not names:
+        return []
+    causes = [text for cause, text in _CAUSES.items() if cause in expected.causes] or ["the sample is small"]
+    return [
+        f"The 95% interval for {quoted(names)} may cover only about {coverage.min():.0%} of the time, because "
+        f'{"; and ".join(causes)}. Pass intervals="calibrated".'
+    ]
+
+
+def _of_calibrated(assessment: Assessment, ignored: Array) -> list[str]:
+    calibrated = assessment.calibrated
+    if calibrated is None:
+        return [
+            "The intervals are not calibrated, because the estimate does not exist when some of the data are left out. "
+            "Drop the moments or parameters that rest on a single cluster or a few observations."
+        ]
+    messages = []
+    biased = np.abs(calibrated.bias) > _LARGEST_BIAS * calibrated.errors
+    if names := assessment.near.problem.space.names(biased & ~ignored):
+        messages.append(
+            f"The estimate of {quoted(names)} is too biased for a correction to mend its interval. Use fewer moments, "
+            'or weights that are not estimated from the same data, such as weights="identity".'
+        )
+    messages += [
+        f"{block.label}: its statistics cannot be computed with part of the data left out, so the intervals rely on "
+        "the block's own covariance. Let the auxiliary take data of any length, and pass regressors as exogenous=."
+        for block in assessment.without_jackknife
+    ]
+    return messages
+
+
+def _weak(assessment: Assessment) -> Array:
+    """Marks coordinates along which the Jacobian is small beside its own sampling error (Olea and Pflueger, 2013)."""
+    near = assessment.near
+    weak = np.zeros(len(near.errors), dtype=bool)
+    if not assessment.samples or near.problem.jagged:
+        return weak
+    noises, shares = zip(*(sample.jacobian_noise() for sample in assessment.samples), strict=True)
+    whitened_axes = near.axes @ linalg.inverse_root(near.axes.T @ near.hessian @ near.axes).T
+    inverse_f, directions = np.linalg.eigh(whitened_axes.T @ sum(noises) @ whitened_axes)
+    left_over = max(sum(len(sample.columns) for sample in assessment.samples) - len(inverse_f), 0)
+    for move in (whitened_axes @ directions[:, inverse_f * (1 + _WEAK_SIGNAL / np.sqrt(1 + left_over)) > 1]).T:
+        # Rows that all pull one way, as in least squares, cannot cancel, however much they differ in size.
+        pulls = np.concatenate([by_row @ move @ move for by_row in shares])
+        if -pulls[pulls < 0].sum() > _OPPOSED_SHARE * pulls[pulls > 0].sum():
+            in_errors = np.abs(move) / np.maximum(near.errors, TINY)
+            weak |= in_errors > _LOADING * in_errors.max()
+    return weak
+
+
+def _flat_sided(near: Neighbourhood) -> Array:
+    """Marks coordinates for which a step of two standard errors moves the statistics by less than one."""
+    space, local, covariance = near.problem.space, near.local, near.covariance
+    whiten = linalg.inverse_root(local.variance)
+    steps = 2 * covariance / np.sqrt(np.maximum(np.diag(covariance), TINY))[:, None]
+    flat = np.zeros(space.size, dtype=bool)
+    for side in (steps, -steps):
+        if (inside := space.box.contains(local.x + side)).any():
+            moved = (local.criterion.standardized(local.x + side[inside]) - local.standardized) @ whiten.T
+            linear = side[inside] @ local.jacobian.T @ whiten.T
+            flat[inside] |= np.linalg.norm(moved, axis=1) < _FLAT * np.linalg.norm(linear, axis=1)
+    return flat
