@@ -6,6 +6,7 @@ import numpy as np
 from scipy.cluster.vq import kmeans2
 from scipy.stats import rankdata
 
+from pymc_indirect._fitting.calibration.verdicts import unchecked
 from pymc_indirect._fitting.linearization import Linearization, linearize
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._fitting.reporting import Note
@@ -19,7 +20,7 @@ from pymc_indirect._numerics.optimize import multistart
 from pymc_indirect._sampling.calibration import DrawCalibration
 from pymc_indirect._sampling.rescaling import Geometry, rescale
 from pymc_indirect._typing import Array
-from pymc_indirect.errors import IdentificationWarning, InputError
+from pymc_indirect.errors import CoverageWarning, IdentificationWarning, InputError, UserFunctionError
 
 # The normal that resembles the prior is at most this much wider than its quartiles suggest, which tames heavy tails.
 # For an improper prior it is so wide as to have no effect.
@@ -83,19 +84,21 @@ def correct_draws(problem: Problem, points: Array, *, needed: bool, calibrated: 
         if needed:
             corrected[rows] = corrector.rescaled(points[rows])
         is_largest = rows is max(clusters, key=len)
-        if calibrated or is_largest:
-            calibration = corrector.calibration(points[rows])
-            corrector.notes += calibration.notes(calibrated=calibrated) if is_largest else []
         if calibrated:
+            calibration = corrector.calibration(points[rows])
+            corrector.notes += calibration.notes(calibrated=True) if is_largest else []
             corrected[rows] = calibration.apply(corrected[rows])
+        elif is_largest:
+            corrector.check_coverage(points[rows])
     corrector.warn()
     return reflect(corrected, space.box.lower, space.box.upper) if needed or calibrated else corrected
 
 
 def check_draws(problem: Problem, points: Array) -> None:
     """Warn if the intervals of draws that need no correction are likely to be too short."""
-    for note in _Corrector(problem).calibration(points).notes(calibrated=False):
-        warn(note.message, note.category)
+    corrector = _Corrector(problem)
+    corrector.check_coverage(points)
+    corrector.warn()
 
 
 def _prior_root(space: Space) -> Array:
@@ -175,6 +178,12 @@ class _Corrector:
         optimum = multistart.polish(self.objective, start, _CENTRE_TOLERANCE)
         local = linearize(self.problem, self.criterion, optimum.x, trust_weights=True, optimum=optimum)
         return DrawCalibration(self.problem, local, self.prior_root)
+
+    def check_coverage(self, points: Array) -> None:
+        try:
+            self.notes += self.calibration(points).notes(calibrated=False)
+        except UserFunctionError as error:
+            self.notes.append(Note(unchecked(error), CoverageWarning))
 
     def rescaled(self, points: Array) -> Array:
         local = self.linearize(self.centre(points))

@@ -56,7 +56,7 @@ class Dependence:
     def kernel_quality(self, setting: float, rho: Array) -> tuple[Array, Array]:
         """If columns are AR(1), the share of their variances that the estimator finds, and its degrees of freedom."""
         rows = len(self.units)
-        length = min(rows, _LONGEST_SERIES)
+        length = min(rows, _LONGEST_SERIES) if self.estimator.serial else rows  # a user's may need all the rows
         impulse = np.eye(length, 1)
         lag_weights = self.estimator.smooth(impulse, setting)[:, 0]
         lag_weights[length // 2 :] = 0.0  # where a circular kernel comes round again

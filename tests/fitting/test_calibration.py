@@ -294,6 +294,18 @@ def test_calibration_says_what_it_cannot_mend(remedy):
     assert len(result.notes) == len(caught)
 
 
+def test_a_check_that_fails_does_not_cost_the_estimate():
+    y = np.linspace(-1, 1, 50)
+
+    def fragile(y, b):
+        if 0.1 < b < 0.2:
+            raise ValueError("no solution")
+        return [y - b]
+
+    with pytest.warns(CoverageWarning, match=r"could not be checked.*no solution"):
+        assert pmi.fit(model=gmm(fragile, y).model).params["b"] == pytest.approx(0, abs=1e-8)
+
+
 def test_bad_requests():
     with pytest.raises(InputError, match='"asymptotic" or "calibrated"'):
         pmi.fit(model=at_a_bound().model, intervals="exact")

@@ -12,7 +12,7 @@ from pymc_indirect._fitting.calibration.neighbourhood import Neighbourhood
 from pymc_indirect._fitting.calibration.replicated_block import ReplicatedBlock
 from pymc_indirect._fitting.calibration.replicates import Replicates, jackknife
 from pymc_indirect._numerics import linalg
-from pymc_indirect._numerics.constants import TINY
+from pymc_indirect._numerics.constants import TINY, ceil_div
 from pymc_indirect._numerics.statistics import cosines
 from pymc_indirect._typing import Array
 from pymc_indirect.covariance import IID, Estimator
@@ -182,7 +182,7 @@ class RowSample:
         return calibrated, replace(calibrated, covariance=expected, df=self.linear.df)
 
     def jacobian_noise(self) -> tuple[Array, Array]:
-        """What sampling error in the Jacobian adds to the Hessian J'WJ on average; and each row's share of J'WJ."""
+        """What sampling error in the Jacobian adds to the Hessian J'WJ on average; and the rows' shares of J'WJ."""
         root = self.near.local.root[np.ix_(self.columns, self.columns)]
         jacobian = self.near.local.jacobian[self.columns]
         size = jacobian.shape[1]
@@ -191,11 +191,12 @@ class RowSample:
             root = np.random.default_rng(0).choice([-1.0, 1.0], (_SKETCH, len(root))) @ root / np.sqrt(_SKETCH)
 
         noise = np.zeros((size, size))
-        shares = np.tile(jacobian.T @ weighted_jacobian / self.count, (self.count, 1, 1))
+        some = slice(None, None, ceil_div(self.count * size**2, _MOST_KEPT))
+        shares = np.tile(jacobian.T @ weighted_jacobian / self.count, (len(self.rows[some]), 1, 1))
         weighted = {}
         for k, slopes in self.slopes():
             centred = slopes - slopes.mean(axis=0)
-            shares[:, k] += centred @ weighted_jacobian / np.sqrt(self.count)
+            shares[:, k] += centred[some] @ weighted_jacobian / np.sqrt(self.count)
             weighted[k] = centred @ root.T
             smoothed = self.estimator.smooth(weighted[k], self._setting)
             for other, rows in weighted.items():

@@ -10,7 +10,7 @@ from pymc_indirect._messages import quoted
 from pymc_indirect._numerics import linalg
 from pymc_indirect._numerics.constants import TINY
 from pymc_indirect._typing import Array
-from pymc_indirect.errors import CoverageWarning
+from pymc_indirect.errors import CoverageWarning, UserFunctionError
 
 LEAST_COVERAGE = 0.905
 """A 95% interval that is predicted to cover less is warned of. Predictions for sound ones scatter down to here."""
@@ -43,6 +43,21 @@ _CAUSES = {
 
 def judge(assessment: Assessment, ignored: Array, *, calibrated: bool, normal: bool) -> list[Note]:
     """``ignored`` marks coordinates that have been warned of. Intervals that are not ``normal`` follow a curved fit."""
+    try:
+        messages = _messages(assessment, ignored, calibrated, normal)
+    except UserFunctionError as error:
+        if calibrated:
+            raise
+        messages = [unchecked(error)]
+    return [Note(message, CoverageWarning) for message in messages]
+
+
+def unchecked(error: UserFunctionError) -> str:
+    """A check visits points that the search did not, and its failure must not cost the user the estimate."""
+    return f"The intervals could not be checked, because the model fails close to the estimate. {error}"
+
+
+def _messages(assessment: Assessment, ignored: Array, calibrated: bool, normal: bool) -> list[str]:
     near = assessment.near
     space = near.problem.space
     weak = _weak(assessment)
@@ -65,8 +80,7 @@ def judge(assessment: Assessment, ignored: Array, *, calibrated: bool, normal: b
             "stretches, and no interval covers reliably. Difference them, model the persistence, or add data."
         )
     ignored = ignored | weak | flat | wandering
-    messages += _of_calibrated(assessment, ignored) if calibrated else _of_asymptotic(assessment, ignored)
-    return [Note(message, CoverageWarning) for message in messages]
+    return messages + (_of_calibrated(assessment, ignored) if calibrated else _of_asymptotic(assessment, ignored))
 
 
 def _of_asymptotic(assessment: Assessment, ignored: Array) -> list[str]:
