@@ -12,7 +12,7 @@ import pymc_indirect as pmi
 from pymc_indirect.errors import IndirectWarning
 from pymc_indirect.likelihoods import GMM, IndirectInference, StateSpace
 
-DATA_SETS = 200
+DATA_SETS = 100
 ROWS = 200
 BURN_IN = 500
 

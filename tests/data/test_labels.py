@@ -6,6 +6,7 @@ import polars as pl
 import pymc as pm
 import pytest
 import xarray as xr
+from toys import allows_coverage_warnings
 
 import pymc_indirect as pmi
 from pymc_indirect import auxiliary as aux
@@ -116,6 +117,7 @@ def test_long_identifiers_reach_a_moment_function_whole():
 
 
 @pytest.mark.parametrize("periods", [60, 120])
+@allows_coverage_warnings  # there are only five Januaries
 def test_an_update_takes_the_new_index(periods):
     def monthly(start, periods):
         return pd.Series(np.random.default_rng(periods).normal(size=periods), pd.date_range(start, None, periods, "MS"))

@@ -295,15 +295,17 @@ def test_calibration_says_what_it_cannot_mend(remedy):
 
 
 def test_a_check_that_fails_does_not_cost_the_estimate():
-    y = np.linspace(-1, 1, 50)
+    limit = [np.inf]
 
     def fragile(y, b):
-        if 0.1 < b < 0.2:
+        if b > limit[0]:
             raise ValueError("no solution")
         return [y - b]
 
+    model = gmm(fragile, np.linspace(-1, 1, 50)).model
+    limit[0] = 0.1  # between one and two standard errors
     with pytest.warns(CoverageWarning, match=r"could not be checked.*no solution"):
-        assert pmi.fit(model=gmm(fragile, y).model).params["b"] == pytest.approx(0, abs=1e-8)
+        assert pmi.fit(model=model, starts=1).params["b"] == pytest.approx(0, abs=1e-8)
 
 
 def test_bad_requests():

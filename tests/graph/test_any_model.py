@@ -105,7 +105,7 @@ def test_variables_with_dims():
 def test_single_precision(block):
     y = np.random.default_rng(0).normal(1, 1, 60)
     with pytensor.config.change_flags(floatX="float32"), pm.Model():
-        block("m", [y - pm.Normal("mu", 0, 5)])
+        block("m", [y - pm.Normal("mu", 0, 5)], **({"covariance": "iid"} if block is GMM else {}))
         assert pmi.fit().params["mu"] == pytest.approx(y.mean(), abs=1e-4)
         posterior = pmi.sample(300, **QUIET).posterior
     assert float(posterior["mu"].mean()) == pytest.approx(y.mean(), abs=0.05)

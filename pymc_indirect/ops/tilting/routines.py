@@ -11,7 +11,7 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_indirect._graph.editing import is_fixed, is_float, rebuild
 from pymc_indirect._graph.evaluator import Evaluator
-from pymc_indirect._graph.rewriting import stabilized
+from pymc_indirect._graph.rewriting import simplified, stabilized
 from pymc_indirect._runtime.threads import on_threads
 from pymc_indirect._typing import Array
 from pymc_indirect.ops.routine import Routine, Shape
@@ -81,7 +81,8 @@ class TiltNodes(Routine):
         self.ridge = ridge
         self._differentiated = [i for i, leaf in enumerate(leaves) if is_float(leaf) and not is_fixed(leaf)]
         self._inputs = [z, *(leaf.type() for leaf in leaves)]
-        self._outputs = stabilized(rebuild(outputs, dict(zip(leaves, self._inputs[1:], strict=True))))
+        # Simplified first, so that constants keep the double precision that they have in the nodes' own values.
+        self._outputs = stabilized(simplified(rebuild(outputs, dict(zip(leaves, self._inputs[1:], strict=True)))))
         self._graph = Evaluator(self._inputs, self._outputs)
 
     @classmethod
