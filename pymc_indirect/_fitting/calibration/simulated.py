@@ -4,8 +4,6 @@ The jackknife of a statistic has a bias of its own, from dependence, from the jo
 because the statistic is not smooth. Simulated data sets, whose variance is known, reveal it.
 """
 
-from functools import cached_property
-
 import numpy as np
 from scipy import special
 
@@ -15,8 +13,9 @@ from pymc_indirect._numerics.constants import TINY
 from pymc_indirect._numerics.statistics import cosines
 from pymc_indirect._typing import Array
 
+# Simulated data sets that are jackknifed like the observed one, and those that a first look makes do with.
 _CONTROLS = 10
-"""Simulated data sets that are jackknifed like the observed one."""
+_FIRST_CONTROLS = 3
 
 # The data may vary more than the model says if their variance is this many times as large, and significantly so at the
 # first level. They do if it also differs from those of the controls at the second. Both are over all parameters.
@@ -42,29 +41,35 @@ class SimulatedSample:
         self.block = near.problem.blocks[position]
         self.span = near.spans[position]
         self._values = near.values(position)
+        self._simulated: list[Array | None] = []
         self.deviations = self._jackknife(None)
 
     def _jackknife(self, simulated: int | None) -> Array | None:
         deviations = self.block.jackknife(self._values, simulated)
         return None if deviations is None else deviations * np.sqrt(self.block.nobs) / self.near.sd(self.position)
 
-    @cached_property
-    def _controls(self) -> list[Array]:
+    def _controls(self, count: int) -> list[Array]:
         """Only a Sigma that comes from the model says what the variance of its data sets is."""
-        found = map(self._jackknife, range(_CONTROLS if self.block.covariance_varies else 0))
-        return [deviations for deviations in found if deviations is not None]
-
-    def by_model(self, response: Array) -> Array:
-        return response @ self.near.local.variance[self.span, self.span] @ response.T
+        while self.block.covariance_varies and len(self._simulated) < count:
+            self._simulated.append(self._jackknife(len(self._simulated)))
+        return [deviations for deviations in self._simulated[:count] if deviations is not None]
 
     def seems_noisier(self, response: Array) -> bool:
-        """A first look, which costs no simulation."""
+        """A first look, which costs few simulations or none."""
         if self.deviations is None:
             return False
         root = _variance_root(self.deviations @ response.T, _CONCLUSIVE_Z)
+        variances = (root**2).sum(axis=0)
         expected = (1 - self.block.simulation_share) * np.diag(self.by_model(response))
         critical = special.chdtri(len(root), _SCREENING_LEVEL / len(response)) / len(root)
-        return bool(((root**2).sum(axis=0) > max(critical, _HARMFUL_RATIO) * expected).any())
+        suspect = variances > max(critical, _HARMFUL_RATIO) * expected
+        if not suspect.any() or not (controls := self._controls(_FIRST_CONTROLS)):
+            return bool(suspect.any())
+        of_controls = np.mean([((one @ response.T) ** 2).sum(axis=0) for one in controls], axis=0)
+        return bool((suspect & (variances > _HARMFUL_RATIO * of_controls)).any())
+
+    def by_model(self, response: Array) -> Array:
+        return response @ self.near.local.variance[self.span, self.span] @ response.T
 
     def contributions(self, response: Array) -> tuple[Contribution, Contribution]:
         """The calibrated one; and the model's, changed only where the data contradict it."""
@@ -78,7 +83,8 @@ class SimulatedSample:
         by_model, share = self.by_model(response), self.block.simulation_share
         expected = (1 - share) * np.diag(by_model) + TINY
         evidence = _EVIDENT_Z if cautious else _CONCLUSIVE_Z
-        root, *controls = (_variance_root(one @ response.T, evidence) for one in [self.deviations, *self._controls])
+        simulated = self._controls(_CONTROLS)
+        root, *controls = (_variance_root(one @ response.T, evidence) for one in [self.deviations, *simulated])
         ratios = (root**2).sum(axis=0) / expected + TINY
         surprise = np.log(ratios)
         noise = np.full(len(ratios), np.sqrt(2 / len(root)))
@@ -87,7 +93,7 @@ class SimulatedSample:
             ratios = ratios / of_controls.mean(axis=0)
             surprise = surprise - np.log(of_controls).mean(axis=0)
             # Groups with heavy tails make a variance noisier, in the controls as in the data.
-            inverse_df = np.mean([1 / degrees_of_freedom(one @ response.T) for one in self._controls], axis=0)
+            inverse_df = np.mean([1 / degrees_of_freedom(one @ response.T) for one in simulated], axis=0)
             noise = np.maximum(noise, np.sqrt(2 * inverse_df))
             spread = np.log(of_controls).std(axis=0, ddof=1)
             noise = np.where(spread > _EVIDENTLY_NOISIER * noise, spread, noise)
