@@ -55,7 +55,7 @@ def wald(function: Callable[[Array], Array], estimate: Array, cov: Array) -> tup
     jacobian /= 2 * np.diag(steps)
     if not value.size or not np.isfinite(value).all() or not np.isfinite(jacobian).all():
         raise InputError("wald_test: the restrictions are empty, or not finite around the estimate.")
-    involved = jacobian.any(axis=0)
+    involved = np.asarray(jacobian.any(axis=0))
     if (involved & ~known).any():
         return np.nan, len(value), "the restrictions involve a parameter that the data do not identify", involved
     variance = jacobian[:, known] @ cov[np.ix_(known, known)] @ jacobian[:, known].T
