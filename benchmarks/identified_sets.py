@@ -1,7 +1,5 @@
 """An interval-censored mean: convergence and coverage of its set, and the size and power of the bootstrap test."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -35,13 +33,10 @@ def study(estimator, replications, n, **design):
 
 def coverage(half):
     def estimator(idata, data, seed):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", pmi.errors.CoverageWarning)
-            found = pmi.identified_set(idata).loc["theta"]
+        found = pmi.identified_set(idata).loc["theta"]
         calibrated = pmi.identified_set(idata, intervals="calibrated").loc["theta"]
         return {
             "covers the set": found["lower"] <= -half and half <= found["upper"],
-            "warned": bool(caught),
             "calibrated covers": calibrated["lower"] <= -half and half <= calibrated["upper"],
             "error of the ends": (abs(found["estimate_lower"] + half) + abs(found["estimate_upper"] - half)) / 2,
             "excess width": found["upper"] - found["lower"] - 2 * half,
