@@ -13,6 +13,7 @@ from scipy.linalg import block_diag
 
 from pymc_indirect._blocks.base import values_at_point
 from pymc_indirect._blocks.criterion import Criterion, covariance_at
+from pymc_indirect._fitting.pairing import joint_estimator
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._numerics import differences, linalg
 from pymc_indirect._numerics.bounds import Box
@@ -20,7 +21,6 @@ from pymc_indirect._numerics.differences import Batched
 from pymc_indirect._numerics.jagged import trend_jacobian
 from pymc_indirect._numerics.optimize.objective import Optimum, gradient_and_hessian_root
 from pymc_indirect._typing import Array
-from pymc_indirect.covariance import IID
 
 _JACOBIAN_STEP = 1e-3
 """The step of central differences, in unit steps."""
@@ -162,12 +162,10 @@ def joint_variance(problem: Problem, criterion: Criterion, x: Array, sigmas: Seq
     for group in problem.paired:
         blocks = [problem.blocks[i] for i in group]
         rows = np.hstack([block.contributions_at(values_at_point(block, problem.space, x)) for block in blocks])
-        estimators = [block.covariance_estimator for block in blocks if block.covariance_estimator]
-        most_general = next((e for e in estimators if not isinstance(e, IID)), estimators[0])
         positions = np.r_[tuple(spans[i] for i in group)]
         cells = np.ix_(positions, positions)
         joint = np.zeros_like(variance)
-        joint[cells] = most_general.estimate(rows / np.concatenate([terms[i].sd for i in group]))
+        joint[cells] = joint_estimator(blocks).estimate(rows / np.concatenate([terms[i].sd for i in group]))
 
         # Keep each block's own Sigma, and take only the correlation between blocks from the joint estimate.
         power = linalg.symmetric_power

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_indirect._blocks.quadratic import QuadraticBlock
 from pymc_indirect._messages import warn
 from pymc_indirect._typing import Array
+from pymc_indirect.covariance import IID, Estimator
 from pymc_indirect.data._labels import has_labels
 from pymc_indirect.errors import InputError
 
@@ -29,6 +30,12 @@ def paired_groups(blocks: Sequence[QuadraticBlock]) -> list[list[int]]:
         for i, j in combinations(group, 2):
             _check_pair(blocks[i], blocks[j])
     return paired
+
+
+def joint_estimator(blocks: Sequence[QuadraticBlock]) -> Estimator:
+    """The most general covariance estimator among blocks that share their rows."""
+    estimators = [block.covariance_estimator for block in blocks if block.covariance_estimator]
+    return next((estimator for estimator in estimators if not isinstance(estimator, IID)), estimators[0])
 
 
 def _check_pair(a: QuadraticBlock, b: QuadraticBlock) -> None:

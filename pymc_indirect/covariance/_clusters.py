@@ -12,7 +12,7 @@ from pymc_indirect._messages import warn
 from pymc_indirect._typing import Array, Data
 from pymc_indirect.covariance._base import Estimator
 from pymc_indirect.data._containers import as_pandas
-from pymc_indirect.data._labels import has_labels
+from pymc_indirect.data._labels import has_labels, same_groups
 from pymc_indirect.errors import InputError
 
 _FEW_CLUSTERS = 20
@@ -83,10 +83,6 @@ class Cluster(Estimator):
         return ([members[g] for g in rng.integers(self.clusters, size=self.clusters)] for _ in range(draws))
 
 
-def _same_clusters(a: pd.Series, b: pd.Series) -> bool:
-    return len(a) == len(b) and np.array_equal(pd.factorize(a)[0], pd.factorize(b)[0])
-
-
 def _matched(groups: pd.Series, data: pd.Series | pd.DataFrame, label: str) -> pd.Series:
     """The clusters of the data's rows, from a Series with another index.
 
@@ -97,7 +93,7 @@ def _matched(groups: pd.Series, data: pd.Series | pd.DataFrame, label: str) -> p
     by_label = groups.reindex(rows) if found else None
     if isinstance(data, pd.DataFrame) and groups.name in data.columns:
         for candidate in (by_label, groups):
-            if candidate is not None and _same_clusters(candidate, data[groups.name]):
+            if candidate is not None and same_groups(candidate, data[groups.name]):
                 return candidate
 
     if by_label is None:
@@ -108,7 +104,7 @@ def _matched(groups: pd.Series, data: pd.Series | pd.DataFrame, label: str) -> p
             )
         return groups
     from_the_same_table = has_labels(rows) and (has_labels(groups.index) or groups.name is not None)
-    if from_the_same_table or len(groups) != len(rows) or _same_clusters(by_label, groups):
+    if from_the_same_table or len(groups) != len(rows) or same_groups(by_label, groups):
         return by_label if has_labels(rows) or len(groups) == len(rows) else groups
     raise InputError(
         f"{label}: the cluster labels and the data have the same index in different orders, and one of them is the "

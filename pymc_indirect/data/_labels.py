@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_indirect._messages import near_misses, quoted
+from pymc_indirect._typing import Array
 from pymc_indirect.data._containers import as_pandas
 from pymc_indirect.errors import InputError
 
@@ -106,3 +107,8 @@ def match_rows(table: Any, index: pd.Index | None, what: str) -> Any:
         f"{what}: its index {problem}, so its rows cannot be matched with the data's. Take both from one table; or, "
         "if they are in the same order, pass a plain array."
     )
+
+
+def same_groups(a: pd.Series | pd.Index | Array, b: pd.Series | pd.Index | Array) -> bool:
+    """Whether two sequences of labels put the rows into the same groups, whatever they call them."""
+    return np.array_equal(pd.factorize(a)[0], pd.factorize(b)[0])

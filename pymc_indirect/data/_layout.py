@@ -12,6 +12,7 @@ from pymc_indirect._messages import near_misses, quoted, warn
 from pymc_indirect._typing import Array, Data
 from pymc_indirect.data._arrays import NUMERIC_KINDS, as_array
 from pymc_indirect.data._containers import as_pandas
+from pymc_indirect.data._labels import same_groups
 from pymc_indirect.data._timeline import Timeline
 from pymc_indirect.errors import InputError
 
@@ -169,7 +170,7 @@ class Layout:
         draw = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
         units = pd.factorize(draw * len(self.units) + self.units[rows])[0]
         levels = [index.get_level_values(level) for level in range(index.nlevels)]
-        unit_level = next((i for i, level in enumerate(levels) if _same_groups(level, self.units[rows])), 0)
+        unit_level = next((i for i, level in enumerate(levels) if same_groups(level, self.units[rows])), 0)
         levels[unit_level] = units
         index = pd.MultiIndex.from_arrays(levels, names=index.names)
         return replace(layout, index=index).with_timeline(Timeline(index, self.timeline.periods[rows], units))
@@ -201,10 +202,6 @@ class Layout:
         shape = own.shape if (self.width, own.width) == (1, 1) else self.shape  # a vector, or one column
         layout = Layout(shape, index, columns, pandas=own.pandas, dtypes=dtypes)
         return layout.with_timeline(self.timeline if keep_index else own.timeline)
-
-
-def _same_groups(labels: pd.Index, units: Array) -> bool:
-    return np.array_equal(pd.factorize(labels)[0], pd.factorize(units)[0])
 
 
 def _panel_variables(panel: xr.DataArray) -> pd.Index | None:

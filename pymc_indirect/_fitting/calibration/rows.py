@@ -11,11 +11,11 @@ from pymc_indirect._fitting.calibration.local_model import LocalBlock
 from pymc_indirect._fitting.calibration.neighbourhood import Neighbourhood
 from pymc_indirect._fitting.calibration.replicated_block import ReplicatedBlock
 from pymc_indirect._fitting.calibration.replicates import Replicates, jackknife
+from pymc_indirect._fitting.pairing import joint_estimator
 from pymc_indirect._numerics import linalg
 from pymc_indirect._numerics.constants import TINY, ceil_div
 from pymc_indirect._numerics.statistics import cosines
 from pymc_indirect._typing import Array
-from pymc_indirect.covariance import IID, Estimator
 from pymc_indirect.covariance._dependence import Dependence
 
 # The jackknife rarely finds anything in a sample with this many independent units for each statistic, at least so many
@@ -46,8 +46,7 @@ class RowSample:
         self.rows = self._rows_at(near.local.x)
         self.count = len(self.rows)
         self._kept_slopes: dict[int, Array] = {}
-        estimators = [block.covariance_estimator for block in self.blocks if block.covariance_estimator]
-        self.estimator: Estimator = next((e for e in estimators if not isinstance(e, IID)), estimators[0])
+        self.estimator = joint_estimator(self.blocks)
         self.dependence = Dependence.of(self.estimator, self.count)
         self.response = near.response[:, self.columns]
         self.variance = near.local.variance[np.ix_(self.columns, self.columns)]
