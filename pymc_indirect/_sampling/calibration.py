@@ -40,7 +40,7 @@ class DrawCalibration:
         self._near = near = Neighbourhood(problem, local, pvalue)
         self._assessment = Assessment(near) if near.axes.size else None
         # The draws' centre moves by this matrix times any move of the estimate, and the prior supplies the rest.
-        raw = linalg.inverse(near.hessian + prior_root.T @ prior_root)
+        self._raw = raw = linalg.inverse(near.hessian + prior_root.T @ prior_root)
         self._pass_through = raw @ near.hessian
         self._from_prior = raw @ prior_root.T @ prior_root @ raw
 
@@ -72,10 +72,29 @@ class DrawCalibration:
         before = through @ self._near.covariance @ through.T + self._from_prior
         after = from_data + self._from_prior
         centre = np.median(points, axis=0)
-        deviations = (points - centre) @ linalg.congruence(before, after)
+        deviations = self._without_misfit(points - centre, before) @ linalg.congruence(before, after)
 
         data_share = np.diag(from_data) / np.maximum(np.diag(after), TINY)
         df = np.minimum(found.df / np.maximum(data_share**2, TINY), NORMAL_DF)
         z = np.clip(np.abs(deviations) / np.maximum(deviations.std(axis=0), TINY), *_STRETCHED_RANGE)
         stretch = special.stdtrit(df, special.ndtr(z)) / z
         return centre - through @ usable_bias(self._near, found) + stretch * deviations
+
+    def _without_misfit(self, deviations: Array, asymptotic: Array) -> Array:
+        """Undo the change of spread that a misfit's curvature gave the draws, since calibration allows for it too.
+
+        The sandwich may already have removed some of it. So the draws say how much is left, within what the curvature
+        can explain.
+        """
+        curvature = self._near.misfit_curvature
+        if not curvature.any():
+            return deviations
+        root = linalg.root(self._raw)
+        added_precision, directions = np.linalg.eigh(root @ curvature @ root.T)
+        from_axes = directions.T @ root
+        to_axes = np.linalg.pinv(root) @ directions
+        along = deviations @ to_axes
+        explained = 1 / np.maximum(1 + added_precision, TINY)
+        measured = along.var(axis=0) / np.maximum(np.diag(to_axes.T @ asymptotic @ to_axes), TINY)
+        ratio = np.clip(measured, np.minimum(explained, 1), np.maximum(explained, 1))
+        return deviations + (along / np.sqrt(ratio) - along) @ from_axes

@@ -273,6 +273,17 @@ def test_a_prior_keeps_its_share_of_calibrated_draws():
     assert float(draws.posterior["b"].std()) == pytest.approx(0.01, rel=0.08)
 
 
+@pytest.mark.parametrize("offset", [0.2, -0.4])
+@pytest.mark.parametrize("scale", [1.0, 4.0])
+def test_calibrated_draws_count_the_curvature_of_a_misfit_once(offset, scale):
+    # The nearest point of the parabola (b, b^2) to (e, offset) is at b = e / (1 - 2 offset).
+    with pm.Model():
+        b = pm.Uniform("b", -1, 1)
+        MinimumDistance("m", [b, b**2], observed=[0, offset], covariance=np.full(2, 0.02**2), nobs=100, scale=scale)
+        draws = pmi.sample(2000, intervals="calibrated", **QUIET)
+    assert float(draws.posterior["b"].std()) == pytest.approx(0.02 / (1 - 2 * offset), rel=0.07)
+
+
 def at_a_bound():
     with pm.Model():
         return GMM("g", [np.linspace(-1, 0.9, 50) - pm.Uniform("b", 0, 1)], covariance="iid")

@@ -100,19 +100,23 @@ class Neighbourhood:
         return x, x + (min(step, up) if up >= min(step, down) else -min(step, down)) * direction
 
     @cached_property
-    def curvature(self) -> Array:
-        """Along the axes. Under a misfit it includes the moments' second derivatives (Hall and Inoue, 2003)."""
+    def misfit_curvature(self) -> Array:
+        """What the moments' second derivatives add to the Hessian under a misfit (Hall and Inoue, 2003)."""
         local, box = self.local, self.problem.space.box
-        hessian = self._other_hessian
         inside = (box.distance_to_bound(local.x) > _CURVATURE_STEP * self.unit_steps).all()
-        if self.misfits and inside and not self.problem.jagged:
-            weighted = local.root.T @ local.root @ local.standardized
-            steps = _CURVATURE_STEP * np.where(self.unit_steps > 0, self.unit_steps, box.scale)
-            _, second = differences.quadratic_model(
-                lambda points: local.criterion.standardized(points) @ weighted, local.x, steps, box
-            )
-            hessian = hessian + second
-        return self.axes.T @ hessian @ self.axes
+        if not self.misfits or not inside or self.problem.jagged:
+            return np.zeros_like(self.hessian)
+        weighted = local.root.T @ local.root @ local.standardized
+        steps = _CURVATURE_STEP * np.where(self.unit_steps > 0, self.unit_steps, box.scale)
+        _, second = differences.quadratic_model(
+            lambda points: local.criterion.standardized(points) @ weighted, local.x, steps, box
+        )
+        return second
+
+    @cached_property
+    def curvature(self) -> Array:
+        """Of whatever linear moments leave out, along the axes."""
+        return self.axes.T @ (self._other_hessian + self.misfit_curvature) @ self.axes
 
     def weighting(self, position: int) -> Weighting:
         block = self.problem.blocks[position]
