@@ -6,6 +6,7 @@ from .gmm import GMM
 from .indirect_inference import IndirectInference
 from .minimum_distance import MinimumDistance
 from .moment_inequalities import MomentInequalities
+from .simulated_moments import SimulatedMoments
 from .state_space import StateSpace
 
 __all__ = [
@@ -15,5 +16,6 @@ __all__ = [
     "IndirectInference",
     "MinimumDistance",
     "MomentInequalities",
+    "SimulatedMoments",
     "StateSpace",
 ]

@@ -5,12 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from pymc_indirect import QuadraticBlock, Simulator, checks
+from pymc_indirect import SimulatedBlock, Simulator, checks
 from pymc_indirect.auxiliary import Auxiliary, AuxiliaryFit
 from pymc_indirect.covariance import Estimator, resolve
 from pymc_indirect.errors import InputError
-from pymc_indirect.ops import Binding, as_parameter, black_box, current_value, is_tensor
-from pymc_indirect.typing import Array, Covariance, Data, Parameter, Seed, Tensor, Values, Weights
+from pymc_indirect.ops import Binding, History, as_parameter, black_box, current_value, is_tensor
+from pymc_indirect.typing import Array, Covariance, Data, Parameter, PathLike, Seed, Tensor, Values, Weights
 
 # Data sets that estimate Sigma: by default, under continuous updating where each evaluation repeats them, at least
 # for each statistic, and when only the size of its diagonal matters.
@@ -30,7 +30,7 @@ simulator whose tails are somewhat wrong."""
 _ROUNDING = 1e-13
 
 
-class IndirectInference(QuadraticBlock):
+class IndirectInference(SimulatedBlock):
     """The block with g = (statistics of the data) - (their mean over simulated data sets).
 
     This is the estimator of Gourieroux, Monfort and Renault (1993). With moments as the statistics, it is the method of
@@ -75,6 +75,9 @@ class IndirectInference(QuadraticBlock):
         ``"cue"`` where each evaluation repeats them, and at least 20 for each statistic.
     allow_underidentified
         Accept fewer statistics than parameters, because priors or later blocks identify the rest.
+    budget, checkpoint, timeout
+        As in :class:`SimulatedMoments`. An evaluation is all S data sets at one parameter value. A simulated covariance
+        takes ``covariance_draws`` more at one of those values, which does not count against the budget.
     """
 
     def __init__(
@@ -93,6 +96,9 @@ class IndirectInference(QuadraticBlock):
         random_seed: Seed = None,
         covariance_draws: int | None = None,
         allow_underidentified: bool = False,
+        budget: int | None = None,
+        checkpoint: PathLike | None = None,
+        timeout: float | None = None,
     ) -> None:
         super().__init__(name)
         label = self.label
@@ -111,7 +117,11 @@ class IndirectInference(QuadraticBlock):
             label=label,
             form=form,
             sort=not is_tensor(exogenous),
+            most_trials=None if budget is None else checks.count(budget, f"{label}: budget") // 2 + 1,
         )
+        functions = [binding.simulator.fn, getattr(binding.auxiliary, "fn", None)]
+        self._history = History(label, functions, budget=budget, checkpoint=checkpoint, timeout=timeout)
+        self._history.charge(binding.trials - 1)  # the search repeats the first
         names = binding.statistics.names
         self._keep("data", observed, binding.data)
         if exogenous is not None:
@@ -125,7 +135,7 @@ class IndirectInference(QuadraticBlock):
         self._draws = checks.count(covariance_draws, f"{label}: covariance_draws", len(names) + 2)
         self._choose_covariance(self.unshrunken(covariance, self._draws))
 
-        seed = self.state("seed", checks.integer_seed(random_seed), derived=False)
+        seed = self.state("seed", self._history.seed(random_seed), derived=False)
         noise = seed
         if binding.predrawn:
             noise = self.state("shocks", binding.draw(self.random_seed), record=False)
@@ -133,7 +143,7 @@ class IndirectInference(QuadraticBlock):
             self.state("shocks_seed", self.random_seed, derived=False, record=False)
         target = self.state("observed", np.zeros(len(names)))
         anchor = self.state("anchor", np.zeros(binding.anchored.size)) if binding.anchored else np.empty(0)
-        implied = self.track("implied", binding.tensor(noise, tensors, anchor))
+        implied = self.track("implied", binding.tensor(noise, tensors, anchor, self._history))
         sigma = None
         if continuous and self.covariance_varies:
             function = _SimulatedCovariance(binding, self._draws)
@@ -189,12 +199,14 @@ class IndirectInference(QuadraticBlock):
         random_seed: Seed = None,
         weights: Weights | None = None,
         scale: float | None = None,
+        budget: int | None = None,
     ) -> Self:
-        """Change the data (keeping their shape), the shocks, the weights or the scale. Nothing is recompiled."""
+        """Change the data (keeping their shape), the shocks, the weights, the scale or the budget."""
         new = dict(zip(["data", "exogenous"], self.binding.read(observed, exogenous), strict=True))
         changes: dict[str, Any] = {key: values for key, values in new.items() if values is not None}
         if random_seed is not None:
             changes["seed"] = checks.integer_seed(random_seed)
+        self.set_budget(budget)
         with self.changing(changes):
             return super().update(weights=weights, scale=scale)
 
@@ -204,7 +216,8 @@ class IndirectInference(QuadraticBlock):
         return observed
 
     def reseed(self, rng: np.random.Generator) -> None:
-        self.set("seed", checks.integer_seed(rng))
+        if self.budget is None:  # other shocks would need other evaluations
+            self.set("seed", checks.integer_seed(rng))
 
     def resample(self, estimator: Estimator | None, rng: np.random.Generator) -> None:
         if estimator is None:
@@ -261,7 +274,9 @@ class IndirectInference(QuadraticBlock):
 
     def _simulated(self, values: Values, rough: bool) -> Array:
         params = self._params(values)
-        statistics = self._anchored.sample(self.random_seed, _ROUGH_DRAWS if rough else self._draws, params)
+        statistics = self._anchored.sample(
+            self.random_seed, _ROUGH_DRAWS if rough else self._draws, params, self._history
+        )
         failed = int((~np.isfinite(statistics).all(axis=1)).sum())
         if failed and not rough:
             raise InputError(

@@ -8,6 +8,7 @@ from pymc_indirect._blocks.inequality import InequalityBlock
 from pymc_indirect._blocks.likelihood import LikelihoodBlock
 from pymc_indirect._blocks.penalty import Penalty
 from pymc_indirect._blocks.quadratic import QuadraticBlock
+from pymc_indirect._blocks.simulated import SimulatedBlock
 from pymc_indirect._fitting.fit import fit
 from pymc_indirect._fitting.penalized import PenaltyEffect
 from pymc_indirect._fitting.penalty_path import PenaltyPath, penalty_path
@@ -48,6 +49,7 @@ __all__ = [
     "ReferenceTable",
     "RobustSet",
     "ScaleScan",
+    "SimulatedBlock",
     "Simulator",
     "StrengthSelection",
     "add_statistics",

@@ -13,8 +13,8 @@ Some undocumented attributes are used too:
 - ``Model.register_data_var`` makes ``pm.Data`` of a shared variable that already exists.
 """
 
-# A process pool that forks, and survives to report a dead worker. joblib.Parallel offers no choice of start method.
-from joblib.externals.loky import ProcessPoolExecutor
+# Fresh processes that, unlike those of multiprocessing, do not import the user's script.
+from joblib.externals.loky.backend import get_context
 
 # Which backend and how many workers the user chose with joblib.parallel_config.
 from joblib.parallel import LokyBackend, get_active_backend
@@ -46,7 +46,6 @@ __all__ = [
     "CheckParameterValue",
     "LokyBackend",
     "MeasurableOp",
-    "ProcessPoolExecutor",
     "QuadPotentialFullAdapt",
     "change_dist_size",
     "coords_and_dims_for_inferencedata",
@@ -54,6 +53,7 @@ __all__ = [
     "find_constants",
     "find_observations",
     "get_active_backend",
+    "get_context",
     "logprob_dispatch",
     "make_initial_point_expression",
     "replace_rvs_by_values",

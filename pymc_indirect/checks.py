@@ -2,7 +2,7 @@
 
 from pymc_indirect._graph.editing import depends_on_parameters
 from pymc_indirect._messages import collected_warnings, describe_point, near_misses, quoted, warn
-from pymc_indirect._validation import choice, count, integer_seed
+from pymc_indirect._validation import choice, count, integer_seed, positive
 from pymc_indirect._weights import independent, symmetric_matrix
 
 __all__ = [
@@ -14,6 +14,7 @@ __all__ = [
     "independent",
     "integer_seed",
     "near_misses",
+    "positive",
     "quoted",
     "symmetric_matrix",
     "warn",

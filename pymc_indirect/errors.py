@@ -2,8 +2,10 @@
 
 __all__ = [
     "AuxiliaryError",
+    "BudgetError",
     "CheckpointMismatchError",
     "ConvergenceWarning",
+    "CoverageWarning",
     "EquationError",
     "ExplosiveError",
     "FileFormatError",
@@ -41,6 +43,10 @@ class UserFunctionError(IndirectError, RuntimeError):
 
 class StaleBlockError(IndirectError, RuntimeError):
     """A block's data changed after its weights and statistics were computed."""
+
+
+class BudgetError(IndirectError, RuntimeError):
+    """An evaluation was asked for that a block's budget does not allow."""
 
 
 class AuxiliaryError(InputError):

@@ -1,5 +1,6 @@
 """A user's simulator, and the fixed randomness it runs on."""
 
+import copy
 import inspect
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from pymc_indirect._messages import plural
 from pymc_indirect._runtime.replications import ShockRule, draw_noise, run_replications
+from pymc_indirect._runtime.solutions import Solutions, SolvedOnce
 from pymc_indirect._typing import Seed
 from pymc_indirect._validation import count, integer_seed
 from pymc_indirect.errors import InputError
@@ -35,6 +37,9 @@ class Simulator:
         The shape of one replication's standard normal shocks, or a function of a Generator that draws one
         replication's shocks: an array, or a tuple or dict of arrays. With None, ``fn`` gets a Generator that
         restarts at every evaluation.
+    solve
+        For a model that must be solved before it is simulated: ``solve(*params)`` runs once for each parameter value,
+        and then ``fn(shocks, solution)`` for each replication. It returns anything, or None where there is no solution.
     vectorized
         Whether ``fn`` simulates all replications in one call, with replications on the leading axis of its
         shocks and of its result.
@@ -64,11 +69,16 @@ class Simulator:
         symbolic: bool | None = None,
         columns: Sequence[str] | None = None,
         index: pd.Index | None = None,
+        solve: Callable[..., Any] | None = None,
     ) -> None:
         if not callable(fn):
             raise InputError(f"Simulator: fn must be a function, not {type(fn).__name__}.")
         if jacobian is not None and not callable(jacobian):
             raise InputError(f"Simulator: jacobian must be a function, not {type(jacobian).__name__}.")
+        if solve is not None and not callable(solve):
+            raise InputError(f"Simulator: solve must be a function, not {type(solve).__name__}.")
+        if solve is not None and symbolic:
+            raise InputError("Simulator: a PyTensor simulator takes no solve. Put the solution into its graph.")
         if shocks is not None and not callable(shocks):
             if np.ndim(shocks) > 1 or np.size(shocks) > _MOST_SHOCK_DIMENSIONS:
                 raise InputError(
@@ -80,6 +90,7 @@ class Simulator:
         if symbolic and shocks is None:
             raise InputError("Simulator: a PyTensor simulator needs pre-drawn shocks. Pass shocks=.")
         self.fn = fn
+        self.solve = solve
         self.shocks: ShockRule = shocks
         self.jacobian = jacobian
         self.vectorized = bool(vectorized)
@@ -94,7 +105,10 @@ class Simulator:
     def simulate(self, *params: ArrayLike, random_seed: Seed = None) -> Any:
         """One data set at the given parameter values, on fresh randomness, in the form that ``fn`` returns."""
         noise = draw_noise(self.shocks, np.random.SeedSequence(integer_seed(random_seed)), 1)
-        result = run_replications(self.fn, self.vectorized, noise, 1, params)[0]
+        result = run_replications(solving_once(self).fn, self.vectorized, noise, 1, params)
+        if isinstance(result, float):  # a failure
+            return result
+        result = result[0]
         return result.eval() if hasattr(result, "owner") else result
 
 
@@ -103,6 +117,18 @@ class RowwiseSimulator(Simulator):
 
     A reference table can then simulate many draws in one call.
     """
+
+
+def solving_once(simulator: Simulator) -> Simulator:
+    """The same simulator as one function of the parameters, with a memory of solutions of its own."""
+    if simulator.solve is None:
+        return simulator
+    solutions = Solutions(simulator.solve)
+    joined = copy.copy(simulator)
+    joined.fn = SolvedOnce(simulator.fn, solutions)
+    joined.jacobian = None if simulator.jacobian is None else SolvedOnce(simulator.jacobian, solutions)
+    joined.solve = None
+    return joined
 
 
 def takes_size(simulator: Simulator, parameter_count: int, label: str) -> bool:

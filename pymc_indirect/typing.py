@@ -4,6 +4,7 @@
 ``Array``                 A NumPy array.
 ``Data``                  One data set: an array, nested lists, a Series or a DataFrame.
 ``Seed``                  An integer, a NumPy ``Generator`` or ``SeedSequence``, or None for a fresh one.
+``PathLike``              A path, or its text.
 ``Tensor``                A PyTensor variable, such as a PyMC prior or ``pm.Data``.
 ``Parameter``             A tensor, numbers, or a list of them.
 ``Values``                ``values(key)`` is the value of a block's tensor at one point.
@@ -23,7 +24,7 @@ from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from pymc_indirect._compat import InferenceData
-from pymc_indirect._typing import Array, Data, Seed
+from pymc_indirect._typing import Array, Data, PathLike, Seed
 from pymc_indirect.covariance import Estimator, Shrinkage
 
 if TYPE_CHECKING:
@@ -39,6 +40,7 @@ __all__ = [
     "InferenceData",
     "Model",
     "Parameter",
+    "PathLike",
     "Seed",
     "Tensor",
     "Values",

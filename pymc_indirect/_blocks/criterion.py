@@ -5,7 +5,7 @@ of t is then a standard error, so tolerances and step sizes do not depend on the
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -17,17 +17,21 @@ from scipy.linalg import solve_triangular
 
 from pymc_indirect._blocks.base import values_at_point
 from pymc_indirect._blocks.description import Quadratic, criterion_tensors
+from pymc_indirect._blocks.survey.recorded import Recorded, is_budgeted, sessions
 from pymc_indirect._graph.editing import pushforward
 from pymc_indirect._graph.evaluator import Evaluator, has_loops
 from pymc_indirect._graph.rewriting import simplified, stabilized
 from pymc_indirect._graph.space import PointFunction, Space
 from pymc_indirect._graph.state import cached
+from pymc_indirect._messages import describe_point
 from pymc_indirect._numerics import differences, linalg
 from pymc_indirect._numerics.differences import Batched
 from pymc_indirect._numerics.jagged import is_jagged
 from pymc_indirect._numerics.optimize.objective import Objective
 from pymc_indirect._runtime.evaluations import Batches, Counts
-from pymc_indirect._runtime.workers import Workers
+from pymc_indirect._runtime.progress import Report, report_nothing
+from pymc_indirect._runtime.spreading import Spreading
+from pymc_indirect._runtime.threads import one_blas_thread
 from pymc_indirect._typing import Array
 from pymc_indirect.ops.black_box import black_box_nodes
 from pymc_indirect.ops.markers import block_kind
@@ -39,8 +43,7 @@ _SMALLEST_VECTORIZED_BATCH = 24
 SEARCH_EVALUATIONS = 100
 """About what a global search takes for each coordinate."""
 
-_SEARCH_START_COST = 2.0
-"""Seconds of a search that repay starting workers. It is full of single evaluations, which gain nothing from them."""
+_BATCHED_SHARE = 0.2
 
 _WELL_DETERMINED = 3
 """A Jacobian gives a coordinate's unit step if the prior's spread moves t by more than this."""
@@ -87,6 +90,7 @@ class Standardized:
     """t of several blocks at a batch of points, with NaN for a failure. It holds no model, so it can go to workers."""
 
     def __init__(self, space: Space, terms: Sequence[Term]) -> None:
+        self.recorded = Recorded.all_of([term.block for term in terms], space)
         self._parts = []
         for term in terms:
             sd = np.ones(len(term.sd)) if term.continuous else term.sd
@@ -101,6 +105,8 @@ class Standardized:
     def __call__(self, points: Array) -> Array:
         out = np.zeros((len(points), self.size))
         with np.errstate(all="ignore"):
+            for recorded in self.recorded:
+                recorded.fetch(points)
             for part, span in zip(self._parts, self.slices, strict=True):
                 if part.vectorizes and len(points) >= _SMALLEST_VECTORIZED_BATCH:
                     out[:, span] = part.factors * part.function.batched(points)[0]
@@ -126,27 +132,43 @@ class Criterion:
     ----------
     standardized
         t at a batch of points. Its ``counts`` hold the evaluations and failures so far.
+    emulator
+        If there is one, it gives t in place of the blocks.
     size, slices
         The length of t, and each term's place in it.
     """
 
     def __init__(
-        self, space: Space, terms: Sequence[Term], rest: Batched | None = None, counts: Counts | None = None
+        self,
+        space: Space,
+        terms: Sequence[Term],
+        rest: Batched | None = None,
+        counts: Counts | None = None,
+        emulator: Batched | None = None,
     ) -> None:
         self.space = space
         self.terms = list(terms)
         self.rest = rest
+        self.emulator = emulator
         function = Standardized(space, terms)
-        self.standardized = Batches(function, counts)
+        self.standardized = Batches(emulator or function, function.size, self._describe, counts)
         self.counts = self.standardized.counts
         self.size = function.size
         self.slices = function.slices
         self._factors = function.factors
+        self._is_recorded = bool(function.recorded)
         self.root = linalg.block_diagonal([term.root() for term in terms] or [np.eye(1)])
+
+    def _describe(self, x: Array) -> str:
+        return describe_point(self.space.labels, self.space.natural(x[None])[0])
 
     def with_terms(self, terms: Sequence[Term]) -> "Criterion":
         """The same problem under other weights, adding to the same counts."""
-        return Criterion(self.space, terms, self.rest, self.counts)
+        return Criterion(self.space, terms, self.rest, self.counts, self.emulator)
+
+    def exact(self) -> "Criterion":
+        """The same criterion without any emulator."""
+        return self if self.emulator is None else Criterion(self.space, self.terms, self.rest)
 
     def with_fixed_weights(self, sigmas: Sequence[Array] | None = None) -> "Criterion":
         """With continuously updated weights held at the inverse of ``sigmas``, by default the first step's."""
@@ -167,13 +189,23 @@ class Criterion:
         return np.concatenate([term.sd / np.sqrt(term.block.nobs) for term in self.terms])
 
     @contextmanager
-    def searching(self) -> Iterator[None]:
-        """For a global search: forked workers share the evaluations, if they turn out to be slow."""
-        with Workers(self.standardized.function, None) as workers, ExitStack() as stack:
-            if workers.forks and workers.count > 1 and any(term.block.costly for term in self.terms):
-                workers.start_cost = _SEARCH_START_COST
-                stack.enter_context(self.standardized.on_workers(workers, SEARCH_EVALUATIONS * self.space.size))
-            yield
+    def sharing(
+        self, stage: str, expected: int, n_jobs: int | None = None, report: Report | None = None
+    ) -> Iterator[Spreading]:
+        """For a step of about ``expected`` evaluations, which workers share if they turn out to be slow."""
+        if self._is_recorded:
+            with sessions([term.block for term in self.terms], stage, expected, n_jobs, report) as spreadings:
+                yield spreadings[0]
+        else:
+            with self.standardized.on_workers(expected, n_jobs, report or report_nothing) as spreading:
+                yield spreading
+
+    def searching(self) -> AbstractContextManager[object]:
+        """The same for a global search. A criterion that is not costly stays here."""
+        if not any(term.block.costly for term in self.terms):
+            return one_blas_thread()
+        # Such a search is full of single evaluations, which gain nothing from workers.
+        return self.sharing("search", int(_BATCHED_SHARE * SEARCH_EVALUATIONS * self.space.size))
 
     def objective(self, jagged: bool = False) -> Objective:
         return Objective(
@@ -187,7 +219,7 @@ class Criterion:
 
     def exact_jacobian(self) -> Callable[[Array], Array] | None:
         """The Jacobian of t by automatic differentiation, if every term has one."""
-        if self.continuous:
+        if self.continuous or self.emulator is not None:
             return None
         space = self.space
         tangents = []
@@ -228,8 +260,8 @@ class Criterion:
 
 
 def covariance_at(block: Quadratic, space: Space, x: Array, *, rough: bool = False) -> Array:
-    """A block's Sigma at a point."""
-    if not block.covariance_varies and not block.stale:
+    """A block's Sigma at a point. Under a budget it stays at the first step's, since another point would count."""
+    if not block.stale and (not block.covariance_varies or is_budgeted([block])):
         return block.get("covariance")
     return np.asarray(block.covariance_at(values_at_point(block, space, x), rough=rough), dtype=np.float64)
 

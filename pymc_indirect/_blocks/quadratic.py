@@ -13,6 +13,8 @@ from pymc_indirect._blocks.base import Block, blocks_of_type, values_at_point
 from pymc_indirect._blocks.description import STATE_VERSION, QuadraticOptions
 from pymc_indirect._blocks.first_step.estimation import run_first_step
 from pymc_indirect._blocks.first_step.findings import Findings, first_step_estimates, needs_joint_first_step, own_space
+from pymc_indirect._blocks.survey.recorded import histories
+from pymc_indirect._blocks.survey.survey import declare_survey
 from pymc_indirect._graph.evaluator import has_loops
 from pymc_indirect._graph.state import cached
 from pymc_indirect._typing import Array, Data
@@ -117,6 +119,7 @@ class QuadraticBlock(Block, ABC):
         self.state("weighting", WEIGHTINGS.index(weighting))
         self.state("format_version", STATE_VERSION)
         Findings.declare(self)
+        declare_survey(self)
         self._seal()
         self._recompute()
         if check is not None:
@@ -203,7 +206,8 @@ class QuadraticBlock(Block, ABC):
         self.settle(self.values_at_first_step())
 
     def refresh(self) -> Self:
-        if self.stale or needs_joint_first_step(self):
+        changed = [history.has_changed() for history in histories([self])]
+        if self.stale or any(changed) or needs_joint_first_step(self):
             self._recompute()
         return self
 

@@ -4,10 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtri
 
 from pymc_indirect._blocks.base import values_at_point
 from pymc_indirect._blocks.criterion import Criterion, rest_of_model
 from pymc_indirect._blocks.quadratic import QuadraticBlock
+from pymc_indirect._blocks.survey.allowance import FIT_UNITS, JAGGED_FIT_UNITS
+from pymc_indirect._blocks.survey.recorded import is_budgeted
 from pymc_indirect._fitting import reporting
 from pymc_indirect._fitting.calibration.fits import with_intervals
 from pymc_indirect._fitting.linearization import Linearization, hessian_root, linearize
@@ -17,8 +20,15 @@ from pymc_indirect._fitting.reporting import DeltaMethod, Note
 from pymc_indirect._fitting.results import ChiSquareTest, Fit, overidentification_test
 from pymc_indirect._numerics import linalg
 from pymc_indirect._numerics.optimize.objective import Optimum
+from pymc_indirect._runtime.evaluations import Counts
 from pymc_indirect._typing import Array, Intervals
 from pymc_indirect.auxiliary.estimated import AuxiliaryFit
+from pymc_indirect.errors import ConvergenceWarning
+
+# Exactly identified statistics count as unmatched beyond so many standard errors. Jumps alone may leave nearly one.
+_UNSOLVED = 0.1
+_JAGGED_UNSOLVED = 1.5
+_UNSOLVED_LEVEL = 1e-3
 
 
 def build_fit(
@@ -39,7 +49,7 @@ def build_fit(
     prior_terms = rest_of_model(space, priors=priors, likelihood=False, penalties=False)
     prior_root = hessian_root(prior_terms, space.box, best.x)
     covariance, _ = local.sandwich(prior_root=prior_root)
-    _, unidentified = linalg.column_space(np.vstack([local.jacobian, local.likelihood_root]))
+    _, unidentified = local.column_space(local.likelihood_root)
     without_variance = unidentified
     delta = DeltaMethod(space, best.x)
     distance = local.criterion.distance(best.x, local.standardized)
@@ -58,6 +68,7 @@ def build_fit(
         details["Criterion"] = f"n g'Wg = {distance:.5g}; with the penalty {penalized.effect.criterion:.5g}"
         details["Regime"] = penalized.effect.describe()
 
+    counts = _counts(problem, local)
     result = Fit(
         params=pd.Series(delta.values, space.labels, name="estimate"),
         cov=delta.covariance(covariance, without_variance),
@@ -67,8 +78,9 @@ def build_fit(
         statistics=_statistics(problem, local),
         criterion=float(distance),
         converged=best.converged,
-        evaluations=criterion.counts.evaluations,
-        failures=criterion.counts.failures,
+        evaluations=counts.evaluations,
+        failures=counts.failures,
+        emulated=problem.budgeted,
         notes=tuple(note.message for note in notes),
         details=details,
     )
@@ -114,10 +126,11 @@ def _notes(
         errors,
         unidentified=unidentified,
         on_bound=reporting.at_bound(space, best.x, errors),
-        converged=best.converged,
+        converged=best.converged or problem.budgeted,
         competing=[other.x for other in optima[1:] if other.value - best.value < reporting.COMPETING_GAP * noise],
     )
-    if local.criterion.counts.failures:
+    notes += _budget_notes(problem, best) + _unsolved_notes(problem, local, best, errors)
+    if _counts(problem, local).failures:
         beside = reporting.points_beside(
             space, best.x, np.minimum(np.where(unidentified, 0.0, errors), space.box.scale)
         )
@@ -126,11 +139,60 @@ def _notes(
     return notes + reporting.likelihood_notes(problem, best.x)
 
 
+def _counts(problem: Problem, local: Linearization) -> Counts:
+    """Under a budget, all that has been spent; otherwise what this fit asked for."""
+    if problem.economical is None or not problem.budgeted:
+        return local.criterion.counts
+    return Counts(problem.economical.survey.spent, problem.failures)
+
+
+def _budget_notes(problem: Problem, best: Optimum) -> list[Note]:
+    if problem.economical is None or not problem.budgeted:
+        return []
+    survey = problem.economical.survey
+    advice = survey.allowance.advice(JAGGED_FIT_UNITS if problem.jagged else FIT_UNITS)
+    if not best.converged and survey.room:
+        message = "The optimiser stopped before it converged. Narrow the priors to where the model works."
+    elif not best.converged:
+        message = f"The budget ran out before the optimiser converged. {advice}"
+    elif not survey.allowance.allows_global_search:
+        message = f"The budget is too small to look for other optima, of which one may be better. {advice}"
+    else:
+        return []
+    return [Note(message, ConvergenceWarning)]
+
+
+def _unsolved_notes(problem: Problem, local: Linearization, best: Optimum, errors: Array) -> list[Note]:
+    """With no statistic to spare, the estimate should match them all, and no J test says if it does not."""
+    is_exactly_identified = len(local.standardized) <= problem.direct.sum() and local.criterion.rest is None
+    if not is_exactly_identified or not best.converged or reporting.at_bound(problem.space, best.x, errors).any():
+        return []
+    miss = float(np.linalg.norm(linalg.inverse_root(local.variance) @ local.standardized))
+    limit = _JAGGED_UNSOLVED if problem.jagged else _UNSOLVED
+    if spare := len(local.standardized) - local.column_space(local.likelihood_root)[0].shape[1]:
+        limit = np.sqrt(chdtri(spare, _UNSOLVED_LEVEL))  # unidentified parameters leave statistics to spare
+    if miss < limit:
+        return []
+    worst = problem.statistic_labels[int(np.abs(local.standardized).argmax())]
+    message = (
+        f"There are no more statistics than parameters, yet the best values found leave them unmatched by {miss:.3g} "
+        f'standard errors, most of all "{worst}". Either the model cannot match the data, or the search failed; the '
+        "standard errors do not hold. Extend the model, or narrow the priors."
+    )
+    return [Note(message, ConvergenceWarning)]
+
+
 def _details(problem: Problem, local: Linearization, auxiliary: Sequence[AuxiliaryFit], priors: bool) -> dict[str, str]:
     details = {block.name: block.describe() for block in [*problem.blocks, *problem.likelihoods, *problem.penalties]}
     method = "wide-step Gauss-Newton, then Nelder-Mead (jagged criterion)" if problem.jagged else "Levenberg-Marquardt"
-    counts = local.criterion.counts
+    if problem.economical is not None:
+        method = "model-based trust region" + (" (jagged criterion)" if problem.jagged else "")
+    counts = _counts(problem, local)
     details["Optimiser"] = f"{method}; {counts.evaluations} evaluations, {counts.failures} failed"
+    if problem.economical is not None and problem.budgeted:
+        details["Budget"] = (
+            f"{problem.economical.survey.allowance.budget} evaluations; the errors and their checks rest on an emulator"
+        )
     details["Variance"] = _variance_formula(problem, local, priors)
     for number, fit in enumerate(auxiliary, 1):
         details[f"Auxiliary {number}" if len(auxiliary) > 1 else "Auxiliary"] = repr(fit)
@@ -141,6 +203,8 @@ def _variance_formula(problem: Problem, local: Linearization, priors: bool) -> s
     formula = "sandwich A^-1 B A^-1 / n, with Sigma at the estimate"
     if problem.penalties:
         formula = "sandwich H^-1 B H^-1 / n, with H = A + (Hessian of the penalty) / 2 and Sigma at the estimate"
+    if problem.budgeted:
+        formula = formula.replace("the estimate", "the first step's estimate")
     if problem.jagged:
         formula += " and G from a regression slope"
     if problem.paired:
@@ -154,15 +218,20 @@ def _variance_formula(problem: Problem, local: Linearization, priors: bool) -> s
 
 
 def _statistics(problem: Problem, local: Linearization) -> pd.DataFrame:
-    def side(block: QuadraticBlock, key: str) -> Array:
-        if block.has(key):
-            return values_at_point(block, problem.space, local.x)(key)
-        return np.full(len(block.statistics), np.nan)
+    discrepancy = local.standardized * local.criterion.standard_errors
+
+    def side(block: QuadraticBlock, key: str, span: slice) -> Array:
+        if not block.has(key):
+            return np.full(len(block.statistics), np.nan)
+        if key == "implied" and is_budgeted([block]):  # the estimate may be the emulator's
+            return side(block, "observed", span) - discrepancy[span]
+        return values_at_point(block, problem.space, local.x)(key)
 
     columns = {}
     for key in ("observed", "implied"):
         if any(block.has(key) for block in problem.blocks):
-            columns[key] = np.concatenate([side(block, key) for block in problem.blocks])
-    columns["discrepancy"] = local.standardized * local.criterion.standard_errors
+            spans = zip(problem.blocks, local.criterion.slices, strict=True)
+            columns[key] = np.concatenate([side(block, key, span) for block, span in spans])
+    columns["discrepancy"] = discrepancy
     columns["sd"] = np.sqrt(np.diag(local.variance)) * local.criterion.standard_errors
     return pd.DataFrame(columns, index=problem.statistic_labels)

@@ -63,6 +63,8 @@ class Density:
             space.model, self._key, lambda: self._build(rvs, potentials)
         )
         self.counts = Counts()
+        self.best: tuple[float, Array] | None = None
+        """The lowest value so far, and its point."""
 
     def _build(self, rvs: Sequence[Tensor], potentials: Sequence[Tensor]) -> Evaluator | None:
         total = self.space.log_density_graph(rvs, potentials, self._jacobian)
@@ -86,7 +88,14 @@ class Density:
     def values(self, points: Array) -> Array:
         values = -self._values(points)[0]
         self.counts.add(len(points), (~np.isfinite(values)).sum())
-        return np.where(np.isfinite(values), values, np.inf)
+        values = np.where(np.isfinite(values), values, np.inf)
+        if len(points):
+            self._note(float(values.min()), points[values.argmin()])
+        return values
+
+    def _note(self, value: float, x: Array) -> None:
+        if value < (np.inf if self.best is None else self.best[0]):
+            self.best = value, x.copy()
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         """The value, infinite outside the support, and the gradient."""
@@ -101,6 +110,7 @@ class Density:
             return value[0], differences.central(lambda points: self.values(points)[:, None], x, value, steps, box)[0]
         total, gradient = self._value_and_gradient(*self.space.split(x))
         self.counts.add(1, not np.isfinite(total))
+        self._note(-float(total), x)
         gradient = np.where(np.isfinite(gradient), -gradient, 0.0)
         return (-float(total), gradient) if np.isfinite(total) else (np.inf, np.zeros(len(x)))
 

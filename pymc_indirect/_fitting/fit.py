@@ -3,15 +3,19 @@
 import numpy as np
 
 from pymc_indirect._blocks.criterion import Criterion
+from pymc_indirect._blocks.survey.recorded import sessions
 from pymc_indirect._fitting.asymptotics import build_fit
 from pymc_indirect._fitting.calibration.fits import wants_calibration
+from pymc_indirect._fitting.interruption import interrupted_fit
 from pymc_indirect._fitting.maximum_likelihood import maximize_likelihood
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._fitting.results import Fit
 from pymc_indirect._graph.starts import starting_points
 from pymc_indirect._messages import warn
 from pymc_indirect._numerics.optimize import multistart
+from pymc_indirect._numerics.optimize.model_based.rescue import with_rescue
 from pymc_indirect._numerics.optimize.objective import Optimum
+from pymc_indirect._runtime.tasks import inside_task
 from pymc_indirect._typing import Intervals, Seed
 from pymc_indirect._validation import count, integer_seed
 from pymc_indirect.errors import InputError
@@ -26,6 +30,9 @@ _UNSCREENED_STARTS = 200
 _MOST_POLISHED = 3
 _RELATIVE_TIE = 0.05
 _ABSOLUTE_TIE = 1e-3
+
+_EVALUATIONS_PER_COORDINATE = 15
+"""About what a fit adds to the first step of a block with a history."""
 
 
 def fit(
@@ -51,7 +58,8 @@ def fit(
         For the starting values. Without it the same ones are used each time.
     starts
         The least number of local searches; more are run when they disagree. The default is 8, except in a refit of
-        a lone block on new data whose earlier search found one optimum and whose new first step fits well.
+        a lone block on new data whose earlier search found one optimum and whose new first step fits well. A block with
+        a simulator builds on its first step's search instead, and under a budget ignores this.
     intervals
         ``"asymptotic"`` intervals are checked, and a ``CoverageWarning`` says if they are likely to be too short.
         ``"calibrated"`` ones allow for estimated weights, many moments, a misfit, few clusters, serial correlation, and
@@ -60,7 +68,8 @@ def fit(
     Returns
     -------
     Fit
-        Estimates, their covariance and the J test. Each of its ``notes`` is also given as a warning.
+        Estimates, their covariance and the J test. Each of its ``notes`` is also given as a warning. After Ctrl-C it
+        holds the best point so far, without errors.
     """
     problem = Problem(model, "pmi.fit", quadratic=False)
     problem.require_point_identification("pmi.fit")
@@ -83,9 +92,16 @@ def fit_problem(
     searches = multistart.DEFAULT_STARTS if starts is None else count(starts, "pmi.fit: starts")
     if problem.blocks:
         criterion = problem.criterion(priors=priors)
-        optima = _warm_start(problem, criterion) if starts is None else []
-        optima = optima or global_search(problem, criterion, searches, rng)
-        result, notes = build_fit(problem, criterion, optima, priors=priors, intervals=intervals)
+        with sessions(problem.blocks, "fit", _EVALUATIONS_PER_COORDINATE * (problem.space.size + 1)):
+            optima = []
+            try:
+                optima = _warm_start(problem, criterion) if starts is None else []
+                optima = optima or global_search(problem, criterion, searches, rng, insist=starts is not None)
+                result, notes = build_fit(problem, criterion, optima, priors=priors, intervals=intervals)
+            except KeyboardInterrupt:
+                if inside_task():
+                    raise
+                result, notes = interrupted_fit(problem, criterion, optima)
     else:
         result, notes = maximize_likelihood(problem, searches, rng, priors=priors)
     for note in notes:
@@ -106,8 +122,15 @@ def _warm_start(problem: Problem, criterion: Criterion) -> list[Optimum]:
     return [optimum] if optimum.converged else []
 
 
-def global_search(problem: Problem, criterion: Criterion, starts: int, rng: np.random.Generator) -> list[Optimum]:
-    """The best optimum to full precision, followed by the others that were found."""
+def global_search(
+    problem: Problem, criterion: Criterion, starts: int, rng: np.random.Generator, *, insist: bool = False
+) -> list[Optimum]:
+    """The best optimum to full precision, followed by the others that were found.
+
+    Blocks with a history have searched globally already, so they get so many new ``starts`` only if the caller insists.
+    """
+    if problem.economical is not None and (starts > 1 or problem.budgeted):
+        return problem.economical.optima(criterion, rng, descents=starts if insist else 0)
     points = problem.first_step_estimates()
     objective = criterion.objective(problem.jagged)
     if starts == 1 and len(points) == 1 and np.isfinite(objective.at(points[0])[1]):
@@ -129,7 +152,9 @@ def global_search(problem: Problem, criterion: Criterion, starts: int, rng: np.r
         )
 
     with criterion.searching():
-        optima = multistart.local_optima(objective, points, values, starts)
+        optima = with_rescue(
+            objective, points, multistart.local_optima(objective, points, values, starts), problem.direct
+        )
         tied = optima[0].value + _RELATIVE_TIE * abs(optima[0].value) + _ABSOLUTE_TIE
         close = [optimum for optimum in optima[:_MOST_POLISHED] if optimum.value <= tied]
         polished = multistart.best_first(multistart.polish(objective, optimum.x) for optimum in close)

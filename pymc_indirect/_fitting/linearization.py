@@ -67,6 +67,17 @@ class Linearization:
         """Rows whose cross product is the information that efficient weights would draw from the data."""
         return np.vstack([linalg.inverse_root(self.variance) @ self.jacobian, self.likelihood_root])
 
+    def column_space(self, other_rows: Array) -> tuple[Array, Array]:
+        """As ``linalg.column_space``, of the Jacobian above some other rows.
+
+        Nearly collinear statistics, such as those of a year and its square, differ only by what whitening brings out.
+        """
+        basis, unidentified = linalg.column_space(np.vstack([self.jacobian, other_rows]))
+        if not unidentified.any() or not np.isfinite(self.variance).all():
+            return basis, unidentified
+        whitened = linalg.column_space(np.vstack([linalg.inverse_root(self.variance) @ self.jacobian, other_rows]))
+        return whitened if whitened[0].shape[1] > basis.shape[1] else (basis, unidentified)
+
     def sandwich(self, *, prior_root: Array | None = None, with_penalty: bool = True) -> tuple[Array, Array]:
         """H^-1 M H^-1 and H^-1, through a pseudo-inverse of H's root: forming H would square a poor scaling of W."""
         penalized = with_penalty and self.penalty_hessian.any()
@@ -74,7 +85,7 @@ class Linearization:
         penalty_root = linalg.root(self.penalty_hessian) if penalized else no_rows
         other_roots = np.vstack([self.likelihood_root, no_rows if prior_root is None else prior_root, penalty_root])
 
-        identified, _ = linalg.column_space(np.vstack([self.jacobian, other_roots]))
+        identified, _ = self.column_space(other_roots)
         hessian_root = np.vstack([self.root @ self.jacobian, other_roots])
         solve = identified @ np.linalg.pinv(hessian_root @ identified, rcond=_PSEUDO_INVERSE_CUTOFF)
         inverse_hessian = solve @ solve.T
@@ -108,6 +119,7 @@ def linearize(
 
     t = criterion.standardized(x[None])[0] if optimum is None else optimum.standardized
     unit_steps = criterion.unit_steps(x, t, None if optimum is None or problem.jagged else optimum.jacobian)
+    has_exact_slopes = problem.budgeted and not problem.jagged  # the search's are better than the emulator's
     penalty_hessian = np.zeros((len(x), len(x)))
     if (penalties := problem.penalty_terms()) is not None:
         steps = np.maximum(_PENALTY_STEP * unit_steps, differences.SMALLEST_CURVATURE_STEP * np.abs(x))
@@ -115,7 +127,7 @@ def linearize(
     return Linearization(
         x=x,
         standardized=t,
-        jacobian=_jacobian(problem, criterion, x, t, unit_steps),
+        jacobian=optimum.jacobian if optimum and has_exact_slopes else _jacobian(problem, criterion, x, t, unit_steps),
         variance=joint_variance(problem, criterion, x, sigmas),
         likelihood_root=hessian_root(problem.likelihood_terms(), space.box, x),
         penalty_hessian=penalty_hessian,

@@ -10,12 +10,14 @@ from pymc_indirect._blocks.base import values_at_point
 from pymc_indirect._blocks.likelihood import LikelihoodBlock
 from pymc_indirect._fitting import reporting
 from pymc_indirect._fitting.density import Density
+from pymc_indirect._fitting.interruption import without_errors
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._fitting.reporting import DeltaMethod, Note
 from pymc_indirect._fitting.results import J_NULL, ChiSquareTest, Fit, overidentification_test
 from pymc_indirect._graph.space import Space
 from pymc_indirect._messages import quoted
 from pymc_indirect._numerics import differences, linalg
+from pymc_indirect._runtime.tasks import inside_task
 from pymc_indirect._typing import Array
 from pymc_indirect.covariance import Estimator
 from pymc_indirect.errors import IdentificationWarning
@@ -40,7 +42,13 @@ def maximize_likelihood(
     """Descents start from ``known`` points, or else from prior draws."""
     space, model = problem.space, problem.model
     density = Density(space, [*(space.rvs if priors else []), *model.observed_RVs], model.potentials)
-    best, *other_modes = density.modes(starts, rng, _TOLERANCE, "pmi.fit", known)
+    try:
+        best, *other_modes = density.modes(starts, rng, _TOLERANCE, "pmi.fit", known)
+    except KeyboardInterrupt:
+        if inside_task() or known is not None or density.best is None:
+            raise
+        value, x = density.best
+        return without_errors(problem, x, 2 * value, pd.DataFrame(), density.counts.evaluations)
     x = space.unconstrained.backward(best.x)
     deviations = density.steps(best)
     on_bound = reporting.at_bound(space, x, deviations)

@@ -1,5 +1,7 @@
 """A model's blocks, refreshed and ready for inference."""
 
+from functools import cached_property
+
 from pymc_indirect._blocks.base import blocks_of_type
 from pymc_indirect._blocks.criterion import Criterion, Term, rest_of_model
 from pymc_indirect._blocks.first_step.findings import Findings, first_step_estimates
@@ -7,6 +9,9 @@ from pymc_indirect._blocks.inequality import InequalityBlock
 from pymc_indirect._blocks.likelihood import likelihood_blocks
 from pymc_indirect._blocks.penalty import Penalty
 from pymc_indirect._blocks.quadratic import quadratic_blocks
+from pymc_indirect._blocks.survey.recorded import is_budgeted
+from pymc_indirect._blocks.survey.survey import Survey, can_be_surveyed
+from pymc_indirect._fitting.economical import Economical
 from pymc_indirect._fitting.pairing import paired_groups, warn_of_shared_data
 from pymc_indirect._graph.editing import model_of
 from pymc_indirect._graph.space import Space
@@ -26,6 +31,8 @@ class Problem:
         The quadratic ones. The others are ``likelihoods``, ``inequalities`` and ``penalties``.
     jagged
         Whether some quadratic block's criterion has jumps.
+    budgeted
+        Whether some block has a budget. Criteria are then emulated, unless they are asked to be exact.
     direct
         Marks the coordinates that the blocks see, as opposed to those that only shape a prior.
     paired
@@ -61,6 +68,7 @@ class Problem:
         self.direct = self.space.reaching(outputs)
 
         self.paired = paired_groups(self.blocks)
+        self.budgeted = is_budgeted(self.blocks)
 
     def require_point_identification(self, caller: str) -> None:
         if self.inequalities:
@@ -85,7 +93,18 @@ class Problem:
 
     def criterion(self, *, priors: bool, jacobian: bool = False) -> Criterion:
         rest = rest_of_model(self.space, priors=priors, jacobian=jacobian)
-        return Criterion(self.space, [Term.of(block) for block in self.blocks], rest)
+        terms = [Term.of(block) for block in self.blocks]
+        return Criterion(self.space, terms, rest, emulator=self.economical if self.budgeted else None)
+
+    @cached_property
+    def economical(self) -> Economical | None:
+        """The search that builds on remembered evaluations; None if the blocks have none."""
+        if not can_be_surveyed(self.blocks, self.space):
+            return None
+        if self.budgeted and any(block.quadratic_options.continuously_updated for block in self.blocks):
+            raise InputError('A block with a budget cannot be joined by one with weights="cue". Use "iterated".')
+        criterion = Criterion(self.space, [Term.of(block) for block in self.blocks])
+        return Economical(Survey(self.blocks, self.space), criterion, jagged=self.jagged)
 
     def likelihood_terms(self) -> Batched | None:
         """Minus the log density of the observed variables, and of the potentials that are no quadratic or penalty."""

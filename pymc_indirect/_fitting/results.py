@@ -81,6 +81,9 @@ class Fit(Summarized):
     """Under ``intervals="calibrated"``: the ``bias-corrected`` estimate at which intervals and tests are centred, their
     degrees of freedom ``df``, and the ``asymptotic error``."""
 
+    emulated: bool = False
+    """Whether a block has a budget, so that the errors and the checks on them rest on an emulator."""
+
     @property
     def std_errors(self) -> pd.Series:
         """The root of the diagonal of ``cov``, by parameter."""

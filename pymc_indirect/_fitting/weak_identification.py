@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from pymc_indirect._fitting.asymptotics import build_fit
-from pymc_indirect._fitting.fit import global_search
+from pymc_indirect._fitting.confirmation import confirmed
+from pymc_indirect._fitting.fit import global_search, starts_generator
 from pymc_indirect._fitting.linearization import joint_variance
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._fitting.results import ChiSquareTest
@@ -44,6 +45,7 @@ _NEAR_RANGE = 6
 # An end of the set is found to this share of a grid cell. S is capped there, since the root finder cannot use infinity.
 _END_TOLERANCE = 1e-5
 _LARGEST_S = 1e6
+_END_SLACK = 0.01
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -56,6 +58,9 @@ class RobustSet:
     prob: float
     intervals: tuple[tuple[float, float], ...] | None
     """For one parameter, the pieces of the set. An end that the grid did not close is the prior's bound."""
+
+    emulated: bool = False
+    """Whether a block has a budget, so that S comes from an emulator, which is checked only at the set's ends."""
 
     @property
     def critical_value(self) -> float:
@@ -82,7 +87,8 @@ class RobustSet:
         elif self.intervals:
             body = " and ".join(f"[{low:.5g}, {high:.5g}]" for low, high in self.intervals)
         edge = " It reaches the edge of that range, so it may be unbounded." if self.reaches_edge else ""
-        return f"{100 * self.prob:g}% robust confidence set ({self.df} df): {body}. Searched: {ranges}.{edge}"
+        source = " It rests on an emulator, which may miss distant pieces." if self.emulated else ""
+        return f"{100 * self.prob:g}% robust confidence set ({self.df} df): {body}. Searched: {ranges}.{edge}{source}"
 
     def plot(self, ax: "Axes | None" = None) -> Axes:
         """S against its critical value for one parameter, or the set's outline for two. Returns the axes."""
@@ -115,12 +121,16 @@ class _Profile:
 
         criterion = problem.criterion(priors=False)
         rng = np.random.default_rng(0)
-        optima = global_search(problem, criterion, multistart.DEFAULT_STARTS, rng)
+        optima = global_search(
+            problem, criterion, multistart.DEFAULT_STARTS, starts_generator() if problem.economical else rng
+        )
         self.estimate = optima[0].x
         self.errors = build_fit(problem, criterion, optima, priors=False)[0].std_errors
         known = [optimum.x for optimum in optima[:_KNOWN_STARTS]]
         self._starts = np.vstack([*known, starting_points(space, rng)[:_PRIOR_STARTS]])
         self._last = self.estimate
+        self.minima: list[tuple[Array, float]] = []
+        """Each point at which S has been found, with its value."""
 
         self._criterion = criterion.with_fixed_weights()
         self.df = len(linalg.inverse_root(joint_variance(problem, self._criterion, self.estimate)))
@@ -149,7 +159,9 @@ class _Profile:
             return self._whitened(points)
 
         if not len(self.free):
-            return float(np.nan_to_num((whitened(np.empty((1, 0))) ** 2).sum(), nan=np.inf, posinf=np.inf))
+            stat = float(np.nan_to_num((whitened(np.empty((1, 0))) ** 2).sum(), nan=np.inf, posinf=np.inf))
+            self.minima.append((base, stat))
+            return stat
         part = Box(box.lower[self.free], box.upper[self.free], box.scale[self.free])
         objective = Objective(whitened, np.eye(self._criterion.size), part, jagged=self.problem.jagged)
         starts = np.vstack([self._last, self._starts])[:, self.free]
@@ -159,7 +171,16 @@ class _Profile:
         best = multistart.polish(objective, optima[0].x, _PROFILE_TOLERANCE)
         base[self.free] = best.x
         self._last = base
+        self.minima.append((base, 2 * best.value))
         return 2 * best.value
+
+    def outermost(self, largest: float) -> Array:
+        """Among the minima with S up to ``largest``, those that lie farthest along each fixed coordinate."""
+        points = np.reshape([x for x, stat in self.minima if stat <= largest], (-1, len(self.estimate)))
+        if not len(points):
+            return points
+        along = points[:, self.fixed]
+        return points[np.unique([*along.argmin(axis=0), *along.argmax(axis=0)])]
 
     def default_grid(self, position: int, name: str) -> Array:
         """Half over the prior and half around the estimate, since the set may be as wide as either."""
@@ -208,7 +229,13 @@ def robust_test(values: Mapping[str, float], *, nuisance: str = "weak", model: M
     if not ((given >= box.lower[at]) & (given <= box.upper[at])).all():
         raise InputError(f"pmi.robust_test: {values} lies outside the priors' support. Widen the priors.")
     inside = np.clip(given, np.nextafter(box.lower[at], np.inf), np.nextafter(box.upper[at], -np.inf))
-    return ChiSquareTest(profile(inside), profile.df, ", ".join(f"{k} = {v:g}" for k, v in values.items()))
+
+    def test() -> float:
+        profile.minima.clear()
+        return profile(inside)
+
+    stat = confirmed(profile.problem, test, lambda: profile.outermost(np.inf)[-1:], "pmi.robust_test")
+    return ChiSquareTest(stat, profile.df, ", ".join(f"{k} = {v:g}" for k, v in values.items()))
 
 
 def robust_set(
@@ -235,11 +262,15 @@ def robust_set(
         name: profile.default_grid(at, name) if grid is None else np.unique(np.asarray(grid, dtype=np.float64))
         for (name, grid), at in zip(given.items(), profile.fixed, strict=True)
     }
-    stat = np.reshape(
-        [profile(point) for point in itertools.product(*grids.values())], [len(g) for g in grids.values()]
-    )
-    intervals = None
-    if len(grids) == 1:
-        (grid,) = grids.values()
-        intervals = profile.intervals(grid, stat, special.chdtri(profile.df, 1 - prob))
-    return RobustSet(xr.DataArray(stat, grids, list(grids), name="S"), profile.df, prob, intervals)
+    critical = special.chdtri(profile.df, 1 - prob)
+
+    def invert() -> RobustSet:
+        profile.minima.clear()
+        stat = np.reshape(
+            [profile(point) for point in itertools.product(*grids.values())], [len(g) for g in grids.values()]
+        )
+        intervals = profile.intervals(next(iter(grids.values())), stat, critical) if len(grids) == 1 else None
+        table = xr.DataArray(stat, grids, list(grids), name="S")
+        return RobustSet(table, profile.df, prob, intervals, emulated=profile.problem.budgeted)
+
+    return confirmed(profile.problem, invert, lambda: profile.outermost(critical * (1 + _END_SLACK)), "pmi.robust_set")

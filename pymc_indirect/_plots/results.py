@@ -75,3 +75,25 @@ def coverage(table: pd.DataFrame, prob: float) -> Figure:
     figures.label_rows(axes, [": ".join(key) if isinstance(key, tuple) else key for key in table.index])
     axes.set_xlabel("coverage in percent, with its 95% Wilson interval")
     return figure
+
+
+def evaluations(table: pd.DataFrame, axes: "Axes | None") -> Axes:
+    axes = axes or figures.subplots()[1][0, 0]
+    criterion = table["criterion"].set_axis(table.index + 1)
+    for stage, rows in criterion.groupby(table["stage"].to_numpy(), sort=False):
+        axes.plot(rows, ".", markersize=4, label=stage)
+    axes.step(criterion.index, criterion.cummin().ffill(), where="post", color="black", label="best so far")
+    if len(failed := criterion.index[table["failure"] != ""]):
+        axes.plot(
+            failed,
+            np.ones(len(failed)),
+            "x",
+            color=figures.MUTED,
+            transform=axes.get_xaxis_transform(),
+            clip_on=False,
+            label="failed",
+        )
+    axes.set_yscale("symlog", linthresh=1)
+    axes.set(xlabel="evaluation", ylabel="criterion", ylim=(0, None))
+    axes.legend(frameon=False)
+    return axes

@@ -14,18 +14,19 @@ from pymc_indirect._graph.evaluator import evaluate
 from pymc_indirect._graph.parameters import element_labels
 from pymc_indirect._graph.space import Space
 from pymc_indirect._internals import coords_and_dims_for_inferencedata
-from pymc_indirect._messages import quoted, warn
+from pymc_indirect._messages import describe_point, quoted, warn
 from pymc_indirect._numerics.constants import ceil_div
 from pymc_indirect._reference_table.prior import ConstrainedPrior
 from pymc_indirect._runtime.checkpoints import Checkpoint, Chunk, agree, code_digest
 from pymc_indirect._runtime.chunks import run_chunks
-from pymc_indirect._runtime.evaluations import Evaluations
+from pymc_indirect._runtime.evaluations import Evaluations, warn_of_loss
+from pymc_indirect._runtime.pool import Lost
 from pymc_indirect._runtime.progress import progress_bar
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops.arguments import as_parameter, parameter_names, unpacked
 from pymc_indirect.ops.simulation.binding import Binding
-from pymc_indirect.simulator import Simulator, takes_size
+from pymc_indirect.simulator import Simulator, solving_once, takes_size
 from pymc_indirect.typing import Model
 
 LABEL = "ReferenceTable"
@@ -36,7 +37,7 @@ _TRIALS = 50
 _VERIFIED_DRAWS = 100_000
 """A resumed run compares this many stored prior draws with fresh ones, since a constraint may touch few."""
 
-_PRIOR_STREAM, _SIMULATOR_STREAM = range(2)
+_PRIOR_STREAM, _SIMULATOR_STREAM, _ROW_STREAM = range(3)
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,9 @@ class Simulation:
     ) -> None:
         if not isinstance(simulator, Simulator):
             raise InputError(f"{LABEL}: simulator must be a pmi.Simulator, not {type(simulator).__name__}.")
+        simulator = solving_once(simulator)
         tensors = [as_parameter(param, LABEL) for param in params]
+        self._parameter_names = parameter_names(tensors)
         if not free_ancestors(model, tensors):
             raise InputError(f"{LABEL}: no argument of the simulator has a prior. Pass it the model's variables.")
         if model.observed_RVs:
@@ -125,6 +128,27 @@ class Simulation:
         points, chunk = self.parameters(number)
         rng = np.random.default_rng([self.seed, number, _SIMULATOR_STREAM])
         return chunk | {"statistics": self.binding.across(self._rows(points), rng)}
+
+    def parts(self, number: int) -> list[tuple[int, int, tuple[Any, ...]]]:
+        return [(number, position, row) for position, row in enumerate(self._rows(self.parameters(number)[0]))]
+
+    def run_part(self, part: tuple[int, int, tuple[Any, ...]]) -> Array:
+        """One row, on randomness of its own, since the chunk's stream cannot be followed past a crash."""
+        number, position, row = part
+        return self.binding.across([row], np.random.default_rng([self.seed, number, _ROW_STREAM, position]))[0]
+
+    def assemble(self, number: int, results: Sequence[Any]) -> Chunk:
+        points, chunk = self.parameters(number)
+        statistics = np.full((len(points), len(self.binding.statistics.names)), np.nan)
+        for position, (row, result) in enumerate(zip(self._rows(points), results, strict=True)):
+            if isinstance(result, Lost):
+                warn_of_loss(LABEL, describe_point(self._parameter_names, row), result)
+            else:
+                statistics[position] = result
+        return chunk | {"statistics": statistics}
+
+    def has_failures(self, chunk: Chunk) -> bool:
+        return bool(np.isnan(chunk["statistics"]).any())
 
     def run(self, draws: int, n_jobs: int | None, checkpoint: Checkpoint, progressbar: bool) -> Chunk:
         """All rows, with NaN statistics for those that failed. After Ctrl-C, the rows so far."""

@@ -5,8 +5,8 @@ import hashlib
 import inspect
 import json
 import textwrap
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +14,14 @@ import numpy as np
 
 from pymc_indirect._messages import quoted, warn
 from pymc_indirect._runtime import storage
+from pymc_indirect._runtime.surroundings import users_functions
 from pymc_indirect._typing import Array, PathLike, Seed
 from pymc_indirect._validation import integer_seed
 from pymc_indirect.errors import CheckpointMismatchError, FileFormatError
 
 Chunk = dict[str, Array]
+
+_RUNNING = ".running"
 
 _MACHINE_ROUNDING = 1e-6
 """Results of one computation on two machines agree to this relative tolerance."""
@@ -63,6 +66,22 @@ class Checkpoint:
             "a new folder. Nothing in it was touched."
         )
 
+    @property
+    def died_in_users_code(self) -> bool:
+        """Whether the last run ended there without an exception. It was killed, or that code crashed it."""
+        return self.folder is not None and (self.folder / _RUNNING).exists()
+
+    @contextmanager
+    def running_users_code(self) -> Iterator[None]:
+        if self.folder is None:
+            yield
+            return
+        (self.folder / _RUNNING).touch()
+        try:
+            yield
+        finally:
+            (self.folder / _RUNNING).unlink(missing_ok=True)
+
     def load(self, number: int) -> Chunk | None:
         if self.folder is None or not (path := self.folder / f"chunk-{number:06d}.npz").exists():
             return None
@@ -80,10 +99,7 @@ class Checkpoint:
 def code_digest(*functions: Any) -> str | None:
     """Changes with the users' functions' code, but not with their comments. None if some source is not at hand."""
     digest = hashlib.sha256()
-    for function in functions:
-        while isinstance(function, partial):
-            function = function.func
-        function = getattr(function, "py_func", function)
+    for function in users_functions(functions):
         # This package's own code may change between releases; what it computes is checked instead.
         if inspect.isfunction(function) and not (function.__module__ or "").startswith("pymc_indirect"):
             if function.__name__ == "<lambda>":

@@ -1,29 +1,38 @@
 """Long runs as numbered chunks: spread over workers, kept in a checkpoint folder, and resumed."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol
 
 from pymc_indirect._messages import inform
 from pymc_indirect._runtime.checkpoints import Checkpoint, Chunk, agree
-from pymc_indirect._runtime.workers import Workers, lost_a_worker
-
-_MOST_RESTARTS = 3
-"""Workers that die more often than this probably do so because of the task."""
+from pymc_indirect._runtime.pool import Lost
+from pymc_indirect._runtime.workers import Workers
 
 FEWEST_CHUNKS = 50
 """A run is cut into at least this many chunks, so that workers stay evenly loaded and a crash loses little."""
 
 
+class Job(Protocol):
+    def __call__(self, number: int) -> Chunk: ...
+
+    def parts(self, number: int) -> Sequence[Any]:
+        """The smallest tasks that a chunk can be cut into, if it crashes its worker."""
+
+    def run_part(self, part: Any) -> Any: ...
+
+    def assemble(self, number: int, results: Sequence[Any]) -> Chunk:
+        """The chunk from its parts' results, of which each that is ``Lost`` counts as a failure."""
+
+    def has_failures(self, chunk: Chunk) -> bool: ...
+
+
 def run_chunks(
-    function: Callable[[int], Chunk],
-    count: int,
-    n_jobs: int | None,
-    checkpoint: Checkpoint,
-    verify: Callable[[int, Chunk], None] | None = None,
+    job: Job, count: int, n_jobs: int | None, checkpoint: Checkpoint, verify: Callable[[int, Chunk], None] | None = None
 ) -> Iterator[tuple[int, Chunk]]:
     """Every chunk once, with its number, stored ones first.
 
-    The first stored chunk is computed again, and ``verify`` sees each of them, before anything is written.
+    The first stored chunk is computed again, and ``verify(number, chunk)`` sees each, before anything is written.
     """
     pending = []
     seconds = None
@@ -33,7 +42,7 @@ def run_chunks(
             pending.append(number)
             continue
         if seconds is None:
-            fresh, seconds = _timed(function, number)
+            fresh, seconds = _timed(job, number, isolated=job.has_failures(chunk))
             if fresh.keys() != chunk.keys() or not all(agree(fresh[key], chunk[key]) for key in fresh):
                 raise checkpoint.mismatch("repeating a stored part gives other results")
         if verify:
@@ -41,31 +50,45 @@ def run_chunks(
         yield number, chunk
     if len(pending) < count:
         inform(f"Resuming: {count - len(pending)} of {count} parts were in the checkpoint.")
+    if not pending:
+        return
 
-    restarts = 0
-    while pending:
-        with Workers(function, n_jobs) as workers:
-            # One chunk here compiles whatever forked workers then inherit, and shows whether they will pay.
-            if seconds is None and workers.local and (workers.forks or n_jobs is None):
-                chunk, seconds = _timed(function, pending[0])
-                checkpoint.save(pending[0], chunk)
-                yield pending.pop(0), chunk
-            requested = n_jobs or not workers.local
-            worthwhile = (seconds or 0) * len(pending) > workers.start_cost
-            if pending and (requested or worthwhile):
-                workers.start()
-            try:
-                for chunk in workers.map(list(pending)):
-                    checkpoint.save(pending[0], chunk)
-                    yield pending.pop(0), chunk
-            except BaseException as error:
-                restarts += 1
-                if not lost_a_worker(error) or restarts > _MOST_RESTARTS:
-                    raise
-                inform("A worker was lost; its part of the run is repeated.")
+    isolated = checkpoint.died_in_users_code
+    with Workers(job, n_jobs) as workers:
+        # One chunk here compiles whatever forked workers then inherit, and shows whether they will pay.
+        if seconds is None and workers.local and (workers.forks or n_jobs is None) and not isolated:
+            with checkpoint.running_users_code():
+                chunk, seconds = _timed(job, pending[0])
+            checkpoint.save(pending[0], chunk)
+            yield pending.pop(0), chunk
+        requested = n_jobs or not workers.local
+        worthwhile = (seconds or 0) * len(pending) > workers.start_cost
+        if requested or worthwhile or isolated:
+            workers.start(seconds or 0.0, isolated=isolated)
+        with checkpoint.running_users_code():
+            for number, chunk in _completed(job, workers, pending):
+                checkpoint.save(number, chunk)
+                yield number, chunk
 
 
-def _timed(function: Callable[[int], Chunk], number: int) -> tuple[Chunk, float]:
+def _completed(job: Job, workers: Workers, numbers: list[int]) -> Iterator[tuple[int, Chunk]]:
+    lost = []
+    for position, chunk in workers.as_completed(numbers):
+        if isinstance(chunk, Lost):
+            lost.append(numbers[position])
+        else:
+            yield numbers[position], chunk
+    for number in sorted(lost):
+        with Workers(job.run_part, workers.count) as careful:
+            careful.start(isolated=True, only_forked=workers.has_forked)
+            results = dict(careful.as_completed(job.parts(number)))
+        yield number, job.assemble(number, [results[position] for position in sorted(results)])
+
+
+def _timed(job: Job, number: int, *, isolated: bool = False) -> tuple[Chunk, float]:
     started = time.perf_counter()
-    with Workers(function, 1):
-        return function(number), time.perf_counter() - started
+    with Workers(job, 1) as workers:
+        if isolated:
+            workers.start(isolated=True)
+        ((_, chunk),) = _completed(job, workers, [number])
+    return chunk, time.perf_counter() - started

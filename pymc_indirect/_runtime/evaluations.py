@@ -9,6 +9,7 @@ in numba under PyTensor's numba linker. A failure of the second is repeated in P
 """
 
 import mmap
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,14 +18,18 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_indirect._messages import describe_point, inform
+from pymc_indirect._messages import describe_point, inform, warn
+from pymc_indirect._runtime.pool import Lost
 from pymc_indirect._runtime.progress import Report, report_nothing
 from pymc_indirect._runtime.spreading import Spreading
-from pymc_indirect._runtime.workers import Workers
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import IndirectError, InputError, UserFunctionError
 
 Result = TypeVar("Result")
+
+# The batches that are kept for an interrupted search. A search's own are small.
+_RECENT_BATCHES = 2000
+_LARGEST_RECENT_BATCH = 500
 
 
 def call_user(function: Callable[[], Result], label: str, names: Sequence[str], params: Sequence[Any]) -> Result:
@@ -96,12 +101,19 @@ class Evaluations:
 
     def value(self, function: Callable[[], ArrayLike], params: Sequence[Any], shape: tuple[int, ...]) -> Array:
         """``function()`` as a float array of ``shape``; all NaN, and counted, if any of it is not finite."""
+        result = self.checked(function, params, shape)
+        if result.size and np.isnan(result.flat[0]):
+            self.count_failure(params)
+        return result
+
+    def checked(self, function: Callable[[], ArrayLike], params: Sequence[Any], shape: tuple[int, ...]) -> Array:
+        """The same without counting."""
         # A diverging trajectory can hand over NaN, which is no fault of the user's function.
         if any(np.isnan(param).any() for param in params):
-            return self._failure(params, shape)
+            return np.full(shape, np.nan)
         result = np.array(self.guarded(function, params), dtype=np.float64)
         if not np.isfinite(result).all():
-            return self._failure(params, shape)
+            return np.full(shape, np.nan)
         if result.shape != shape:
             raise InputError(
                 f"{self.label}: the result has shape {result.shape} at "
@@ -109,14 +121,19 @@ class Evaluations:
             )
         return result
 
-    def _failure(self, params: Sequence[Any], shape: tuple[int, ...]) -> Array:
+    def count_failure(self, params: Sequence[Any], lost: Lost | None = None) -> None:
         self.failures.add()
-        if int(self.failures) == 1:
+        if lost is not None:
+            warn_of_loss(self.label, describe_point(self.parameter_names, params), lost)
+        elif int(self.failures) == 1:
             inform(
-                f"{self.label}: no finite result at {describe_point(self.parameter_names, params)}. Such points get "
-                "zero density; the block's .failures counts them."
+                f"{self.label}: no finite result at {describe_point(self.parameter_names, params)}. Such points "
+                "get zero density; the block's .failures counts them."
             )
-        return np.full(shape, np.nan)
+
+
+def warn_of_loss(label: str, place: str, lost: Lost) -> None:
+    warn(f"{label}: your function {lost.reason} at {place}. That evaluation counts as a failure.")
 
 
 @dataclass
@@ -132,25 +149,55 @@ class Counts:
 
 
 class Batches:
-    """Evaluates a function on batches of points, here or on workers, and counts them. A failure is a row of NaN."""
+    """Evaluates a function on batches of points, here or on workers, and counts them.
 
-    def __init__(self, function: Callable[[Array], Array], counts: Counts | None = None) -> None:
+    Results have ``width`` columns, and a failure is a row of NaN. ``describe`` puts a point into words.
+
+    Attributes
+    ----------
+    recent
+        The latest batches with their results, from which an interrupted search takes its best point.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Array], Array],
+        width: int,
+        describe: Callable[[Array], str] = str,
+        counts: Counts | None = None,
+    ) -> None:
         self.function = function
         self.counts = counts or Counts()
+        self.recent: deque[tuple[Array, Array]] = deque(maxlen=_RECENT_BATCHES)
+        self._width = width
+        self._describe = describe
         self._spreading: Spreading | None = None
 
     def __call__(self, points: Array) -> Array:
-        values = (self._spreading or self.function)(points)
+        values = self.function(points) if self._spreading is None else self._spread(self._spreading, points)
         self.counts.add(len(points), np.isnan(values[:, 0]).sum())
+        if len(points) <= _LARGEST_RECENT_BATCH:
+            self.recent.append((points, values))
+        return values
+
+    def _spread(self, spreading: Spreading, points: Array) -> Array:
+        values = np.full((len(points), self._width), np.nan)
+        for rows, result, _ in spreading.as_completed(points):
+            if isinstance(result, Lost):
+                warn_of_loss("A worker was lost", self._describe(points[rows[0]]), result)
+            else:
+                values[rows] = result
         return values
 
     @contextmanager
-    def on_workers(self, workers: Workers, expected: int, report: Report = report_nothing) -> Iterator[Spreading]:
-        """Share batches among ``workers``, once their cost and the ``expected`` number of points justify it."""
+    def on_workers(
+        self, expected: int, n_jobs: int | None = None, report: Report = report_nothing
+    ) -> Iterator[Spreading]:
+        """Share batches among workers, once their cost and the ``expected`` number of points justify it."""
         before = self._spreading
-        self._spreading = Spreading(workers, expected, report)
         try:
-            yield self._spreading
+            with Spreading(self.function, expected, n_jobs=n_jobs, report=report) as self._spreading:
+                yield self._spreading
         finally:
             self._spreading = before
 

@@ -38,6 +38,8 @@ def heavy_modes(modes: Sequence[Mode]) -> list[Mode]:
 def choose_without_search(problem: Problem, requested: str) -> Choice | None:
     """The sampler for a model in which no modes are sought, because it is discrete or large; else None."""
     space = problem.space
+    if problem.budgeted:
+        return None
     if space.discrete:
         return Choice("metropolis", f"{quoted(space.discrete)} is discrete")
     if space.size <= MOST_EMULATED or requested in OWN_METHODS or not (problem.blocks or problem.inequalities):

@@ -8,21 +8,28 @@ import numpy as np
 import xarray as xr
 
 from pymc_indirect._blocks.criterion import SEARCH_EVALUATIONS
+from pymc_indirect._blocks.survey.allowance import SAMPLE_UNITS
+from pymc_indirect._blocks.survey.recorded import histories, sessions
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._graph.draws import data_groups, dataset, variables_at
 from pymc_indirect._graph.evaluator import has_loops
 from pymc_indirect._messages import inform, warn
+from pymc_indirect._runtime.evaluations import Counts
+from pymc_indirect._runtime.pool import can_fork
 from pymc_indirect._runtime.progress import progress_bar
 from pymc_indirect._runtime.spreading import Spreading
-from pymc_indirect._runtime.workers import Workers
+from pymc_indirect._runtime.tasks import inside_task
+from pymc_indirect._runtime.threads import one_blas_thread
+from pymc_indirect._runtime.workers import default_cores
 from pymc_indirect._sampling import pymc_samplers
 from pymc_indirect._sampling.choice import OWN_METHODS, Choice, choose, choose_without_search, heavy_modes
+from pymc_indirect._sampling.emulator.budgeted import sample_within_budget
 from pymc_indirect._sampling.emulator.chain import Chain, EmulatorFailure, ExactChain
 from pymc_indirect._sampling.emulator.sampler import EmulatorDraws, sample_with_emulator
 from pymc_indirect._sampling.emulator.target import Mode, separate
 from pymc_indirect._sampling.posterior import Posterior
 from pymc_indirect._typing import Array
-from pymc_indirect.errors import ConvergenceWarning
+from pymc_indirect.errors import BudgetError, ConvergenceWarning
 from pymc_indirect.ops.black_box import black_box_nodes
 
 _TRAINING_EVALUATIONS = 80
@@ -46,7 +53,7 @@ class SamplerSettings:
 
     draws: int
     chains: int
-    cores: int
+    cores: int | None
     method: str
     repeated: bool
     seed: int
@@ -71,10 +78,13 @@ class SamplingJob:
         settings, size = self.settings, self.problem.space.size
         if chosen := choose_without_search(self.problem, settings.method):
             return self._run_pymc(chosen)
-
-        posterior = self._posterior
-        batches = posterior.criterion.standardized
         search_rng, *chain_rngs = np.random.default_rng(settings.seed).spawn(1 + settings.chains)
+        if self.problem.budgeted:
+            return self._run_within_budget(chain_rngs)
+
+        for history in histories(self.problem.blocks):
+            history.forget_if_quick("sample")
+        posterior = self._posterior
         expects_own_method = self._choose().method in OWN_METHODS
         expected = SEARCH_EVALUATIONS * size
         if expects_own_method:
@@ -82,9 +92,8 @@ class SamplingJob:
 
         result = None
         with (
-            Workers(batches.function, settings.cores) as workers,
             progress_bar("Finding modes", expected, settings.progressbar and expects_own_method) as report,
-            batches.on_workers(workers, expected, report) as spreading,
+            posterior.criterion.sharing("sample", expected, settings.cores, report) as spreading,
         ):
             self._modes = posterior.modes(search_rng, unimodal=settings.repeated and self.problem.warm_started)
             chosen = self._choose()
@@ -98,7 +107,38 @@ class SamplingJob:
                         f"pmi.sample: {chosen.reason}. Falling back to DEMetropolisZ, which is far slower.",
                         ConvergenceWarning,
                     )
-        return self._run_pymc(chosen) if result is None else self._emulator_groups(result, chosen)
+        if result is None:
+            return self._run_pymc(chosen)
+        self._report_choice(chosen)
+        counts = posterior.criterion.counts
+        inform(f"{counts.evaluations} evaluations; {result.stats['accepted'].mean():.0%} of proposals accepted.")
+        self.attrs["pareto_k"] = result.pareto_k
+        return self._emulator_groups(result, counts)
+
+    def _run_within_budget(self, rngs: list[np.random.Generator]) -> Groups:
+        problem, settings = self.problem, self.settings
+        assert problem.economical is not None
+        survey = problem.economical.survey
+        with (
+            progress_bar("Finding modes", int(survey.room), settings.progressbar) as report,
+            sessions(problem.blocks, "sample", int(survey.room), settings.cores, report),
+            one_blas_thread(),
+        ):
+            try:
+                result, accuracy = sample_within_budget(self._posterior, settings.draws, rngs, report)
+            except EmulatorFailure as failure:
+                advice = survey.allowance.advice(SAMPLE_UNITS)
+                raise BudgetError(f"pmi.sample: the emulator is of no use, because {failure}. {advice}") from None
+        self._report_choice(
+            Choice("emulator", "a budget allows no exact correction, so the draws rest on the emulator")
+        )
+        inform(f"{survey.spent} of {survey.allowance.budget} evaluations are spent; {accuracy}.")
+        self.attrs |= {
+            "budget": survey.allowance.budget,
+            "emulator_error": accuracy.error,
+            "emulator_log_density_error": accuracy.spread,
+        }
+        return self._emulator_groups(result, Counts(survey.spent, problem.failures))
 
     def _choose(self) -> Choice:
         return choose(self._posterior, self._modes, self.settings.method, self.settings.repeated)
@@ -137,17 +177,13 @@ class SamplingJob:
         if failures:
             inform(f"Evaluations without finite statistics, which got zero density: {failures}.")
 
-    def _emulator_groups(self, result: EmulatorDraws, chosen: Choice) -> Groups:
-        model, criterion = self.problem.model, self._posterior.criterion
-        self._report_choice(chosen)
-        inform(
-            f"{criterion.counts.evaluations} evaluations; {result.stats['accepted'].mean():.0%} of proposals accepted."
-        )
-        self._report_failures(criterion.counts.failures)
-        self.standardized = result.residuals @ np.linalg.inv(criterion.root).T
+    def _emulator_groups(self, result: EmulatorDraws, counts: Counts) -> Groups:
+        model = self.problem.model
+        self._report_failures(counts.failures)
+        if result.residuals is not None:
+            self.standardized = result.residuals @ np.linalg.inv(self._posterior.criterion.root).T
         self.attrs |= {
-            "evaluations": criterion.counts.evaluations,
-            "pareto_k": result.pareto_k,
+            "evaluations": counts.evaluations,
             "effective_share": result.effective_share,
             "inference_library": "pymc_indirect",
         }
@@ -156,6 +192,14 @@ class SamplingJob:
             "sample_stats": dataset(model, result.stats, ("chain", "draw")),
             **data_groups(model),
         }
+
+    def _can_fork(self) -> bool:
+        """PyMC's samplers fork on Linux, which only users' own code can make unsafe."""
+        model, space = self.problem.model, self.problem.space
+        if not can_fork() or not black_box_nodes([*model.potentials, *model.observed_RVs]):
+            return True
+        start = self._modes[0].point if self._modes else space.unconstrained.forward(space.initial_point)
+        return self._posterior.survives_fork(start)
 
     def _run_pymc(self, chosen: Choice) -> Groups:
         problem, settings = self.problem, self.settings
@@ -170,11 +214,17 @@ class SamplingJob:
         options = {
             "draws": settings.draws,
             "chains": settings.chains,
-            "cores": settings.cores,
+            "cores": 1 if inside_task() else settings.cores or default_cores(),
             "random_seed": settings.seed,
-            "progressbar": settings.progressbar,
+            "progressbar": settings.progressbar and not inside_task(),
             "compute_convergence_checks": False,
         }
+        if min(options["cores"], settings.chains) > 1 and not self._can_fork():
+            # PyMC's other start methods would run the user's script again.
+            inform(
+                "The model fails in a forked process, as it can after a library has started threads. Using one core."
+            )
+            options["cores"] = 1
         failures_before = problem.failures
         if chosen.method == "metropolis":
             groups = pymc_samplers.metropolis(problem, heavy, options)

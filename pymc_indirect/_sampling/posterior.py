@@ -4,15 +4,17 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_indirect._blocks.survey.recorded import histories
 from pymc_indirect._fitting.density import Density, hessian_of
 from pymc_indirect._fitting.maximum_likelihood import DERIVATIVE_STEP
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._graph.starts import starting_points
 from pymc_indirect._numerics import linalg
 from pymc_indirect._numerics.bounds import Box
+from pymc_indirect._numerics.emulation.mixture import Mixture
 from pymc_indirect._numerics.optimize import multistart
 from pymc_indirect._numerics.optimize.objective import Objective
-from pymc_indirect._sampling.emulator.mixture import Mixture
+from pymc_indirect._runtime.pool import survives_fork
 from pymc_indirect._sampling.emulator.target import Mode, Target
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import InputError
@@ -23,6 +25,12 @@ _DESCENTS = 12
 _LIKELIHOOD_DESCENTS = 4
 _MODE_TOLERANCE = 1e-3
 
+# Where evaluations are remembered, the first step's search counts, and these are added to it. Its optima are candidates
+# unless their log density is this far below the best. Each is moved so many standard errors inside its bounds.
+_NEW_DESCENTS = 8
+_HOPELESS_LOG_DENSITY = 60
+_INSIDE = 0.2
+
 _MOST_MODES = 16
 _NEGLIGIBLE_LOG_MASS = 20
 """A mode this far below the heaviest is dropped. The margin is wide, because the Laplace approximation is rough."""
@@ -31,6 +39,7 @@ _NORMAL_10_TO_90 = 2.56
 """The distance between those percentiles of a standard normal."""
 
 _SMALLEST_SCALE = 1e-12
+_NUDGE = 1e-5 * np.pi
 _LARGEST_RESIDUAL = 1e100
 """Its square still does not overflow."""
 
@@ -43,10 +52,13 @@ def _candidate_count(size: int) -> int:
 
 
 class Posterior:
-    def __init__(self, problem: Problem) -> None:
+    """Under a budget it is emulated, unless it is to be ``exact``."""
+
+    def __init__(self, problem: Problem, *, exact: bool = False) -> None:
         self.problem = problem
         self.space = space = problem.space
-        self.criterion = problem.criterion(priors=True, jacobian=True)
+        criterion = problem.criterion(priors=True, jacobian=True)
+        self.criterion = criterion.exact() if exact else criterion
         self.mode_at_wall = False
         """Whether the search for a likelihood's mode ended where the model stops having a solution."""
         self._map = space.unconstrained
@@ -61,6 +73,17 @@ class Posterior:
             prior=Mixture.single(middle, np.diag(self._scale**2)),
             bounds=np.isfinite([space.box.lower, space.box.upper]).sum(axis=0),
         )
+
+    def exact(self) -> "Posterior":
+        return Posterior(self.problem, exact=True)
+
+    def survives_fork(self, z: Array) -> bool:
+        """Whether the model can be evaluated in a forked process, as it cannot after some libraries have run."""
+        x = self.points(z + _NUDGE * self._scale)[None]  # a point that no history knows
+        standardized, rest = self.criterion.standardized.function, self.criterion.rest
+        assert rest is not None
+        seconds = max((history.cost for history in histories(self.problem.blocks)), default=0.0)
+        return survives_fork(lambda: (standardized(x), rest(x)), seconds)
 
     def points(self, z: Array) -> Array:
         return self._map.backward(z)
@@ -87,8 +110,8 @@ class Posterior:
         """The local modes that might hold any mass, heaviest first. ``unimodal`` says that there is only one."""
         if not self.problem.blocks:
             return self._plateau() if self.problem.inequalities else self._likelihood_modes(rng, effort)
-        candidates = starting_points(self.space, rng, effort * _candidate_count(self.space.size))
-        z = self._map.forward(np.vstack([self.problem.first_step_estimates(), candidates]))
+        candidates, descents = self._candidates(rng, effort, unimodal=unimodal)
+        z = self._map.forward(candidates)
         objective = Objective(
             self.standardized, self.criterion.root, self._box, rest=lambda z: -self.rest(z), jagged=self.problem.jagged
         )
@@ -99,11 +122,28 @@ class Posterior:
                 "observed variables, or narrow the priors to where they are finite."
             )
         modes = []
-        for optimum in multistart.local_optima(objective, z, values, 1 if unimodal else effort * _DESCENTS):
+        for optimum in multistart.local_optima(objective, z, values, descents):
             jacobian = self.criterion.root @ optimum.jacobian
             curvature = optimum.hessian_root.T @ optimum.hessian_root + self._least_curvature
             modes.append(Mode(optimum.x, -optimum.value, information=jacobian.T @ jacobian, curvature=curvature))
         return _heaviest(modes)
+
+    def _candidates(self, rng: np.random.Generator, effort: int, *, unimodal: bool) -> tuple[Array, int]:
+        """Points from which to descend to the modes, and how many descents to make."""
+        problem, economical = self.problem, self.problem.economical
+        if economical is None or (not problem.budgeted and (effort > 1 or unimodal)):
+            draws = starting_points(self.space, rng, effort * _candidate_count(self.space.size))
+            return np.vstack([problem.first_step_estimates(), draws]), 1 if unimodal else effort * _DESCENTS
+
+        optima = economical.optima(self.criterion, rng, descents=_NEW_DESCENTS, precise=False)
+        box = self.space.box
+        points = []
+        for optimum in optima:
+            # An optimum at a bound is infinitely far out on the unconstrained scale, where there is no mass.
+            errors = 1 / np.maximum(np.linalg.norm(self.criterion.root @ optimum.jacobian, axis=0), 1 / box.scale)
+            if optimum.value < optima[0].value + _HOPELESS_LOG_DENSITY:
+                points.append(np.clip(optimum.x, box.lower + _INSIDE * errors, box.upper - _INSIDE * errors))
+        return np.array(points), len(points)
 
     def _plateau(self) -> list[Mode]:
         """A set has no mode, and curvature at its edge says nothing of its size. So chains start from the prior."""

@@ -5,8 +5,9 @@ Each function takes those modes, heaviest first, and the ``options`` of ``pm.sam
 
 import importlib.util
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,14 +21,16 @@ from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._graph.draws import data_groups, dataset, variables_at
 from pymc_indirect._graph.space import Space
 from pymc_indirect._internals import QuadPotentialFullAdapt
-from pymc_indirect._messages import warn
+from pymc_indirect._messages import inform, warn
 from pymc_indirect._runtime.threads import one_blas_thread
 from pymc_indirect._sampling.emulator.target import Mode
 from pymc_indirect._typing import Array
-from pymc_indirect.errors import ConvergenceWarning
+from pymc_indirect.errors import ConvergenceWarning, UserFunctionError
 from pymc_indirect.ops.black_box import black_box_nodes
 from pymc_indirect.ops.routine import Routine, Shape
-from pymc_indirect.typing import Model
+from pymc_indirect.typing import InferenceData, Model
+
+_ATTEMPTS = 2
 
 _TUNING_DRAWS = 200
 """Of DEMetropolisZ, counted after thinning."""
@@ -87,9 +90,46 @@ def _initial_values(space: Space, modes: Sequence[Mode]) -> list[dict[str, Array
 
 def _sample(model: Model, starts: Sequence[dict[str, Array]], options: dict[str, Any]) -> dict[str, xr.Dataset]:
     with _surfacing_errors(model), _starting_at(model, starts[0] if starts else {}):
-        groups = to_groups(pm.sample(model=model, **options))
+        groups = _finished_draws(to_groups(_repeated_if_killed(partial(pm.sample, model=model, **options))))
     _warn_of_divergences(groups)
     return {name: group for name, group in groups.items() if not name.startswith("warmup")}
+
+
+def _repeated_if_killed(sample: Callable[[], InferenceData]) -> InferenceData:
+    """PyMC gives up when one of its processes is killed, so the run is repeated once."""
+    for attempt in range(_ATTEMPTS):
+        try:
+            return sample()
+        except (EOFError, ConnectionError):
+            inform("One of PyMC's processes was lost." + (" Sampling again." if attempt + 1 < _ATTEMPTS else ""))
+        except ValueError as error:
+            # It is what PyMC says after Ctrl-C during tuning.
+            if "Not enough samples" not in str(error):
+                raise
+            raise KeyboardInterrupt from None
+    raise UserFunctionError(
+        "pmi.sample: a process of PyMC's sampler died, twice. If the simulator crashes at some parameter values, "
+        'method="emulator" counts those as failures and names them.'
+    )
+
+
+def _finished_draws(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """After Ctrl-C nutpie pads its chains with NaN. This keeps whichever chains give the most draws at one length."""
+    posterior = groups["posterior"]
+    floats = [
+        values.reshape(*values.shape[:2], -1) for v in posterior.values() if (values := v.values).dtype.kind == "f"
+    ]
+    if not posterior.sizes["draw"]:
+        raise KeyboardInterrupt
+    is_padding = np.all([np.isnan(values).all(axis=2) for values in floats], axis=0)
+    if not floats or not is_padding.any():
+        return groups
+    lengths = np.where(is_padding.any(axis=1), is_padding.argmax(axis=1), posterior.sizes["draw"])
+    length = max(lengths, key=lambda length: length * (lengths >= length).sum())
+    if not length:
+        raise KeyboardInterrupt
+    kept = {"chain": np.flatnonzero(lengths >= length), "draw": slice(length)}
+    return {name: group.isel(kept) if "draw" in group.dims else group for name, group in groups.items()}
 
 
 def likelihood_nuts(density: Density, modes: Sequence[Mode], options: dict[str, Any]) -> dict[str, xr.Dataset]:
@@ -111,8 +151,9 @@ def likelihood_nuts(density: Density, modes: Sequence[Mode], options: dict[str, 
         metric = QuadPotentialFullAdapt(space.size, first.point, root @ root.T, _metric_weight(space.size))
         step = pm.NUTS(potential=metric)
         with one_blas_thread():
-            idata = pm.sample(
-                step=step, initvals=starts, tune=_dense_tuning(space.size), nuts_sampler="pymc", **options
+            tune = _dense_tuning(space.size)
+            idata = _repeated_if_killed(
+                partial(pm.sample, step=step, initvals=starts, tune=tune, nuts_sampler="pymc", **options)
             )
     groups = to_groups(idata)
     _warn_of_divergences(groups)

@@ -8,6 +8,7 @@ import joblib
 import numpy as np
 import xarray as xr
 
+from pymc_indirect._blocks.survey.recorded import histories, sessions
 from pymc_indirect._compat import from_groups
 from pymc_indirect._fitting.calibration.fits import wants_calibration
 from pymc_indirect._fitting.problem import Problem
@@ -64,12 +65,13 @@ def sample(
     chains
         By default one a core, from 2 to 4.
     cores
-        By default all. The emulator's draws do not depend on it.
+        By default all, or as ``joblib.parallel_config`` says. The emulator's draws do not depend on it.
     method
         ``"emulator"`` proposes from an emulator of the statistics and corrects exactly; ``"tempering"`` does the
         same with the criterion itself, which suits cheap ones with jumps or several modes; ``"nuts"`` uses nutpie
         where it is installed; ``"metropolis"`` is thinned DEMetropolisZ. ``"auto"`` chooses from the model's
-        structure and never from timings, so a seed always gives the same draws.
+        structure and never from timings, so a seed always gives the same draws. Under a block's budget, draws come from
+        the emulator itself.
     repeated
         Whether this is one of many runs on the same model. The default is True in a replication of
         ``pmi.monte_carlo``, and otherwise False. A repeated run has two chains on any machine, avoids the compilation
@@ -87,16 +89,19 @@ def sample(
     repeated = inside_task() if repeated is None else bool(repeated)
     if chains is None:
         chains = _FEWEST_CHAINS if repeated else min(max(joblib.cpu_count(), _FEWEST_CHAINS), _MOST_CHAINS)
+    problem = Problem(model, "pmi.sample", quadratic=False)
+    if random_seed is None:  # a run that is resumed must ask for the same points again
+        seeds = (history.next_seed() for history in histories(problem.blocks))
+        random_seed = next((seed for seed in seeds if seed is not None), None)
     settings = SamplerSettings(
         draws=count(draws, "pmi.sample: draws"),
         chains=count(chains, "pmi.sample: chains"),
-        cores=joblib.cpu_count() if cores is None else count(cores, "pmi.sample: cores"),
+        cores=None if cores is None else count(cores, "pmi.sample: cores"),
         method=choice(method, "pmi.sample: method", METHODS),
         repeated=repeated,
         seed=integer_seed(random_seed),
         progressbar=progressbar,
     )
-    problem = Problem(model, "pmi.sample", quadratic=False)
     problem.warn_of_shared_data()
     calibrated = wants_calibration(intervals, problem, "pmi.sample")
     correction = reason_to_correct(problem) or ("the intervals are to be calibrated" if calibrated else None)
@@ -120,13 +125,20 @@ def sample(
         inform(f"Applying the sandwich correction, because {correction}. The raw draws are in quasi_posterior.")
         idata = sandwich(idata, model=problem.model, intervals=intervals)
     elif problem.blocks and not (problem.inequalities or problem.space.discrete or interrupted):
-        check_draws(problem, points_of(problem.space, posterior, "pmi.sample").reshape(-1, problem.space.size))
+        with sessions(problem.blocks, "sample", 0, settings.cores):
+            check_draws(problem, points_of(problem.space, posterior, "pmi.sample").reshape(-1, problem.space.size))
     if repeated or interrupted:
         return idata
     return predictive.with_derived_groups(problem, idata, settings.seed, None if correction else job.standardized)
 
 
 def _check_applicable(problem: Problem, method: str, correction: str | None) -> None:
+    if problem.budgeted and method not in ("auto", "emulator"):
+        raise InputError(
+            f'pmi.sample: method="{method}" cannot keep within a budget. Leave it out, or leave out the budget.'
+        )
+    if problem.budgeted:
+        problem.space.require_continuous("pmi.sample under a budget")
     if method not in ("auto", "metropolis"):
         problem.space.require_continuous(f'pmi.sample(method="{method}")')
     if method == "emulator" and not problem.blocks:

@@ -5,6 +5,7 @@ import xarray as xr
 
 from pymc_indirect._blocks.base import Block
 from pymc_indirect._blocks.description import STATE_VERSION
+from pymc_indirect._blocks.survey.recorded import sessions
 from pymc_indirect._compat import from_groups, to_groups
 from pymc_indirect._fitting.calibration.fits import wants_calibration
 from pymc_indirect._fitting.problem import Problem
@@ -56,7 +57,8 @@ def sandwich(idata: InferenceData, *, model: Model | None = None, intervals: Int
     raw = groups.get("quasi_posterior", groups["posterior"])
     points = points_of(space, raw, "pmi.sandwich")
     needed = reason_to_correct(problem) is not None
-    corrected = correct_draws(problem, points.reshape(-1, space.size), needed=needed, calibrated=calibrated)
+    with sessions(problem.blocks, "sample", 0):
+        corrected = correct_draws(problem, points.reshape(-1, space.size), needed=needed, calibrated=calibrated)
     corrected = corrected.reshape(points.shape)
 
     posterior = raw.copy(deep=True)

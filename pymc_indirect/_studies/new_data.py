@@ -12,6 +12,7 @@ from pymc_indirect._blocks.base import refresh, values_at_point
 from pymc_indirect._blocks.first_step.findings import own_space
 from pymc_indirect._blocks.likelihood import LikelihoodBlock, likelihood_blocks
 from pymc_indirect._blocks.quadratic import QuadraticBlock, quadratic_blocks
+from pymc_indirect._blocks.survey.recorded import is_budgeted
 from pymc_indirect._graph.space import Space
 from pymc_indirect._messages import quoted
 from pymc_indirect._typing import Array
@@ -51,7 +52,13 @@ def own_simulation(model: Model, truth: pd.Series, caller: str) -> Callable[[np.
         raise InputError(
             f"{caller}: this model cannot simulate all its own data. Pass data=, a function of a Generator."
         )
-    return partial(_simulate, blocks, [true_point(block, truth) for block in blocks])
+    points = [true_point(block, truth) for block in blocks]
+    for block, point in zip(blocks, points, strict=True):
+        if isinstance(block, QuadraticBlock) and is_budgeted([block]):
+            values_at_point(block, own_space(block), point)(
+                "discrepancy"
+            )  # the truth counts, and no replication may spend
+    return partial(_simulate, blocks, points)
 
 
 def _simulate(blocks: list[Simulating], points: list[Array], rng: np.random.Generator) -> Any:

@@ -1,6 +1,6 @@
 """The machinery under Monte Carlo studies and the bootstrap: change the data, estimate, record, and restore."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 from pytensor.graph.traversal import ancestors
 
+from pymc_indirect._blocks.quadratic import quadratic_blocks
+from pymc_indirect._blocks.survey.recorded import is_budgeted
 from pymc_indirect._graph.state import Snapshot
 from pymc_indirect._messages import collected_warnings, warn
 from pymc_indirect._numerics.constants import ceil_div
 from pymc_indirect._runtime.checkpoints import Checkpoint, Chunk
 from pymc_indirect._runtime.chunks import FEWEST_CHUNKS, run_chunks
+from pymc_indirect._runtime.pool import Lost
 from pymc_indirect._runtime.progress import progress_bar
 from pymc_indirect._runtime.tasks import as_task
 from pymc_indirect._studies.records import Record, records_of, to_chunk, to_table
@@ -60,21 +63,31 @@ class Study:
         if self.model is not None:
             self.model.coords.update(self._coords)
 
-    def _replications_in(self, number: int) -> range:
+    def parts(self, number: int) -> range:
         return range(self.replications)[number * self._chunk_size : (number + 1) * self._chunk_size]
 
     def __call__(self, number: int) -> Chunk:
+        return self.assemble(number, [self.run_part(replication) for replication in self.parts(number)])
+
+    def run_part(self, replication: int) -> list[Record]:
+        try:
+            with as_task(), nullcontext() if self.model is None else self.model:
+                return list(self._replicate(replication))
+        finally:
+            self._restore()
+
+    def assemble(self, number: int, results: Sequence[Any]) -> Chunk:
         replications: list[int] = []
         records: list[Record] = []
-        for replication in self._replications_in(number):
-            try:
-                with as_task(), nullcontext() if self.model is None else self.model:
-                    new = list(self._replicate(replication))
-            finally:
-                self._restore()
+        for replication, new in zip(self.parts(number), results, strict=True):
+            if isinstance(new, Lost):
+                new = [Record(label, "failure", f"The replication {new.reason}.") for label in self.estimators]
             replications += [replication] * len(new)
             records += new
         return to_chunk(replications, records)
+
+    def has_failures(self, chunk: Chunk) -> bool:
+        return bool((chunk["texts"] == "failure").any())
 
     def _replicate(self, replication: int) -> Iterator[Record]:
         rng = np.random.default_rng([self.seed, replication])
@@ -105,6 +118,11 @@ class Study:
     ) -> tuple[pd.DataFrame, int]:
         """The records, and how many replications ran: fewer than asked for after Ctrl-C."""
         checkpoint.open({"seed": self.seed, "replications": self.replications, "prob": self.prob, **settings})
+        if self.model is not None and is_budgeted(quadratic_blocks(self.model)):
+            warn(
+                f"{caller}: a block has a budget, so the replications rest on its emulator and keep its shocks. Those "
+                "whose estimate lies far from every evaluation fail; pmi.sample spreads the evaluations more widely."
+            )
         chunks = {}
         done = 0
         try:
@@ -113,7 +131,7 @@ class Study:
                     self, ceil_div(self.replications, self._chunk_size), n_jobs, checkpoint
                 ):
                     chunks[number] = chunk
-                    done += len(self._replications_in(number))
+                    done += len(self.parts(number))
                     report(completed=done)
         except KeyboardInterrupt:
             if not chunks:

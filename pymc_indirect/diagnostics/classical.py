@@ -6,7 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymc_indirect._blocks.criterion import Criterion
+from pymc_indirect._blocks.survey.recorded import sessions
 from pymc_indirect._fitting.asymptotics import build_fit
+from pymc_indirect._fitting.fit import global_search, starts_generator
 from pymc_indirect._fitting.linearization import Linearization, linearize
 from pymc_indirect._fitting.maximum_likelihood import maximize_likelihood
 from pymc_indirect._fitting.problem import Problem
@@ -16,6 +19,7 @@ from pymc_indirect._graph.draws import evenly_spaced
 from pymc_indirect._messages import quoted
 from pymc_indirect._numerics.constants import NORMAL_IQR
 from pymc_indirect._numerics.optimize import multistart
+from pymc_indirect._numerics.optimize.objective import Optimum
 from pymc_indirect._typing import Array, Intervals
 
 _PROBES = 20
@@ -46,15 +50,14 @@ class Classical:
 
 
 def analyse(problem: Problem, points: Array, intervals: Intervals) -> Classical:
-    """The search starts from the first step and the best of ``points``, and from nowhere else."""
+    """The search starts from the first step and the best of ``points``."""
     probes = evenly_spaced(points, _PROBES)
     if problem.blocks:
         criterion = problem.criterion(priors=False)
-        objective = criterion.objective(problem.jagged)
-        probes = np.vstack([probes, problem.first_step_estimates()])
-        best = multistart.polish(objective, probes[objective.evaluate(probes).argmin()])
-        local = linearize(problem, criterion, best.x, optimum=best)
-        result, _ = build_fit(problem, criterion, [best], priors=False, local=local, intervals=intervals)
+        with sessions(problem.blocks, "diagnose", _PROBES):
+            best = _optimum(problem, criterion, probes)
+            local = linearize(problem, criterion, best.x, optimum=best)
+            result, _ = build_fit(problem, criterion, [best], priors=False, local=local, intervals=intervals)
     else:
         result, _ = maximize_likelihood(problem, 1, np.random.default_rng(0), priors=False, known=probes)
     found = Classical(result, pd.concat([result.params, result.std_errors], axis=1), warnings=list(result.notes))
@@ -65,6 +68,15 @@ def analyse(problem: Problem, points: Array, intervals: Intervals) -> Classical:
         found.warnings.append(f"The J test rejects (p = {result.j_test.pvalue:.2g}). Drop the moments that you doubt.")
     _judge_identification(problem, found)
     return found
+
+
+def _optimum(problem: Problem, criterion: Criterion, probes: Array) -> Optimum:
+    """Where evaluations are remembered, the fit's own search is repeated, which then costs none."""
+    if problem.economical is not None:
+        return global_search(problem, criterion, multistart.DEFAULT_STARTS, starts_generator())[0]
+    objective = criterion.objective(problem.jagged)
+    probes = np.vstack([probes, problem.first_step_estimates()])
+    return multistart.polish(objective, probes[objective.evaluate(probes).argmin()])
 
 
 def _sensitivity(problem: Problem, local: Linearization, found: Classical) -> None:

@@ -38,6 +38,10 @@ def describe_sampler(posterior: xr.Dataset) -> str:
     attrs = posterior.attrs
     method = attrs.get("sampling_method") or attrs.get("inference_library", "unknown")
     cost = f"; {attrs['evaluations']} evaluations" if "evaluations" in attrs else ""
+    if "budget" in attrs:
+        cost += (
+            f" of {attrs['budget']}, so the draws rest on an emulator, with errors of {attrs['emulator_error']:.2g} sd"
+        )
     size = f"{posterior.sizes['chain']} chains of {posterior.sizes['draw']} draws"
     return f"{method}, {size}{cost}; sandwich {attrs.get('sandwich', 'not applied')}"
 

@@ -2,6 +2,7 @@
 
 from pymc_indirect._graph.draws import values_at
 from pymc_indirect._runtime.evaluations import call_user
+from pymc_indirect._runtime.history import History
 from pymc_indirect.ops import _jax_loader
 from pymc_indirect.ops.arguments import as_parameter, current_value, is_tensor, trial_values
 from pymc_indirect.ops.black_box import black_box
@@ -13,6 +14,7 @@ from pymc_indirect.ops.tilting.routines import tilted_log_weights
 
 __all__ = [
     "Binding",
+    "History",
     "Projection",
     "as_parameter",
     "black_box",

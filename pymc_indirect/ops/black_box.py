@@ -19,12 +19,14 @@ from pymc_indirect._compat import Op
 from pymc_indirect._graph.editing import is_fixed, is_float
 from pymc_indirect._numerics.differences import empty_step_table, signed_steps
 from pymc_indirect._runtime.evaluations import Evaluations, SharedCount
+from pymc_indirect._runtime.history import History
+from pymc_indirect._runtime.vector_function import VectorFunction
 from pymc_indirect._typing import Array
 from pymc_indirect.data._containers import as_pandas
 from pymc_indirect.data._results import aligned, label_template
 from pymc_indirect.errors import UserFunctionError
 from pymc_indirect.ops import _numba
-from pymc_indirect.ops.arguments import as_parameter, parameter_names, unpacked
+from pymc_indirect.ops.arguments import as_parameter, parameter_names, trial_values, unpacked
 from pymc_indirect.typing import Parameter, Tensor
 
 _serial = itertools.count()
@@ -40,6 +42,7 @@ def black_box(
     native: Callable[[], Callable[..., Any]] | None = None,
     near: Callable[..., Callable[..., Any]] | None = None,
     label: str = "black_box",
+    history: History | None = None,
 ) -> Tensor:
     """``function(*data, *params)`` as a tensor of the given shape, differentiable in ``params``.
 
@@ -61,13 +64,19 @@ def black_box(
         differences are then taken.
     label
         Starts every message.
+    history
+        Remembers the evaluations, and keeps them within any budget. The function is then tried at once, and must repeat
+        itself.
     """
     tensors = [as_parameter(param, label) for param in params]
     if native is None and is_jitted(function):
         native = lambda: function  # noqa: E731
     evaluations = Evaluations(label, parameter_names(tensors))
     op = BlackBox(function, shape, evaluations, data_count=len(data), jacobian=jacobian, native=native, near=near)
-    return op.apply(data, tensors)
+    result = op.apply(data, tensors, history)
+    if history is not None:
+        history.check_function(trial_values(result.owner.inputs[: op.argument_count]))
+    return result
 
 
 class BlackBox(Op):
@@ -88,7 +97,8 @@ class BlackBox(Op):
         self.shape = tuple(shape)
         self.evaluations = evaluations
         self.jacobian = jacobian
-        self.native = native
+        self._native = native
+        self.history: History | None = None
         self.near = near
         self.template: Any = None
         """The labels of the first result that had any."""
@@ -103,7 +113,15 @@ class BlackBox(Op):
     def failures(self) -> SharedCount:
         return self.evaluations.failures
 
-    def apply(self, data: Sequence[Any], params: Sequence[Tensor]) -> Tensor:
+    @property
+    def native(self) -> Callable[[], Any] | None:
+        return None if self.history is not None and self.history.guarded else self._native
+
+    def apply(self, data: Sequence[Any], params: Sequence[Tensor], history: History | None = None) -> Tensor:
+        if history is not None:
+            varying = [self.data_count + i for i, param in enumerate(params) if not is_fixed(param)]
+            history.attach(VectorFunction(self._compute, varying), self.shape, self.evaluations)
+            self.history = history
         # The tables are empty until a block has measured the scale of each parameter.
         steps = [pytensor.shared(empty_step_table(), name=f"steps_{next(_serial)}") for _ in params]
         return self(*map(pt.as_tensor, data), *params, *steps)
@@ -133,8 +151,14 @@ class BlackBox(Op):
         return self.evaluations.guarded(lambda: function(*values), values[self.data_count :])
 
     def value(self, *arguments: Any) -> Array:
+        if self.history is not None:
+            return self.history.value(arguments)
         values = unpacked(arguments)
         return self.evaluations.value(lambda: self.evaluate(*values), values[self.data_count :], self.shape)
+
+    def _compute(self, *arguments: Any) -> Array:
+        values = unpacked(arguments)
+        return self.evaluations.checked(lambda: self.evaluate(*values), values[self.data_count :], self.shape)
 
     def perform(self, node: Any, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         outputs[0][0] = self.value(*inputs[: self.argument_count])
@@ -191,6 +215,8 @@ class Jacobian(Op):
             return np.zeros((value.size, sum(np.size(arguments[i]) for i in self.wrt)))
         given = source.call(source.jacobian, arguments) if source.jacobian else None
         function = source.call(source.near, arguments) if source.near else source.evaluate
+        if source.history is not None and source.history.guarded:
+            function = source.value
         columns: list[Array] = []
         for i, table in zip(self.wrt, tables, strict=True):
             exact = None if given is None else given[i - source.data_count]

@@ -12,7 +12,7 @@ from toys import N, Y, allows_coverage_warnings, exact_estimate, location_scale,
 
 import pymc_indirect as pmi
 from pymc_indirect import auxiliary as aux
-from pymc_indirect._runtime.workers import can_fork
+from pymc_indirect._runtime.pool import can_fork
 from pymc_indirect.errors import IdentificationWarning, IndirectWarning
 from pymc_indirect.likelihoods import IndirectInference
 

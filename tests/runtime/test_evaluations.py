@@ -11,17 +11,17 @@ from toys import N, location_scale, mean_and_sd, normal_model
 
 import pymc_indirect as pmi
 from pymc_indirect._runtime.evaluations import Batches, Counts, Evaluations
-from pymc_indirect._runtime.spreading import Spreading
-from pymc_indirect._runtime.workers import Workers
+from pymc_indirect._runtime.spreading import Experience, Spreading
 
 
 def test_workers_that_disagree_with_the_parent_are_refused():
     parent = os.getpid()
-    with Workers(lambda points: points + (os.getpid() != parent), 2) as workers:
-        workers.start()
-        workers.call_cost = -1
-        with pytest.raises(pmi.errors.InputError, match="other results in parallel"):
-            Spreading(workers, 10, lambda **_: None)(np.zeros((8, 1)))
+    slow = Experience(calls=2, points=1, seconds=1.0)
+    with (
+        Spreading(lambda points: points + (os.getpid() != parent), 10, n_jobs=2, experience=slow) as spreading,
+        pytest.raises(pmi.errors.InputError, match="other results in parallel"),
+    ):
+        list(spreading.as_completed(np.zeros((8, 1))))
 
 
 class Watched:
@@ -59,7 +59,7 @@ def test_every_call_of_a_simulator_passes_through_one_place_and_is_counted():
 
 
 def test_batches_count_points_and_failures():
-    batches = Batches(lambda points: np.where(points > 0, points, np.nan))
+    batches = Batches(lambda points: np.where(points > 0, points, np.nan), width=1)
     batches(np.array([[1.0], [-1.0], [2.0]]))
     batches(np.array([[-1.0]]))
     assert batches.counts == Counts(evaluations=4, failures=2)

@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 from pymc_indirect._compat import pareto_k
+from pymc_indirect._numerics.emulation.mixture import Mixture
+from pymc_indirect._numerics.emulation.radial_basis import RadialBasis
 from pymc_indirect._sampling.emulator import tempering
-from pymc_indirect._sampling.emulator.mixture import Mixture
-from pymc_indirect._sampling.emulator.radial_basis import RadialBasis
 
 
 def test_radial_basis_interpolates_smooth_outputs_and_averages_noisy_ones():

@@ -115,7 +115,7 @@ def test_effective_size_is_honest_when_draws_repeat():
 @pytest.mark.parametrize("forks", [True, False])
 @allows_coverage_warnings  # the mode is near a bound
 def test_results_do_not_depend_on_the_workers(monkeypatch, forks):
-    monkeypatch.setattr("pymc_indirect._runtime.workers.can_fork", lambda: forks)
+    monkeypatch.setattr("pymc_indirect._runtime.pool.can_fork", lambda: forks)
     model = build("bounded")
     serial = pmi.sample(100, chains=2, cores=1, model=model, **QUIET)
     batches = []

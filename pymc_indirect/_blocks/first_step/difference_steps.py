@@ -5,6 +5,7 @@ from pytensor.graph import Apply
 
 from pymc_indirect._blocks.criterion import Criterion
 from pymc_indirect._blocks.description import Quadratic, criterion_tensors
+from pymc_indirect._blocks.first_step.search import Search
 from pymc_indirect._graph.editing import is_fixed
 from pymc_indirect._graph.rewriting import unwrapped
 from pymc_indirect._graph.space import PointFunction
@@ -34,15 +35,13 @@ def _black_boxes(block: Quadratic) -> list[Apply]:
     return cached(block.model, ("black boxes", *outputs), lambda: black_box_nodes(outputs))
 
 
-def tune(block: Quadratic, criterion: Criterion, optimum: Optimum, jagged: bool) -> None:
+def tune(search: Search, optimum: Optimum) -> None:
     """Give each black box steps on the scale of its parameters. On a jagged criterion they are whole unit steps."""
-    nodes = _black_boxes(block)
+    nodes = _black_boxes(search.block)
     if not nodes:
         return
-    space, x = criterion.space, optimum.x
-    moves = np.diag(
-        space.box.inward(x, criterion.unit_steps(x, optimum.standardized, None if jagged else optimum.jacobian))
-    )
+    space, x, jagged = search.space, optimum.x, search.jagged
+    moves = np.diag(space.box.inward(x, search.unit_steps(optimum)))
     for node in nodes:
         params = node.inputs[node.op.data_count : node.op.argument_count]
         tables = node.inputs[node.op.argument_count :]

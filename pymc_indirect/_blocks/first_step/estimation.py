@@ -3,7 +3,6 @@
 It searches globally when the block is built. After a change of data it first tries a descent from the last estimate.
 """
 
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -13,6 +12,7 @@ from scipy.special import chdtri
 from pymc_indirect._blocks.criterion import Term
 from pymc_indirect._blocks.description import Quadratic, has_fixed_weights
 from pymc_indirect._blocks.first_step import difference_steps
+from pymc_indirect._blocks.first_step.economical_search import search_for
 from pymc_indirect._blocks.first_step.findings import (
     Findings,
     count_other_terms,
@@ -20,18 +20,18 @@ from pymc_indirect._blocks.first_step.findings import (
     own_space,
     positions_by_name,
 )
-from pymc_indirect._blocks.first_step.order_condition import check_order_condition
-from pymc_indirect._blocks.first_step.search import Search
+from pymc_indirect._blocks.first_step.order_condition import check_effects, check_order_condition
+from pymc_indirect._blocks.survey.recorded import is_budgeted, sessions
+from pymc_indirect._blocks.survey.survey import Survey
 from pymc_indirect._graph.space import Space
-from pymc_indirect._messages import inform, warn
+from pymc_indirect._messages import warn
 from pymc_indirect._numerics import linalg
 from pymc_indirect._numerics.optimize.objective import Optimum
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import ConvergenceWarning
 
-# A first step takes about this many evaluations for each coordinate, and is announced if they will take this long.
-_EVALUATIONS_PER_COORDINATE = 120
-_SLOW_SECONDS = 15
+_EVALUATIONS_PER_COORDINATE = 35
+"""About what the first step of a block with a history takes."""
 
 _WARM_START_LEVEL = 1e-4
 """The level of the J test that sends a warm start back to a global search. It is low, because that search is dear."""
@@ -46,32 +46,34 @@ AT_BOUND = 1e-3
 def run_first_step(block: Quadratic, other_blocks: Sequence[Quadratic]) -> None:
     """Set the block's weights, covariance and :class:`Findings`, and the difference steps of its black boxes."""
     space = own_space(block)
-    if not _warm_start(block, space):
-        _search_globally(block, space, other_blocks)
+    with sessions([block], "first step", _EVALUATIONS_PER_COORDINATE * (space.size + 1)):
+        if is_budgeted([block]) or not _warm_start(block, space):
+            Survey([block], space).planned(lambda: _search_globally(block, space, other_blocks))
 
 
 def _search_globally(block: Quadratic, space: Space, other_blocks: Sequence[Quadratic]) -> None:
     other_terms = count_other_terms(block)
-    search = Search(block, space)
+    search = search_for(block, space)
     search.evaluate_starts()
-    _announce_if_slow(search)
     check_order_condition(search, alone=not other_terms)
     optimum = search.solve()
+    check_effects(search, optimum)
     identified = search.identifies(optimum)
     if not search.jagged:
         difference_steps.check_user_jacobian(block, search.criterion, optimum)
-    difference_steps.tune(block, search.criterion, optimum, search.jagged)
+    difference_steps.tune(search, optimum)
     unimodal = identified and not search.jagged and not search.has_competing_optimum(optimum)
 
     if not identified and block.covariance_varies and other_terms:
         # Sigma is wanted at the true parameters, which only the whole model can find.
-        search = Search(block, Space.of(block.model), [Term.of(other) for other in other_blocks], with_rest=True)
+        search = search_for(block, Space.of(block.model), [Term.of(other) for other in other_blocks], with_rest=True)
         search.evaluate_starts()
         optimum = search.solve()
 
     sd = search.sd  # of the optimum's t; iterating the weights changes the search's
     weights, sigma = search.weights_and_covariance(optimum)
-    _warn_of_gross_miss(block, optimum.standardized[: search.size] * sd, sigma)
+    if optimum.converged or not search.budgeted:
+        _warn_of_gross_miss(block, optimum.standardized[: search.size] * sd, sigma)
     block.set("weights", weights)
     block.set("covariance", sigma)
     Findings(
@@ -82,18 +84,6 @@ def _search_globally(block: Quadratic, space: Space, other_blocks: Sequence[Quad
         other_terms=other_terms,
         j_statistic=_j_statistic(space, optimum, sd, sigma)[0] if identified else 0.0,
     ).store(block)
-
-
-def _announce_if_slow(search: Search) -> None:
-    evaluations = _EVALUATIONS_PER_COORDINATE * search.space.size
-    started = time.perf_counter()
-    search.criterion.standardized(search.starts[:1])
-    seconds = time.perf_counter() - started
-    if seconds * evaluations > _SLOW_SECONDS:
-        inform(
-            f"{search.block.label}: the first step takes some {evaluations} evaluations, at {1000 * seconds:.0f} ms "
-            "each."
-        )
 
 
 def _warm_start(block: Quadratic, space: Space) -> bool:
@@ -110,7 +100,7 @@ def _warm_start(block: Quadratic, space: Space) -> bool:
     if not len(starts):
         return False
 
-    search = Search(block, space)
+    search = search_for(block, space)
     optimum = search.descend_jagged(starts[0]) if before.jagged else search.descend(starts[0])
     if optimum is None:
         return False
@@ -119,7 +109,7 @@ def _warm_start(block: Quadratic, space: Space) -> bool:
         return False
 
     sd = search.sd
-    difference_steps.tune(block, search.criterion, optimum, search.jagged)
+    difference_steps.tune(search, optimum)
     weights, sigma = search.weights_and_covariance(optimum)
     j_statistic, df = _j_statistic(space, optimum, sd, sigma)
     # A model that the global search could not fit either is held to that misfit, plus sampling noise.

@@ -3,40 +3,37 @@
 import numpy as np
 
 from pymc_indirect._blocks.first_step.search import Search
+from pymc_indirect._blocks.survey.recorded import histories
 from pymc_indirect._graph.editing import is_fixed
 from pymc_indirect._graph.rewriting import unwrapped
 from pymc_indirect._messages import quoted, warn
+from pymc_indirect._numerics.optimize.objective import Optimum
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import IdentificationWarning, InputError
 from pymc_indirect.ops.black_box import black_box_nodes
+from pymc_indirect.typing import Tensor
 
 _PROBES = 4
 """A parameter has no effect if moving it to a prior draw changes nothing at so many starting points."""
+
+_SUSPECT_SENSITIVITY = 1.0
+"""A parameter may have no effect if its prior's spread seems to move the statistics by fewer standard errors."""
 
 _ROUNDING = 1e-13
 
 
 def check_order_condition(search: Search, *, alone: bool) -> None:
-    """Warn of parameters without effect, and refuse too few statistics in a block that is ``alone`` in its model."""
+    """Refuse too few statistics in a block that is ``alone`` in its model, and warn of parameters without effect.
+
+    Under a budget, where there are enough statistics, that warning waits for :func:`check_effects`.
+    """
     block, space = search.block, search.space
-    discrepancy = [block.tensor("discrepancy")]
-    in_graph = space.reaching(discrepancy)
-    ineffective = _ineffective(search, in_graph)
-
-    # Indexing into a vector of parameters is ordinary; passing one to a function that ignores part of it is not.
-    arguments = [v for node in black_box_nodes(discrepancy) for v in node.inputs if not is_fixed(v)]
-    wholly_ineffective = space.mask([rv for rv, span in space.slices.items() if ineffective[span].all()])
-    passed_whole = space.mask([rv for rv in space.rvs if any(unwrapped(v) is rv for v in arguments)])
-    if names := space.names(wholly_ineffective | (ineffective & passed_whole)):
-        warn(
-            f"{block.label}: {quoted(names)} has no effect on its statistics, so the block leaves it at its "
-            "prior. Check that the model uses it, or add a statistic that depends on it.",
-            IdentificationWarning,
-        )
-
-    effective = in_graph & ~ineffective
+    in_graph = space.reaching([block.tensor("discrepancy")])
+    if search.budgeted and in_graph.sum() <= search.size:
+        return
+    effective = in_graph & ~_warn_of_ineffective(search, in_graph)
     needed = int(effective.sum())
-    if arguments:  # a hierarchy may feed many variables into few parameters
+    if arguments := _arguments(search):  # a hierarchy may feed many variables into few parameters
         needed = min(needed, sum(np.size(value) for value in space.function(arguments)(search.starts[0])))
     if needed > search.size and alone and not block.quadratic_options.allow_underidentified:
         raise InputError(
@@ -46,12 +43,43 @@ def check_order_condition(search: Search, *, alone: bool) -> None:
         )
 
 
+def check_effects(search: Search, optimum: Optimum) -> None:
+    """Under a budget, only the parameters that the search found to matter little are tried."""
+    in_graph = search.space.reaching([search.block.tensor("discrepancy")])
+    if search.budgeted and in_graph.sum() <= search.size:
+        sensitivity = np.linalg.norm(optimum.jacobian, axis=0) * search.space.box.scale
+        _warn_of_ineffective(search, in_graph & (sensitivity < _SUSPECT_SENSITIVITY))
+
+
+def _arguments(search: Search) -> list[Tensor]:
+    nodes = black_box_nodes([search.block.tensor("discrepancy")])
+    return [variable for node in nodes for variable in node.inputs if not is_fixed(variable)]
+
+
+def _warn_of_ineffective(search: Search, candidates: Array) -> Array:
+    space = search.space
+    ineffective = _ineffective(search, candidates)
+    # Indexing into a vector of parameters is ordinary; passing one to a function that ignores part of it is not.
+    wholly_ineffective = space.mask([rv for rv, span in space.slices.items() if ineffective[span].all()])
+    passed_whole = space.mask([rv for rv in space.rvs if any(unwrapped(v) is rv for v in _arguments(search))])
+    if names := space.names(wholly_ineffective | (ineffective & passed_whole)):
+        warn(
+            f"{search.block.label}: {quoted(names)} has no effect on its statistics, so the block leaves it at its "
+            "prior. Check that the model uses it, or add a statistic that depends on it.",
+            IdentificationWarning,
+        )
+    return ineffective
+
+
 def _ineffective(search: Search, candidates: Array) -> Array:
+    """From the best starts, since at poor ones a simulator may return a constant in place of a solution."""
     space = search.space
     ineffective = candidates.copy()
-    probes = zip(search.starts[:_PROBES], search.at_starts, space.prior_sample[-_PROBES:], strict=False)
-    for x, before, prior_draw in probes:
-        moved = np.where(np.eye(space.size, dtype=bool), prior_draw, x)[ineffective]
-        change = np.abs(search.criterion.standardized(moved) - before)
+    for probe, row in enumerate(search.start_order[:_PROBES]):
+        moved = np.where(np.eye(space.size, dtype=bool), space.prior_sample[probe - _PROBES], search.starts[row])
+        if any(history.room < ineffective.sum() for history in histories([search.block])):
+            return ineffective & (probe > 0)
+        before = search.at_starts[row]
+        change = np.abs(search.unscaled.standardized(moved[ineffective]) - before)
         ineffective[ineffective] = (change <= _ROUNDING * np.abs(before)).all(axis=1)
     return ineffective

@@ -18,22 +18,20 @@ from pymc_indirect._messages import warn
 from pymc_indirect._numerics import linalg
 from pymc_indirect._numerics.optimize import multistart
 from pymc_indirect._numerics.optimize.least_squares import levenberg_marquardt
+from pymc_indirect._numerics.optimize.model_based.rescue import with_rescue
 from pymc_indirect._numerics.optimize.multistart import DEFAULT_STARTS, FULL_PRECISION, JAGGED_TOLERANCE
 from pymc_indirect._numerics.optimize.objective import Optimum
 from pymc_indirect._typing import Array
 from pymc_indirect._weights import weights_from_covariance
 from pymc_indirect.errors import ConvergenceWarning, InputError
 
-_PRIOR_ROUNDS = 10
-"""While most of the prior fails, starting points are drawn up to this many times."""
-
 _GOOD_START_QUANTILE = 0.2
 """Until a statistic's variance is known, its scale is this quantile of its misses at the starting points."""
 
 # The variances of a global search are renewed until none changes by more than the first factor. If they change relative
 # to each other by more than the second, the optima are others, and the search is repeated.
-_RENEWALS = 8
-_SETTLED_FACTOR = 3
+RENEWALS = 8
+SETTLED_FACTOR = 3
 _NEW_LANDSCAPE_FACTOR = 30
 _ROUGH_TOLERANCE = 1e-2
 
@@ -75,7 +73,16 @@ class Search:
         Their current standard deviations.
     starts, at_starts
         After :meth:`evaluate_starts`, the starting points that work, and sqrt(n) g there.
+    start_order
+        Their positions, best first.
+    unscaled
+        The criterion whose t is sqrt(n) g.
     """
+
+    PRIOR_ROUNDS = 10
+    """While most of the prior fails, starting points are drawn up to this many times."""
+
+    budgeted = False
 
     def __init__(self, block: Quadratic, space: Space, partners: Sequence[Term] = (), with_rest: bool = False) -> None:
         self.block = block
@@ -86,6 +93,7 @@ class Search:
         self.sd = np.ones(self.size)
         rest = rest_of_model(space, priors=False) if with_rest else None
         self.criterion = Criterion(space, [Term(block, np.eye(self.size), self.sd), *partners], rest)
+        self.unscaled = self.criterion
         self._constant_sigma: Array | None = None
         self._optima_seen: list[Array] = []
         self._fixed_weights: Array | None = None
@@ -96,23 +104,30 @@ class Search:
 
     def evaluate_starts(self) -> None:
         rng = np.random.default_rng(0)
-        self.starts = np.empty((0, self.space.size))
-        self.at_starts = np.empty((0, self.criterion.size))
-        for _ in range(_PRIOR_ROUNDS):
+        starts = np.empty((0, self.space.size))
+        at_starts = np.empty((0, self.criterion.size))
+        for _ in range(self.PRIOR_ROUNDS):
             points = starting_points(self.space, rng)
             values = self.criterion.standardized(points)
             works = ~np.isnan(values[:, 0])
-            self.starts = np.vstack([self.starts, points[works]])
-            self.at_starts = np.vstack([self.at_starts, values[works]])
-            if len(self.starts) >= DEFAULT_STARTS:
+            starts = np.vstack([starts, points[works]])
+            at_starts = np.vstack([at_starts, values[works]])
+            if len(starts) >= DEFAULT_STARTS:
                 break
-        if not len(self.starts):
+        self._take_starts(starts, at_starts)
+
+    def _take_starts(self, starts: Array, at_starts: Array) -> None:
+        if not len(starts):
             raise InputError(
                 f"{self.block.label}: its statistics are NaN or infinite at the initial point and at all "
                 f"{self.criterion.counts.evaluations} prior draws tried. Narrow the priors to where the model works."
             )
-        typical_miss = np.quantile(np.abs(self.at_starts[:, : self.size]), _GOOD_START_QUANTILE, axis=0)
-        self.sd = linalg.correlation(np.diag(typical_miss**2))[1]
+        self.starts = starts
+        self.at_starts = at_starts
+        misses = np.abs(at_starts[:, : self.size])
+        # Ranks compare the starts before the statistics' scales are known.
+        self.start_order = np.argsort(rankdata(misses, axis=0).sum(axis=1), kind="stable")
+        self.sd = linalg.correlation(np.diag(np.quantile(misses, _GOOD_START_QUANTILE, axis=0) ** 2))[1]
 
     def _sigma(self, x: Array, *, rough: bool = False) -> Array:
         if self._constant_sigma is not None:
@@ -140,14 +155,13 @@ class Search:
     def solve(self) -> Optimum:
         """The global minimum under the first-step weights."""
         weights_vary = self._fixed_weights is None
-        # Ranks compare the starts before the statistics' scales are known.
-        best_start = self.starts[np.argmin(rankdata(np.abs(self.at_starts[:, : self.size]), axis=0).sum(axis=1))]
+        best_start = self.starts[self.start_order[0]]
         self._renew_variances(best_start)
         self._test_jaggedness(best_start)
         optima = self._local_optima()
 
         # The variances so far came from a prior draw. Renew them until they are those near the estimate.
-        for _ in range(_RENEWALS):
+        for _ in range(RENEWALS):
             start, old_sd, was_jagged = optima[0], self.sd, self.jagged
             self._renew_variances(start)
             self._test_jaggedness(start)
@@ -159,7 +173,7 @@ class Search:
             elif len(optima) > 1:
                 optima = [self._best_of(optima)]
             optimum = self._refine(optima[0])
-            if np.abs(log_change).max() < np.log(_SETTLED_FACTOR) or optimum.distance(start) < 1:
+            if np.abs(log_change).max() < np.log(SETTLED_FACTOR) or optimum.distance(start) < 1:
                 break
             optima = [optimum.x]
 
@@ -176,6 +190,9 @@ class Search:
         objective = self.criterion.objective(self.jagged)
         with self.criterion.searching():
             found = multistart.local_optima(objective, points, objective.values(points, standardized), DEFAULT_STARTS)
+            if not self.space.discrete:
+                active = self.space.reaching([term.block.tensor("discrepancy") for term in self.criterion.terms])
+                found = with_rescue(objective, points, found, active)
         if not found:
             raise InputError(f"{self.block.label}: the model has zero density at every starting point.")
         optima = [optimum.x for optimum in found]
@@ -239,6 +256,19 @@ class Search:
             x = optimum.x
         return optimum
 
+    def unit_steps(self, optimum: Optimum) -> Array:
+        return self.criterion.unit_steps(optimum.x, optimum.standardized, None if self.jagged else optimum.jacobian)
+
+    def _polish(self, x: Array) -> Optimum:
+        return multistart.polish(self.criterion.objective(self.jagged), x)
+
+    def _weights_for(self, sigma: Array) -> Array:
+        block = self.block
+        shrink = block.quadratic_options.shrink
+        return weights_from_covariance(
+            shrink(sigma) if shrink else sigma, block.weighting, block.statistics, block.label
+        )
+
     def identifies(self, optimum: Optimum) -> bool:
         """The rank condition, for the coordinates on which g depends."""
         in_graph = self.space.reaching([self.block.tensor("discrepancy")])
@@ -254,22 +284,21 @@ class Search:
     def weights_and_covariance(self, optimum: Optimum) -> tuple[Array, Array]:
         """The block's W and Sigma, from the first-step ``optimum``. Iterated weights are iterated here."""
         block = self.block
-        shrink = block.quadratic_options.shrink
-        tolerance = _JAGGED_ITERATED_TOLERANCE if self.jagged else _ITERATED_TOLERANCE
-        for _ in range(_JAGGED_WEIGHT_ITERATIONS if self.jagged else _WEIGHT_ITERATIONS):
+        is_rough = self.jagged or self.budgeted
+        tolerance = _JAGGED_ITERATED_TOLERANCE if is_rough else _ITERATED_TOLERANCE
+        for _ in range(_JAGGED_WEIGHT_ITERATIONS if is_rough else _WEIGHT_ITERATIONS):
             sigma = self._sigma(optimum.x)
             if not np.isfinite(sigma).all():
                 raise InputError(f"{block.label}: the covariance of its statistics is not finite at the first step.")
             if has_fixed_weights(block):
                 return block.get("weights"), sigma
-            to_invert = shrink(sigma) if shrink else sigma
-            weights = weights_from_covariance(to_invert, block.weighting, block.statistics, block.label)
+            weights = self._weights_for(sigma)
             if block.weighting != "iterated" or not block.covariance_varies:
                 return weights, sigma
 
             self._reweight(sigma, weights)
             previous = optimum.x
-            optimum = multistart.polish(self.criterion.objective(self.jagged), previous)
+            optimum = self._polish(previous)
             if optimum.distance(previous) < tolerance:
                 return weights, sigma
         warn(

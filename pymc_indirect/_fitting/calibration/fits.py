@@ -13,7 +13,6 @@ from pymc_indirect._fitting.linearization import Linearization
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._fitting.reporting import DeltaMethod, Note, at_bound
 from pymc_indirect._fitting.results import Fit
-from pymc_indirect._numerics import linalg
 from pymc_indirect._numerics.constants import TINY
 from pymc_indirect._typing import Array
 from pymc_indirect._validation import choice
@@ -35,7 +34,7 @@ def wants_calibration(intervals: str, problem: Problem, caller: str) -> bool:
 
 def without_interval(near: Neighbourhood) -> Array:
     """Marks the coordinates that the data do not identify, or that the estimator holds still."""
-    _, unidentified = linalg.column_space(np.vstack([near.local.jacobian, near.local.likelihood_root]))
+    _, unidentified = near.local.column_space(near.local.likelihood_root)
     return unidentified | ~near.axes.any(axis=1)
 
 

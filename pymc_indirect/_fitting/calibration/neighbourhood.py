@@ -62,7 +62,7 @@ class Neighbourhood:
         self.errors = np.sqrt(np.abs(np.diag(self.covariance)))
         self.response = -inverse_hessian @ local.jacobian.T @ local.root.T @ local.root
         root = linalg.root(self.covariance)
-        self.axes = root[np.linalg.norm(root / np.maximum(self.errors, TINY), axis=1) > _NEGLIGIBLE].T
+        self.axes = root[np.linalg.norm(root / np.where(self.errors > 0, self.errors, np.inf), axis=1) > _NEGLIGIBLE].T
         self.spans = local.criterion.slices
         self._other_hessian = local.likelihood_root.T @ local.likelihood_root + with_penalty * local.penalty_hessian
         if prior_root is not None:

@@ -7,6 +7,7 @@ because the statistic is not smooth. Simulated data sets, whose variance is know
 import numpy as np
 from scipy import special
 
+from pymc_indirect._blocks.survey.recorded import is_budgeted
 from pymc_indirect._fitting.calibration.contribution import NORMAL_DF, Cause, Contribution, degrees_of_freedom, total
 from pymc_indirect._fitting.calibration.neighbourhood import Neighbourhood
 from pymc_indirect._numerics.constants import TINY
@@ -40,7 +41,8 @@ class SimulatedSample:
         self.position = position
         self.block = near.problem.blocks[position]
         self.span = near.spans[position]
-        self._values = near.values(position)
+        # Under a budget, Sigma is the first step's, and no further parameter value may be simulated.
+        self._values = self.block.values_at_first_step() if is_budgeted([self.block]) else near.values(position)
         self._simulated: list[Array | None] = []
         self.deviations = self._jackknife(None)
 

@@ -74,17 +74,20 @@ def best_first(optima: Iterable[Optimum]) -> list[Optimum]:
 
 
 def spread_out(candidates: Array, values: Array) -> list[Array]:
+    return list(candidates[spread_order(candidates, values)])
+
+
+def spread_order(candidates: Array, values: Array) -> Array:
     """Order the usable candidates: the best, then each time the farthest from those taken, favouring good ones."""
     order = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]
-    points = candidates[order]
-    ranks = rankdata(points, axis=0)  # distances in ranks do not depend on the units
-    merit = np.linspace(1.0, _WORST_MERIT, len(points))
-    gaps = np.full(len(points), np.inf)
+    ranks = rankdata(candidates[order], axis=0)  # distances in ranks do not depend on the units
+    merit = np.linspace(1.0, _WORST_MERIT, len(order))
+    gaps = np.full(len(order), np.inf)
     chosen = []
-    for _ in points:
+    for _ in order:
         chosen.append(int(np.argmax(gaps * merit)))
         gaps = np.minimum(gaps, np.linalg.norm(ranks - ranks[chosen[-1]], axis=1))
-    return list(points[list(dict.fromkeys(chosen))])
+    return order[list(dict.fromkeys(chosen))]
 
 
 def polish(objective: Objective, x: Array, tolerance: float = FULL_PRECISION) -> Optimum:

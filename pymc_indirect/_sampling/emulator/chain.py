@@ -5,14 +5,14 @@ it is grown from the prior through tempered densities, as in sequential Monte Ca
 Each round fits the emulator, draws particles from the density that it implies, and simulates at some of them.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from pymc_indirect._sampling.emulator.mixture import Mixture, cholesky
-from pymc_indirect._sampling.emulator.surrogate import Emulator
+from pymc_indirect._numerics.emulation.mixture import Mixture, cholesky
+from pymc_indirect._numerics.emulation.surrogate import Emulator
 from pymc_indirect._sampling.emulator.target import Mode, Target, separate
 from pymc_indirect._sampling.emulator.tempering import effective_share, temper, thinned_draws
 from pymc_indirect._typing import Array
@@ -54,9 +54,14 @@ _LEAST_REGION_SHARE = 0.01
 """A region keeps this share of the mixture even without particles, since the emulator may underrate it."""
 
 
-def _points_per_round(size: int) -> int:
+def points_per_round(size: int) -> int:
     """For one region: the terms of a quadratic in ``size`` coordinates, and a linear margin."""
     return 12 + 8 * size + size**2 // 2
+
+
+def largest_batch(evaluations: int, regions: int) -> int:
+    """The nominal size of a round that makes at most so many evaluations, its probes included."""
+    return min(6 * evaluations // 7, evaluations - 2 * regions)
 
 
 def _particle_count(size: int, regions: int) -> int:
@@ -92,7 +97,7 @@ class Chain:
         self.modes = list(modes)
         self.rng = rng
         self._centres = separate(modes)
-        self._batch = _points_per_round(int(target.active.sum())) * len(self._centres)
+        self._batch = points_per_round(int(target.active.sum())) * len(self._centres)
         self._particles = max(_particle_count(len(target.active), len(self._centres)), self._batch)
         self._regions = _equal_blend(mode.laplace(_POWERS[0]) for mode in self._centres)
         self._fitted = self._regions
@@ -145,6 +150,7 @@ class Chain:
         self.learn(points, residuals)
 
         log_weights = self.target.log_density(trials, residuals[: len(trials)]) - emulated
+        self.last_trial = trials, log_weights
         works = np.isfinite(log_weights)
         return effective_share(log_weights[works] if works.mean() > _MOSTLY_WORKS else log_weights)
 
@@ -172,9 +178,12 @@ class Chain:
         return np.where(np.isnan(total), -np.inf, total)
 
     def _refit(self, power: float) -> None:
+        self._emulator = self._fit_emulator(power)
+
+    def _fit_emulator(self, power: float, to_parameters: Callable[[Array], Array] | None = None) -> Emulator:
         if np.isnan(self._residuals[:, 0]).all():
             raise EmulatorFailure("every simulation near the mode failed")
-        self._emulator = Emulator(
+        return Emulator(
             self._points[:, self.target.active],
             self._residuals,
             proposed=self._proposed,
@@ -182,6 +191,7 @@ class Chain:
             regions=self._marginal(self._regions),
             power=power,
             bounds=self.target.bounds[self.target.active],
+            to_parameters=to_parameters,
         )
 
     def _marginal(self, mixture: Mixture) -> Mixture:
@@ -211,11 +221,15 @@ class Chain:
         shares = np.bincount(cell, minlength=len(fits)) / len(cell) + _LEAST_REGION_SHARE
         self._regions = _equal_blend(regions)
         self._fitted = _blend(shares.tolist(), *fits)
+        self.last_particles = particles
         return particles
 
     def propose(self, count: int) -> tuple[Array, Array]:
         """Independent proposals, and their exact log density up to a constant."""
-        particles = self._adapt(1.0, self._final_detail)
+        return self.proposals(self._adapt(1.0, self._final_detail), count)
+
+    def proposals(self, particles: Array, count: int) -> tuple[Array, Array]:
+        """The same, after the chain has been adapted to these ``particles``."""
         widened = self._fitted.widened(_DEFENCE_WIDTH)
         defence = _blend(_DEFENCE_SHARES, widened, self._laplace(_DEFENCE_POWER), self.target.prior)
         envelope = _blend(_ENVELOPE_SHARES, self._fitted, defence)

@@ -9,10 +9,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pymc_indirect._blocks.survey.recorded import histories
 from pymc_indirect._compat import pareto_k
 from pymc_indirect._messages import warn
 from pymc_indirect._runtime.evaluations import Counts
+from pymc_indirect._runtime.pool import Lost
 from pymc_indirect._runtime.spreading import Spreading
+from pymc_indirect._runtime.stored_history import Evaluation
 from pymc_indirect._runtime.workers import Workers
 from pymc_indirect._sampling.emulator.chain import Chain, EmulatorFailure
 from pymc_indirect._sampling.emulator.target import Mode
@@ -21,7 +24,7 @@ from pymc_indirect._sampling.posterior import Posterior
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import ConvergenceWarning
 
-_WARMUP = 30
+WARMUP = 30
 """The chain starts at one of this many extra proposals, resampled by weight."""
 
 # Effective shares of the importance weights. Below the first, an emulator is hopeless. Below the second, a run is
@@ -72,7 +75,7 @@ class _Run:
 class EmulatorDraws:
     points: Array
     """Of shape (chains, draws, coordinates)."""
-    residuals: Array
+    residuals: Array | None
     stats: dict[str, Array]
     pareto_k: float
     effective_share: float
@@ -88,7 +91,7 @@ def sample_with_emulator(
     attempts: int,
 ) -> EmulatorDraws:
     """Raises :class:`EmulatorFailure` if the weights stay poor. After Ctrl-C it returns the draws so far."""
-    length = draws + _WARMUP
+    length = draws + WARMUP
     spreading.report(description="Training emulators")
     runs = _train(posterior, modes, length, rngs, spreading, chain_type)
     try:
@@ -106,7 +109,7 @@ def sample_with_emulator(
     except KeyboardInterrupt:
         runs = _longest(runs)
         length = runs[-1].done
-        if length <= _WARMUP:
+        if length <= WARMUP:
             raise
     return _corrected(posterior, runs, length)
 
@@ -120,29 +123,47 @@ def _train(
     chain_type: type[Chain],
 ) -> list[_Run]:
     batches, pool = posterior.criterion.standardized, spreading.workers
-    can_fork_chains = pool.forks and pool.count > 1 and len(rngs) > 1
-    fork_chains = can_fork_chains and chain_type is Chain and spreading.cost < _QUICK_SIMULATOR
+    recorded = histories(posterior.problem.blocks)
 
-    def train(rng: np.random.Generator) -> tuple[_Run, Counts]:
-        if fork_chains:
-            batches.keep_local()
-            batches.counts = Counts()  # the parent adds them to its own
+    def train(rng: np.random.Generator) -> _Run:
         chain = chain_type(posterior.target, modes, rng)
         chain.train()
         if chain.accuracy < _HOPELESS_SHARE:
             raise EmulatorFailure("it does not predict fresh simulations")
-        return _Run.of(chain, length), batches.counts
+        return _Run.of(chain, length)
 
-    with Workers(train, min(pool.count, len(rngs))) as workers:
-        if fork_chains:
-            workers.start()
-        trained = list(workers.map(rngs))
-    if fork_chains:
-        for run, counts in trained:
-            run.chain.target = posterior.target
-            batches.counts.add(counts.evaluations, counts.failures)
-            spreading.count += counts.evaluations
-    return [run for run, _ in trained]
+    def train_apart(rng: np.random.Generator) -> tuple[_Run, Counts, list[list[Evaluation]]]:
+        """In a forked copy. The parent adds the counts and the evaluations to its own."""
+        batches.keep_local()
+        batches.counts = Counts()
+        before = [history.spent for history in recorded]
+        run = train(rng)
+        return run, batches.counts, [one.latest(one.spent - spent) for one, spent in zip(recorded, before, strict=True)]
+
+    can_fork_chains = pool.forks and pool.count > 1 and len(rngs) > 1 and not any(one.guarded for one in recorded)
+    is_worthwhile = chain_type is Chain and spreading.cost < _QUICK_SIMULATOR
+    if not (can_fork_chains and is_worthwhile and posterior.survives_fork(modes[0].point)):
+        return [train(rng) for rng in rngs]
+
+    with Workers(train_apart, min(pool.count, len(rngs))) as workers:
+        workers.start(only_forked=True)
+        trained = dict(workers.as_completed(rngs))
+    runs = []
+    for position, rng in enumerate(rngs):
+        if isinstance(
+            trained[position], Lost
+        ):  # here its points go to workers one batch at a time, and may crash alone
+            spreading.isolated = True
+            runs.append(train(rng))
+            continue
+        run, counts, evaluations = trained[position]
+        run.chain.target = posterior.target
+        batches.counts.add(counts.evaluations, counts.failures)
+        spreading.advance(counts.evaluations)
+        for history, new in zip(recorded, evaluations, strict=True):
+            history.merge(new)
+        runs.append(run)
+    return runs
 
 
 def _evaluate(runs: list[_Run], length: int, spreading: Spreading) -> None:
@@ -175,7 +196,7 @@ def _warn_or_fail(runs: list[_Run], flaws: dict[int, str]) -> None:
 def _longest(runs: list[_Run]) -> list[_Run]:
     """Whichever runs give the most draws at a common length, longest first."""
     ordered = sorted(runs, key=lambda run: -run.done)
-    kept = max(range(1, len(runs) + 1), key=lambda count: count * (ordered[count - 1].done - _WARMUP))
+    kept = max(range(1, len(runs) + 1), key=lambda count: count * (ordered[count - 1].done - WARMUP))
     return ordered[:kept]
 
 
@@ -185,12 +206,12 @@ def _corrected(posterior: Posterior, runs: list[_Run], length: int) -> EmulatorD
     points, residuals = [], []
     stats: dict[str, list[Array]] = {"lp": [], "accepted": [], "log_weight": []}
     for run, logs in zip(runs, log_weights, strict=True):
-        held = independence_chain(logs, _WARMUP, run.chain.rng)
+        held = independence_chain(logs, WARMUP, run.chain.rng)
         points.append(posterior.points(run.points[held]))
         residuals.append(np.vstack(run.residuals)[held])
         stats["lp"].append((logs + run.log_proposal[:length])[held])
-        stats["accepted"].append(held == np.arange(_WARMUP, length))
-        stats["log_weight"].append(logs[_WARMUP:] - logs.max())
+        stats["accepted"].append(held == np.arange(WARMUP, length))
+        stats["log_weight"].append(logs[WARMUP:] - logs.max())
     return EmulatorDraws(
         points=np.array(points),
         residuals=np.array(residuals),

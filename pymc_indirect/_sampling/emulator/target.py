@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_indirect._numerics import linalg
-from pymc_indirect._sampling.emulator.mixture import Mixture
+from pymc_indirect._numerics.emulation.mixture import Mixture
 from pymc_indirect._typing import Array
 
 SEPARATE_REGIONS = 6.0

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_indirect._sampling.emulator.mixture import Mixture, log_sum_exp
+from pymc_indirect._numerics.emulation.mixture import Mixture, log_sum_exp
 from pymc_indirect._typing import Array
 
 LogDensity = Callable[[Array], Array]

@@ -1,6 +1,7 @@
 """The binding function: from parameters, through simulated data sets, to their statistics."""
 
 import copy
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,6 +14,7 @@ from pytensor import tensor as pt
 from pymc_indirect._messages import collected_warnings
 from pymc_indirect._numerics.constants import ceil_div
 from pymc_indirect._runtime.evaluations import Evaluations
+from pymc_indirect._runtime.history import History
 from pymc_indirect._typing import Array, Data
 from pymc_indirect._validation import naming
 from pymc_indirect.auxiliary._exogenous import JointData, WithExogenous
@@ -30,7 +32,7 @@ from pymc_indirect.ops.simulation.observed import Observed, read_exogenous, rows
 from pymc_indirect.ops.simulation.rows import statistics_by_row
 from pymc_indirect.ops.simulation.runner import Runner
 from pymc_indirect.ops.simulation.seeding import warn_of_own_seed
-from pymc_indirect.simulator import Simulator
+from pymc_indirect.simulator import Simulator, solving_once
 from pymc_indirect.typing import Parameter, Tensor
 
 
@@ -52,6 +54,8 @@ class Binding:
         Otherwise rows out of order are refused, if their order matters.
     label
         Starts every message.
+    most_trials
+        How many parameter values may be tried, in search of one at which the simulator works.
     form
         How an estimated auxiliary model is matched, as in ``IndirectInference``. With None, its estimate is.
 
@@ -66,6 +70,8 @@ class Binding:
         the observed data. Use :meth:`at` to fix that estimate.
     data, exogenous
         The observed and the exogenous values, with their rows in the order in which they are used.
+    trials
+        How many were tried. The first is the initial point.
     predrawn
         Whether the shocks are one array, which can be an input of a graph.
     """
@@ -82,8 +88,11 @@ class Binding:
         form: str | None = None,
         exogenous: Data | None = None,
         sort: bool = False,
+        most_trials: int | None = None,
     ) -> None:
         validation.check_simulator(simulator, label)
+        simulator = solving_once(simulator)
+        self._most_trials = most_trials
         with naming(label):
             auxiliary = as_auxiliary(auxiliary)
         self.simulator = simulator
@@ -129,7 +138,7 @@ class Binding:
         runner = Runner(inner, layout, self.replications, Evaluations(label, parameter_names(tensors)))
         validation.check_shocks_repeat(runner)
         noise = runner.draw(0)
-        trial, example = validation.first_success(runner, noise, tensors)
+        trial, example, self.trials = validation.first_success(runner, noise, tensors, self._most_trials)
         runner.layout = layout.like(example, values)
         values = values.reshape(runner.layout.shape)
         simulated_index = Layout.of(example).index if simulator.index is None else simulator.index
@@ -250,8 +259,11 @@ class Binding:
         """The statistics of one fresh data set for each row of parameters. Needs ``replications`` to be 1."""
         return statistics_by_row(self._runner, self._matching, rows, rng)
 
-    def sample(self, seed: int, count: int, params: Sequence[ArrayLike]) -> Array:
-        """Rows of statistics of at least ``count`` data sets, on randomness apart from the criterion's."""
+    def sample(self, seed: int, count: int, params: Sequence[ArrayLike], history: History | None = None) -> Array:
+        """Rows of statistics of at least ``count`` data sets, on randomness apart from the criterion's.
+
+        With a ``history`` they are remembered, and simulated on workers if that pays.
+        """
         runner = self._runner
         values = unpacked(params)
         matching = self._matching.for_variance(lambda: runner.guarded(runner.simulate, runner.draw(seed), values))
@@ -259,8 +271,21 @@ class Binding:
         def replicate(noise: Any, *values: Any) -> Array:
             return matching.of_simulated(runner.simulate(noise, *values))
 
+        def batch(stream: int) -> Array:
+            return runner.guarded(replicate, runner.draw(seed, stream), values)
+
         streams = range(1, 1 + ceil_div(count, self.replications))
-        return np.vstack([runner.guarded(replicate, runner.draw(seed, stream), values) for stream in streams])
+        if history is None:
+            return np.vstack([batch(stream) for stream in streams])
+        shape = (self.replications, len(matching.statistics.names))
+        inputs: list[Any] = [
+            *divmod(seed, 2**32),
+            zlib.crc32(self.label.encode()),
+            *self.layout.shape,
+            matching.anchor,
+            *values,
+        ]
+        return history.replications(batch, streams, shape, inputs, self.label)
 
     def data_set(self, seed: int, params: Sequence[ArrayLike]) -> Data:
         """One fresh data set, in the form of the observed data."""
@@ -286,7 +311,9 @@ class Binding:
         """The simulated data sets as a differentiable tensor. ``noise`` is the shocks, or else the seed."""
         return graphs.data_tensor(self._runner, noise, [as_parameter(param, self.label) for param in params])
 
-    def tensor(self, noise: Tensor, params: Sequence[Parameter], anchor: Tensor | None = None) -> Tensor:
+    def tensor(
+        self, noise: Tensor, params: Sequence[Parameter], anchor: Tensor | None = None, history: History | None = None
+    ) -> Tensor:
         """The mean statistics as a differentiable tensor, exact wherever the pieces allow it."""
         tensors = [as_parameter(param, self.label) for param in params]
-        return graphs.statistics_tensor(self._runner, self._matching, noise, tensors, anchor)
+        return graphs.statistics_tensor(self._runner, self._matching, noise, tensors, anchor, history)

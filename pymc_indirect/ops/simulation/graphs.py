@@ -8,6 +8,7 @@ import numpy as np
 from numba.extending import is_jitted
 from pytensor import tensor as pt
 
+from pymc_indirect._runtime.history import History
 from pymc_indirect._typing import Array
 from pymc_indirect.auxiliary.statistics import Anchored
 from pymc_indirect.ops.black_box import BlackBox
@@ -27,17 +28,23 @@ def data_tensor(runner: Runner, noise: Tensor, params: Sequence[Tensor]) -> Tens
 
 
 def statistics_tensor(
-    runner: Runner, matching: Matching, noise: Tensor, params: Sequence[Tensor], anchor: Tensor | None
+    runner: Runner,
+    matching: Matching,
+    noise: Tensor,
+    params: Sequence[Tensor],
+    anchor: Tensor | None,
+    history: History | None,
 ) -> Tensor:
     simulator, statistics = runner.simulator, matching.statistics
     shape = (len(statistics.names),)
     if matching.anchored:
         near = partial(_local_mean, runner, matching.anchored) if matching.anchored.near else None
         op = BlackBox(partial(_anchored_mean, runner, matching), shape, runner.evaluations, data_count=2, near=near)
-        return op.apply([anchor, noise], params)
+        return op.apply([anchor, noise], params, history)
 
+    is_guarded = history is not None and history.guarded  # no call may then bypass the history
     has_exact_derivative = runner.compiled is not None or simulator.jacobian
-    if has_exact_derivative and statistics.graph:
+    if has_exact_derivative and statistics.graph and not is_guarded:
         data = data_tensor(runner, noise, params)
         failed = pt.any(pt.isnan(data) | pt.isinf(data))
         return pt.switch(failed, np.nan, statistics.graph(data).mean(axis=0))
@@ -48,10 +55,12 @@ def statistics_tensor(
         shape,
         runner.evaluations,
         data_count=1,
-        jacobian=partial(user_jacobian.of_statistics, runner, statistics) if simulator.jacobian else None,
+        jacobian=partial(user_jacobian.of_statistics, runner, statistics)
+        if simulator.jacobian and not is_guarded
+        else None,
         native=partial(native.mean_statistics, runner, statistics) if all_numba else None,
     )
-    return op.apply([noise], params)
+    return op.apply([noise], params, history)
 
 
 def _mean(runner: Runner, matching: Matching, noise: Any, *params: Any) -> Array:

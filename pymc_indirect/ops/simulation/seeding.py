@@ -7,12 +7,12 @@ import dis
 import inspect
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pymc_indirect._messages import warn
+from pymc_indirect._runtime.surroundings import users_functions
 from pymc_indirect.ops.simulation.runner import Runner
 from pymc_indirect.simulator import Simulator
 
@@ -44,7 +44,7 @@ def warn_of_own_seed(runner: Runner, simulator: Simulator, params: Sequence[Any]
 
     if np.isfinite(data_sets).all() and (data_sets == data_sets[0]).all():
         sign = "returns the same data set whatever its randomness"
-    elif _has_constant_seed(simulator.fn):
+    elif _has_constant_seed(next(users_functions([simulator.fn]))):
         sign = "seeds a random number generator with a constant"
     elif before != after_first == after_second:
         sign = "resets NumPy's global random state"
@@ -76,9 +76,6 @@ def _global_state() -> bytes:
 
 def _has_constant_seed(fn: Any, depth: int = _HELPER_DEPTH) -> bool:
     """Whether the code of a function, or of the user's helpers that it names, calls a seeder on one fixed integer."""
-    while isinstance(fn, partial):
-        fn = fn.func
-    fn = getattr(fn, "py_func", fn)
     if not inspect.isfunction(fn) or (fn.__module__ or "").startswith("pymc_indirect"):
         return False
     cells = dict(zip(fn.__code__.co_freevars, fn.__closure__ or (), strict=True))

@@ -1,6 +1,7 @@
 """The checks that a simulator and an auxiliary must pass, once, when a block is built."""
 
 from collections.abc import Callable, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -75,20 +76,20 @@ def _same_structure(a: Timeline, b: Timeline) -> bool:
     return same_periods and np.array_equal(np.asarray(a.units), np.asarray(b.units))
 
 
-def first_success(runner: Runner, noise: Any, params: Sequence[Tensor]) -> tuple[list[Any], Any]:
-    """Parameter values at which the simulator works, and one data set just as it returned it.
+def first_success(runner: Runner, noise: Any, params: Sequence[Tensor], most: int | None) -> tuple[list[Any], Any, int]:
+    """Parameter values at which the simulator works, one data set just as it returned it, and the trials it took.
 
     A simulator that turns out to be written in PyTensor is compiled on the way.
     """
     if runner.simulator.symbolic:
         runner.compile(noise, params)
-    for values in trial_values(params):
+    for trials, values in enumerate(islice(trial_values(params), most), 1):
         results = runner.guarded(runner.unstacked, noise, values)
         if is_tensor(results if runner.simulator.vectorized else results[0]):
             runner.compile(noise, params)
             results = runner.guarded(runner.unstacked, noise, values)
         if np.isfinite(runner.stack(results)).all():
-            return values, results[0]
+            return values, results[0], trials
     raise InputError(
         f"{runner.label}: the simulator returned NaN or infinity at the initial point and at every prior draw tried, "
         f"last at {describe_point(runner.evaluations.parameter_names, values)}. Check it there, or narrow the priors."

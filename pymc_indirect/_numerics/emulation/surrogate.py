@@ -4,18 +4,15 @@ Residuals are nearly linear where the log density is sharply peaked, so they are
 a mode or a group of close modes, has its own fit in its own units.
 """
 
-import itertools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.special import expit
 
-from pymc_indirect._sampling.emulator.mixture import Mixture
-from pymc_indirect._sampling.emulator.radial_basis import RadialBasis, quadratic_error
+from pymc_indirect._numerics.emulation.charts import Chart, ParameterChart
+from pymc_indirect._numerics.emulation.mixture import Mixture
+from pymc_indirect._numerics.emulation.radial_basis import RadialBasis
 from pymc_indirect._typing import Array
-
-_TAIL_DEPTHS = (0.0, 4.0)
-"""How far from the mean a tail may be drawn in. At depth 4 the scale is about the parameter's own."""
 
 # These apply to the untempered density, and widen with tempering. A best sum of squared residuals above the first
 # number is a poor fit. The emulator never promises a log density more than the second above the best one seen. And
@@ -23,6 +20,9 @@ _TAIL_DEPTHS = (0.0, 4.0)
 _POOR_FIT = 100
 _MOST_IMPROVEMENT = 10
 _COMPRESSION_KNEE = 8
+
+_MILD_KNEE = 500
+"""Compression bends residuals that were smooth, so a second fit leaves all but the astronomical ones alone."""
 
 _FLOOR_CURVATURE = 0.025
 """The limit on that promise falls away from the best point, so that it leaves no plateau."""
@@ -36,6 +36,9 @@ _FOCUS_QUANTILE = 0.6
 # The chance of success is judged from a few neighbours, and is never taken to be zero.
 _FAILURE_NEIGHBOURS = 4
 _LEAST_SUCCESS = 0.02
+
+_CLOSEST = 0.03
+"""Of points within this many standard deviations of each other, as a search leaves them, only the first is used."""
 
 _REGION_RADIUS = 150
 """Points within this squared distance for each coordinate, about twelve standard deviations, belong to a region."""
@@ -51,72 +54,66 @@ def _most_points(size: int) -> int:
     return 400 + 60 * size
 
 
-class _Chart:
-    """Whitened coordinates, in which chosen tails of the log or logit scale are drawn in.
+class _Fit:
+    """Of the ``changes`` in the residuals from the best ones.
 
-    Statistics that are smooth at a parameter's bound flatten out along such a tail, which no polynomial trend follows.
+    Far from the data they can be astronomical. Compressed beyond the ``knee``, they cannot dominate the fit near it.
     """
 
-    def __init__(self, mean: Array, factor: Array, ends: Array) -> None:
-        self._ends = ends
-        derivatives = expit(mean - ends[0]) - expit(mean - ends[1])
-        self._mean = self._drawn_in(mean)
-        self._whiten = np.linalg.inv(derivatives[:, None] * factor).T
-
-    def _drawn_in(self, points: Array) -> Array:
-        if np.isinf(self._ends).all():
-            return points
-        return -np.logaddexp(-np.logaddexp(points, self._ends[0]), -self._ends[1])
+    def __init__(
+        self, chart: Callable[[Array], Array], knee: float, points: Array, changes: Array, focus: Array
+    ) -> None:
+        self._chart = chart
+        self._knee = knee
+        values = np.arcsinh(changes / knee)
+        self._basis = RadialBasis(chart(points), values, focus)
+        self.error = float(np.mean(knee * np.cosh(values[focus]) * self._basis.errors))
 
     def __call__(self, points: Array) -> Array:
-        return (self._drawn_in(points) - self._mean) @ self._whiten
-
-    @classmethod
-    def best(cls, mean: Array, factor: Array, bounds: Array, points: Array, values: Array) -> "_Chart":
-        """Draws in each tail for which a quadratic then fits the values better."""
-        ends = np.outer([-np.inf, np.inf], np.ones(len(mean)))
-        chart = cls(mean, factor, ends)
-        error = quadratic_error(chart(points), values)
-        for j, depth in itertools.product(np.flatnonzero(bounds), _TAIL_DEPTHS):
-            trial = ends.copy()
-            if bounds[j] == 2 and mean[j] > 0:  # of a logit's two tails, the nearer one matters
-                trial[1, j] = mean[j] - depth
-            else:
-                trial[0, j] = mean[j] + depth
-            other = cls(mean, factor, trial)
-            if (reduced := quadratic_error(other(points), values)) < error:
-                chart, ends, error = other, trial, reduced
-        return chart
+        compressed = np.clip(self._basis(self._chart(points)), -_LARGEST_COMPRESSED, _LARGEST_COMPRESSED)
+        return self._knee * np.sinh(compressed)
 
 
 class _Region:
     """The radial-basis fit of one region, and its record of failures."""
 
     def __init__(
-        self, points: Array, residuals: Array, mean: Array, factor: Array, power: float, bounds: Array
+        self,
+        points: Array,
+        residuals: Array,
+        mean: Array,
+        factor: Array,
+        power: float,
+        bounds: Array,
+        to_parameters: Callable[[Array], Array] | None,
     ) -> None:
         self._failed = failed = np.isnan(residuals[:, 0])
+        self._rotation = np.eye(residuals.shape[1])
         misfit = (residuals[~failed] ** 2).sum(axis=1)
         if misfit.min() > _POOR_FIT / power:
             # Errors along the best residual are multiplied by its length. As an output of its own, that direction is
             # flat at the optimum, and the others' errors stay out of it.
-            residuals = residuals @ np.linalg.qr(residuals[~failed][misfit.argmin(), :, None], "complete")[0]
+            self._rotation = np.linalg.qr(residuals[~failed][misfit.argmin(), :, None], "complete")[0]
+            residuals = residuals @ self._rotation
         self._best = residuals[~failed][misfit.argmin()]
         self._floor = misfit.min() / 2 - _MOST_IMPROVEMENT / power
-        # Far from the data residuals can be astronomical. Compressed, they cannot dominate the fit near it.
-        self._knee = _COMPRESSION_KNEE / np.sqrt(power)
-        values = np.arcsinh((residuals[~failed] - self._best) / self._knee)
+
+        works, changes = points[~failed], residuals[~failed] - self._best
         focus = misfit <= np.quantile(misfit, _FOCUS_QUANTILE)
-        self._chart = _Chart.best(mean, factor, bounds, points[~failed][focus], values[focus])
-        white = self._chart(points)
-        self._tree = KDTree(white) if failed.any() else None
-        self._fit = RadialBasis(white[~failed], values, focus)
+        knee = _COMPRESSION_KNEE / np.sqrt(power)
+        self._chart = Chart.best(mean, factor, bounds, works[focus], np.arcsinh(changes[focus] / knee))
+        self._tree = KDTree(self._chart(points)) if failed.any() else None
+        fits = [_Fit(self._chart, knee, works, changes, focus)]
+        if to_parameters is not None:
+            fits.append(_Fit(ParameterChart(to_parameters, works[focus]), _MILD_KNEE, works, changes, focus))
+        self._change = min(fits, key=lambda fit: fit.error)
+
+    def residuals(self, points: Array) -> Array:
+        return (self._best + self._change(points)) @ self._rotation.T
 
     def misfit(self, points: Array) -> Array:
         """The emulated |r|^2 / 2."""
-        change = self._knee * np.sinh(
-            np.clip(self._fit(self._chart(points)), -_LARGEST_COMPRESSED, _LARGEST_COMPRESSED)
-        )
+        change = self._change(points)
         # Where the best fit is poor, extrapolation would promise a far better one somewhere out of sight.
         floor = self._floor + _FLOOR_CURVATURE * (change**2).sum(axis=1)
         return np.maximum(0.5 * ((self._best + change) ** 2).sum(axis=1), floor)
@@ -146,6 +143,9 @@ class Emulator:
         As in ``Target``.
     power
         The tempering at which the emulator will be used.
+    to_parameters
+        From points to the parameters' own values. It is given where no correction will follow, for a more careful fit:
+        the better of two kinds, without points that nearly coincide with others.
     """
 
     def __init__(
@@ -157,8 +157,10 @@ class Emulator:
         regions: Mixture,
         power: float,
         bounds: Array,
+        to_parameters: Callable[[Array], Array] | None = None,
     ) -> None:
         size = points.shape[1]
+        self._width = residuals.shape[1]
         distances = regions.distances(points)
         nearest = cells.distances(points).argmin(axis=0)
         self._cells = cells
@@ -167,19 +169,43 @@ class Emulator:
         works = ~np.isnan(residuals[:, 0])
         for k, distance in enumerate(distances):
             order = np.argsort(distance)
+            if to_parameters is not None:
+                order = order[_apart(points[order] @ np.linalg.inv(regions.factors[k]).T)]
             wanted = (((nearest == k) & proposed) | (distance < _REGION_RADIUS * size))[order]
             wanted |= works[order] & (np.cumsum(works[order]) <= _fewest_points(size))
             rows = order[wanted][: _most_points(size)]
             self._fits.append(
-                _Region(points[rows], residuals[rows], regions.means[k], regions.factors[k], power, bounds)
+                _Region(
+                    points[rows], residuals[rows], regions.means[k], regions.factors[k], power, bounds, to_parameters
+                )
             )
+
+    def _by_region(self, points: Array) -> Iterator[tuple[_Region, Array | slice]]:
+        if len(self._fits) == 1:
+            yield self._fits[0], slice(None)
+            return
+        nearest = self._cells.distances(points).argmin(axis=0)
+        yield from ((fit, nearest == k) for k, fit in enumerate(self._fits))
 
     def log_likelihood(self, points: Array) -> Array:
         """The tempered, emulated log quasi-likelihood."""
-        nearest = self._cells.distances(points).argmin(axis=0) if len(self._fits) > 1 else None
         out = np.empty(len(points))
-        for k, fit in enumerate(self._fits):
-            rows = slice(None) if nearest is None else nearest == k
+        for fit, rows in self._by_region(points):
             if len(part := points[rows]):
                 out[rows] = fit.log_success(part) - self._power * fit.misfit(part)
         return out
+
+    def residuals(self, points: Array) -> Array:
+        out = np.empty((len(points), self._width))
+        for fit, rows in self._by_region(points):
+            if len(part := points[rows]):
+                out[rows] = fit.residuals(part)
+        return out
+
+
+def _apart(white: Array) -> Array:
+    """Marks the points that are not too close to an earlier one that is marked."""
+    kept = np.ones(len(white), dtype=bool)
+    for first, second in sorted(KDTree(white).query_pairs(_CLOSEST)):
+        kept[second] &= ~kept[first]
+    return kept

@@ -69,6 +69,8 @@ class RadialBasis:
         kernel = _cubic(_lifted(points), self._centres)
         trend = _polynomial(points, self._degree)
         self._weights = np.zeros_like(values)
+        self.errors = np.full(values[focus].shape, np.inf)
+        """The size of the leave-one-out errors at those points."""
         if count > trend.shape[1] + 1:
             complement = scipy.linalg.qr(trend, check_finite=False)[0][:, trend.shape[1] :]
             spectrum, vectors = np.linalg.eigh(complement.T @ kernel @ complement)
@@ -80,8 +82,10 @@ class RadialBasis:
             candidates = damped[:, :, None] * projected[:, None]  # eigenvector, smoothing, output
             weights = (basis[focus] @ candidates.reshape(len(spectrum), -1)).reshape(-1, *candidates.shape[1:])
             # Rippa's (1999) formula: a point's leave-one-out error is its weight over a diagonal of the inverse.
-            errors = (np.abs(weights) / (squares @ damped + TINY)[:, :, None]).mean(axis=0)
-            self._weights = basis @ candidates[:, errors.argmin(axis=0), np.arange(values.shape[1])]
+            errors = np.abs(weights) / (squares @ damped + TINY)[:, :, None]
+            best = errors.mean(axis=0).argmin(axis=0), np.arange(values.shape[1])
+            self.errors = errors[:, *best]
+            self._weights = basis @ candidates[:, *best]
         self._trend = np.linalg.lstsq(trend, values - kernel @ self._weights, rcond=None)[0]
 
     def __call__(self, points: Array) -> Array:

@@ -1,0 +1,145 @@
+"""What blocks share whose statistics and their covariance are given: matching them by label, and new values of them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from pytensor import tensor as pt
+
+from pymc_indirect import QuadraticBlock, checks
+from pymc_indirect.covariance import Estimator
+from pymc_indirect.data import as_array, as_pandas, labelled_vector, match_labels, order_of_names
+from pymc_indirect.errors import InputError
+from pymc_indirect.ops import is_tensor, trial_values
+from pymc_indirect.typing import Array, Data, Tensor, Values, Weights
+
+
+class StatisticLabels:
+    """The names of the statistics, and the labels that the observed ones came with. It can go to workers."""
+
+    def __init__(self, names: list[str], axes: list[pd.Index]) -> None:
+        self.names = names
+        self.axes = axes
+
+    def renamed(self, value: Any) -> Any:
+        """A matrix or a vector whose labels are those that ``observed`` had, under the statistics' names."""
+        if isinstance(value, str | np.ndarray) or len(self.axes) != 1:
+            return value
+        table = as_pandas(pd.Series(value) if isinstance(value, Mapping) else value)
+        if not isinstance(table, pd.Series | pd.DataFrame) or set(map(str, table.axes[-1])) == set(self.names):
+            return table
+        if isinstance(self.axes[0], pd.RangeIndex):
+            return table
+        names = dict(zip(self.axes[0], self.names, strict=True))
+        return table.rename(index=names) if table.ndim == 1 else table.rename(index=names, columns=names)
+
+    def in_order(self, statistics: Any, what: str) -> Any:
+        """Other values of the statistics, matched by their labels."""
+        table = as_table(statistics, max(len(self.axes), 1))
+        if isinstance(table, pd.Series):
+            table = self.renamed(table)
+            table = table.iloc[match_labels(table.index, self.names, what) or slice(None)]
+        elif isinstance(table, pd.DataFrame) and len(self.axes) == 2:
+            rows, columns = (
+                match_labels(*pair, what) or slice(None) for pair in zip(table.axes, self.axes, strict=True)
+            )
+            table = table.iloc[rows, columns]
+        return table
+
+
+def as_table(observed: Any, dimensions: int) -> Any:
+    """One row or one column of a table is a vector, unless the implied statistics are a matrix too."""
+    return labelled_vector(observed) if dimensions < 2 or isinstance(observed, Mapping) else as_pandas(observed)
+
+
+class GivenStatistics(QuadraticBlock):
+    """A constructor calls ``_read_observed``, ``_read_covariance`` and ``_complete_with``, in that order."""
+
+    _inflation = 1.0
+    """The factor by which simulation raises the variance."""
+
+    def _read_observed(self, observed: Any, dimensions: int, names: Sequence[str] | None = None) -> tuple[int, ...]:
+        """Returns the statistics' shape."""
+        label = self.label
+        table = next(trial_values([observed]))[0] if is_tensor(observed) else as_table(observed, dimensions)
+        if names is not None and (isinstance(names, str) or not len(set(names)) == len(names) == np.size(table)):
+            raise InputError(f"{label}: the statistics need {np.size(table)} different names.")
+        is_labelled = isinstance(table, pd.Series) and not isinstance(table.index, pd.RangeIndex)
+        if is_labelled and names is not None and (order := order_of_names(list(table.index), names, label)):
+            table = table.iloc[order]
+        values = as_array(table, f"{label}: observed")
+        if names is None:
+            names = list(table.index) if is_labelled else [f"statistic[{i}]" for i in range(values.size)]
+        self.statistics = list(map(str, names))
+        if len(set(self.statistics)) != values.size:
+            raise InputError(f"{label}: the statistics need {values.size} different names.")
+        self._labels = StatisticLabels(self.statistics, list(getattr(table, "axes", [])))
+        if is_tensor(observed):
+            self.track("observed", pt.as_tensor(observed).ravel())
+        else:
+            self.state("observed", values.ravel(), derived=False)
+        return values.shape
+
+    def _read_covariance(self, covariance: Any, nobs: int) -> None:
+        covariance = self.unshrunken(covariance, nobs)
+        if isinstance(covariance, str | Estimator):
+            raise InputError(
+                f"{self.label}: covariance must be a matrix, since the block never sees the data. From per-observation "
+                "terms it is pmi.covariance.HAC()(terms) / nobs."
+            )
+        if is_tensor(covariance):
+            given = self.track("given", pt.diag(covariance) if covariance.ndim == 1 else pt.atleast_2d(covariance))
+        else:
+            given = self.state("given", self._matrix(covariance), derived=False)
+        self.covariance_varies = checks.depends_on_parameters(given)
+        self.covariance_description = "n times the given covariance"
+
+    def _complete_with(self, implied: Tensor, nobs: int, weights: Weights, scale: float, **options: Any) -> None:
+        self.complete(
+            self.tensor("observed") - self.track("implied", implied),
+            statistics=self.statistics,
+            nobs=nobs,
+            weights=self._labels.renamed(weights),
+            scale=scale,
+            covariance=self._inflation * nobs * self.tensor("given"),
+            **options,
+        )
+
+    def _matrix(self, covariance: Any) -> Array:
+        return checks.symmetric_matrix(self._labels.renamed(covariance), self.statistics, f"{self.label}: covariance")
+
+    def prepare(self) -> None:
+        if as_array(self.get("observed"), f"{self.label}: observed").size != len(self.statistics):
+            raise InputError(f"{self.label}: observed must hold {len(self.statistics)} statistics.")
+
+    def covariance_at(self, values: Values, *, rough: bool = False) -> Array:
+        given = values("given")
+        has_failed = self.covariance_varies and not np.isfinite(given).all()
+        return self._inflation * self.nobs * (given if has_failed else self._matrix(given))
+
+    def update(
+        self,
+        *,
+        observed: Data | None = None,
+        covariance: Data | None = None,
+        weights: Weights | None = None,
+        scale: float | None = None,
+    ) -> Self:
+        """Change the statistics, their covariance, the weights or the scale. Nothing is recompiled."""
+        changes = {}
+        if observed is not None:
+            what = f"{self.label}: observed"
+            changes["observed"] = as_array(self._labels.in_order(observed, what), what).ravel()
+        if covariance is not None:
+            changes["given"] = self._matrix(covariance)
+        with self.changing(changes):
+            return super().update(weights=self._labels.renamed(weights), scale=scale)
+
+    def simulate(self, values: Values, rng: np.random.Generator) -> Array:
+        """Normal statistics around the implied ones. They carry any simulation noise too, whose shocks are fixed."""
+        given = self._inflation * self._matrix(values("given"))
+        sd = np.sqrt(np.diag(given))
+        divisor = np.where(sd > 0, sd, 1.0)
+        unit = given / np.outer(divisor, divisor)
+        return values("implied") + sd * rng.multivariate_normal(np.zeros(len(sd)), unit, method="eigh")

@@ -1,0 +1,1 @@
+"""Emulators of costly statistics, and the mixtures that say where they are needed."""

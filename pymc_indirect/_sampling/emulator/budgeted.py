@@ -1,0 +1,278 @@
+"""Draws from an emulator itself, for blocks whose budget allows no exact correction.
+
+What is left of the budget trains one emulator, as a chain of the exact sampler does. Each round first predicts its new
+points and then learns them, so the last round measures the accuracy of an emulator that is a little worse than the
+final.
+"""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_indirect._blocks.survey.allowance import SAMPLE_UNITS, Allowance
+from pymc_indirect._graph.state import cached
+from pymc_indirect._messages import warn
+from pymc_indirect._numerics.bounds import Unconstrained
+from pymc_indirect._numerics.constants import ceil_div
+from pymc_indirect._numerics.emulation.mixture import Mixture
+from pymc_indirect._runtime.progress import Report
+from pymc_indirect._runtime.tasks import inside_task
+from pymc_indirect._sampling.emulator.accuracy import FEWEST_POINTS, NEGLIGIBLE, Accuracy, influence_of
+from pymc_indirect._sampling.emulator.chain import Chain, largest_batch, points_per_round
+from pymc_indirect._sampling.emulator.sampler import WARMUP, EmulatorDraws
+from pymc_indirect._sampling.emulator.support import Support
+from pymc_indirect._sampling.emulator.target import Mode
+from pymc_indirect._sampling.emulator.tempering import effective_share, independence_chain, resample
+from pymc_indirect._sampling.posterior import Posterior
+from pymc_indirect._typing import Array
+from pymc_indirect.errors import ConvergenceWarning
+
+_RESERVE = 0.08
+"""The share of the budget that is kept for remote mass, and otherwise for later checks."""
+
+_PLAUSIBLE_MARGIN = 3.0
+"""An evaluation has mass if its log density is at most this far below that of nearly all particles."""
+
+_OUTPOST_ROUNDS = 3
+
+# A first design comes from the Laplace approximations at this tempering. The rounds after it have these, by their
+# number. A round needs some points, and some for each coordinate; and in many coordinates it takes seconds.
+_DESIGN_POWER = 0.4
+_POWERS = {1: (1.0,), 2: (1.0, 1.0), 3: (0.4, 1.0, 1.0), 4: (0.4, 1.0, 1.0, 1.0)}
+_SMALLEST_ROUND = 20
+_SMALLEST_ROUND_UNITS = 5
+_MOST_COORDINATES_FOR_MANY = 10
+_FEW_ROUNDS = 2
+
+# Under a generous budget a round is at most this many times the exact sampler's, and rounds go on until the accuracy is
+# negligible.
+_LARGEST_ROUND = 2
+_MOST_EXTRA_ROUNDS = 6
+
+
+_TYPICAL_QUANTILE = 0.01
+_HELD_OUT_SHARE = 4
+"""Without new points, one in so many of the old ones that are as likely as most draws is predicted from the others."""
+
+# The proposal is tried on some draws, a few times, until their weights keep an effective share. Each time, the heaviest
+# get components of their own, with a share of the spread and of the mass.
+_TRIAL_DRAWS = 4000
+_REFINEMENTS = 3
+_EVEN_SHARE = 0.9
+_HEAVIEST = 4
+_BUMP = 0.5
+_BUMP_SHARE = 0.15
+
+_MOST_DETAILED = 6
+"""Beyond this many coordinates, the final proposal is fitted in no more detail than a round's."""
+
+
+class BudgetedChain(Chain):
+    """Starts from the evaluated ``points``, of which an earlier emulator asked for those in the mask ``sampled``."""
+
+    def __init__(self, posterior: Posterior, modes: Sequence[Mode], points: Array, sampled: Array) -> None:
+        self._points = posterior.space.unconstrained.forward(points)
+        self._residuals = posterior.criterion.standardized(points) @ posterior.criterion.root.T
+        # No correction follows, so even far points are kept: they refute the false modes of an extrapolation.
+        self._proposed = np.ones(len(points), dtype=bool)
+        self._sampled = np.flatnonzero(sampled)
+        self._to_parameters = posterior.space.unconstrained.backward
+        box, active = posterior.space.box, posterior.target.active
+        self._to_active_parameters = Unconstrained(box.lower[active], box.upper[active]).backward
+        self._jagged = posterior.problem.jagged
+        self._final_support: Support | None = None
+        self._fitted_to: tuple[int, float] | None = None
+        self.check = Accuracy()
+        super().__init__(posterior.target, modes, np.random.default_rng(0))  # evaluations do not depend on the seed
+        self._final_detail = 2 if len(self.target.active) <= _MOST_DETAILED else 1
+
+    def _first_design(self) -> None:
+        pass
+
+    def _refit(self, power: float) -> None:
+        if self._fitted_to != (len(self._points), power):
+            self._emulator = self._fit_emulator(power, self._to_active_parameters)
+            self._fitted_to = len(self._points), power
+
+    def copy(self) -> "BudgetedChain":
+        other = copy.copy(self)
+        other.target = self.target
+        return other
+
+    def spend(self, evaluations: int) -> None:
+        size, regions = int(self.target.active.sum()), len(self._centres)
+        most_rounds = max(_POWERS) if size <= _MOST_COORDINATES_FOR_MANY else _FEW_ROUNDS
+        parts = int(
+            np.clip(evaluations // max(_SMALLEST_ROUND, _SMALLEST_ROUND_UNITS * (size + 1)), 1, most_rounds + 1)
+        )
+        each = min(evaluations // parts, _LARGEST_ROUND * points_per_round(size) * regions)
+        self._batch = largest_batch(each, regions)
+        self._particles = max(self._particles, self._batch)
+        if self._batch < FEWEST_POINTS:
+            return
+        if parts > 1:
+            points = self._laplace(_DESIGN_POWER).draw(each, self.rng)
+            self.learn(points, self.target.residuals(points))
+
+        powers = _POWERS[max(parts - 1, 1)]
+        extra_rounds = min(evaluations // each - parts, _MOST_EXTRA_ROUNDS)
+        for number, power in enumerate([*powers, *[1.0] * extra_rounds], 1):
+            known_before = len(self._points)
+            self._round(power)
+            if power == 1:
+                trials, errors = self.last_trial
+                near = ~self._is_remote(trials, known_before)  # the others are judged as outposts
+                self.check = Accuracy.of(errors[near], self._standardized(trials[near]), jagged=self._jagged)
+            if number >= len(powers) and self.check.is_negligible:
+                break
+
+    def _standardized(self, points: Array) -> Array:
+        """The coordinates that the blocks see, in standard deviations of the draws."""
+        active, typical = self.target.active, self.last_particles
+        return (points - typical.mean(axis=0))[:, active] / typical.std(axis=0)[active]
+
+    def visit_outposts(self, evaluations: int) -> None:
+        """Evaluate where the emulator has mass far from any evaluation that has it, for as long as that mass matters.
+
+        Random checks miss a small false mode, which may still dominate a standard deviation.
+        """
+        for rounds_left in range(_OUTPOST_ROUNDS, -1, -1):
+            particles = self._adapt(1.0)
+            remote = self._is_remote(particles)
+            influence = influence_of(remote, self._to_parameters(particles))
+            count = min(ceil_div(evaluations, max(rounds_left, 1)), evaluations)
+            if influence < NEGLIGIBLE or not rounds_left or not count:
+                break
+            outposts = self._least_known(particles[remote], particles[:0], max(count, len(self._centres)))[:count]
+            self.learn(outposts, self.target.residuals(outposts))
+            evaluations -= len(outposts)
+        self.check = replace(self.check, unsupported=influence)
+
+    def _support(self, evaluations: int | None = None) -> Support:
+        """Of the first so many evaluations, or of all, around the latest particles."""
+        points, residuals = self._points[:evaluations], self._residuals[:evaluations]
+        exact = self.target.log_density(points, residuals)
+        least = min(
+            np.quantile(self._emulated(self.last_particles), _TYPICAL_QUANTILE) - _PLAUSIBLE_MARGIN, exact.max()
+        )
+        return Support(points[exact >= least][:, self.target.active], self._cells)
+
+    def _is_remote(self, points: Array, evaluations: int | None = None) -> Array:
+        return self._support(evaluations).excess(points[:, self.target.active]) > 0
+
+    def _emulated(self, points: Array) -> Array:
+        log_density = super()._emulated(points)
+        if self._final_support is None:
+            return log_density
+        return log_density + self._final_support.log_discount(points[:, self.target.active])
+
+    def cross_validate(self) -> None:
+        """For when no fresh point could be afforded."""
+        least = np.quantile(self._emulated(self._adapt(1.0)), _TYPICAL_QUANTILE)
+        exact = self.target.log_density(self._points, self._residuals)
+        held_out = self._sampled[exact[self._sampled] > least][::_HELD_OUT_SHARE]
+        if len(held_out) < FEWEST_POINTS:
+            return
+        rest = self.copy()
+        rest._points, rest._residuals, rest._proposed = (
+            np.delete(part, held_out, axis=0) for part in (self._points, self._residuals, self._proposed)
+        )
+        rest._refit(1.0)
+        points = self._points[held_out]
+        errors = exact[held_out] - rest._emulated(points)
+        found = Accuracy.of(errors, self._standardized(points), jagged=self._jagged)
+        self.check = replace(found, unsupported=self.check.unsupported)
+
+    def draws(self, count: int, rngs: Sequence[np.random.Generator]) -> tuple[Array, dict[str, Array]]:
+        """Independence Metropolis-Hastings chains on the emulated density: their points, and their statistics."""
+        self.rng = rngs[0]
+        self._final_support = self._support()
+        particles = self._adapt(1.0, self._final_detail)
+        if len(self.target.active) <= _MOST_DETAILED:
+            particles = self._refined(particles)
+        chains = []
+        stats: dict[str, list[Array]] = {"lp": [], "accepted": [], "log_weight": []}
+        for rng in rngs:
+            self.rng = rng
+            points, log_proposal = self.proposals(particles, count + WARMUP)
+            log_density = self._emulated(points)
+            log_weights = log_density - log_proposal
+            held = independence_chain(log_weights, WARMUP, rng)
+            chains.append(points[held])
+            stats["lp"].append(log_density[held])
+            stats["accepted"].append(held == np.arange(WARMUP, len(points)))
+            stats["log_weight"].append(log_weights[WARMUP:] - log_weights.max())
+        return np.array(chains), {name: np.array(values) for name, values in stats.items()}
+
+    def _refined(self, particles: Array) -> Array:
+        """Widen the proposal where trial draws show it to be thin, as at the far end of a curved ridge."""
+        for _ in range(_REFINEMENTS):
+            points, log_proposal = self.proposals(particles, _TRIAL_DRAWS)
+            log_weights = self._emulated(points) - log_proposal
+            if effective_share(log_weights) > _EVEN_SHARE:
+                break
+            particles = points[resample(log_weights, len(particles), self.rng)]
+            heavy = points[np.argsort(log_weights)[-_HEAVIEST:]]
+            bumps = [(1.0, Mixture.single(point, _BUMP**2 * np.atleast_2d(np.cov(particles.T)))) for point in heavy]
+            self._fitted = Mixture.blend([(1 - _BUMP_SHARE, self._fitted), (_BUMP_SHARE, Mixture.blend(bumps))])
+        return particles
+
+
+def sample_within_budget(
+    posterior: Posterior, draws: int, rngs: Sequence[np.random.Generator], report: Report
+) -> tuple[EmulatorDraws, Accuracy]:
+    """A second call for the same target draws from the same emulator, and evaluates nothing."""
+    economical = posterior.problem.economical
+    assert economical is not None
+    survey = economical.survey
+    latest: dict[float, BudgetedChain] = cached(survey.space.model, (survey.space, "budgeted chain"), dict)
+    target = economical.target(posterior.criterion)
+    chain = latest.get(target)
+    if chain is None:
+        report(description="Training the emulator")
+        chain, complete = survey.planned(lambda: _trained(posterior))
+        latest.clear()
+        latest.update({target: chain} if complete else {})
+
+    report(description="Drawing from the emulator")
+    points, stats = chain.copy().draws(draws, rngs)
+    share = min(map(effective_share, stats["log_weight"]))
+    _warn_if_inaccurate(chain.check, survey.allowance)
+    return EmulatorDraws(posterior.points(points), None, stats, np.nan, share), chain.check
+
+
+def _trained(posterior: Posterior) -> tuple[BudgetedChain, bool]:
+    """With whether the training ran to its end, and was not cut short by Ctrl-C."""
+    problem = posterior.problem
+    assert problem.economical is not None
+    survey = problem.economical.survey
+    modes = posterior.modes(np.random.default_rng(0))
+    chain = BudgetedChain(posterior.exact(), modes, *survey.known())
+    complete = True
+    try:
+        reserve = int(min(_RESERVE * survey.allowance.budget, survey.room / 4))
+        chain.spend(int(survey.room) - reserve)
+        chain.visit_outposts(reserve)
+    except KeyboardInterrupt:
+        if inside_task():
+            raise
+        warn("pmi.sample was interrupted, and draws from the emulator as far as it was trained.", ConvergenceWarning)
+        complete = False
+        chain.visit_outposts(0)
+    if not chain.check.is_known:
+        chain.cross_validate()
+    return chain, complete
+
+
+def _warn_if_inaccurate(accuracy: Accuracy, allowance: Allowance) -> None:
+    if not accuracy.is_known:
+        problem = "the budget left too few evaluations to check the emulator that the draws come from"
+    elif not accuracy.is_acceptable:
+        problem = f"the budget is too small for accurate draws: {accuracy}"
+    elif not allowance.allows_global_search:
+        problem = "the budget is too small to look for other modes, which the draws would then lack"
+    else:
+        return
+    warn(f"pmi.sample: {problem}. {allowance.advice(SAMPLE_UNITS)}", ConvergenceWarning)
