@@ -100,7 +100,9 @@ class Economical:
         archive, starts, sampled = self._archive(criterion, rng, descents)
         exploration = Exploration(archive, jagged=self.jagged)
         exploration.descend_from_best()
-        survey.explore(exploration, starts, sampled, rng, least=descents)
+        survey.explore(exploration, starts, sampled, least=descents)
+        if descents or len(survey.blocks) > 1:  # a lone block's first step has persisted already
+            exploration.persist(survey.more_starts(rng), every_optimum=descents > 0)
         if not precise:
             return exploration.optima
 

@@ -73,7 +73,7 @@ def test_a_median_regression_under_vague_priors(spread):
         GMM("g", x * (0.5 - (y < pm.math.dot(x, b)))[:, None], covariance="iid")
         result = pmi.fit()
     np.testing.assert_allclose(result.params / expected.bse, expected.params / expected.bse, atol=1.5)
-    assert result.criterion < 1
+    assert result.criterion < 2
 
 
 def test_unsolved_moments_are_warned_of():

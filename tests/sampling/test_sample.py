@@ -120,7 +120,8 @@ def test_results_do_not_depend_on_the_workers(monkeypatch, forks):
     serial = pmi.sample(100, chains=2, cores=1, model=model, **QUIET)
     batches = []
     monkeypatch.setattr(Spreading, "cost", 0.02)
-    monkeypatch.setattr(Workers, "map", lambda w, t, plain=Workers.map: batches.append(w.started) or plain(w, t))
+    plain = Workers.as_completed
+    monkeypatch.setattr(Workers, "as_completed", lambda w, tasks: batches.append(w.started) or plain(w, tasks))
     parallel = pmi.sample(100, chains=2, cores=2, model=model, **QUIET)
     assert any(batches)
     np.testing.assert_array_equal(serial.posterior["a"], parallel.posterior["a"])

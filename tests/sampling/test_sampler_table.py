@@ -25,6 +25,7 @@ BLOCKS = {
         (pmi.Simulator(lambda e, m: m + e, shocks=25, vectorized=True), m),
         {"auxiliary": pmi.auxiliary.Moments(1), "observed": Y, "replications": 100, "random_seed": 0},
     ),
+    "SimulatedMoments": lambda m: ((lambda m: [m], m), {"observed": [0.0], "covariance": [0.04]}),
     "GMM": lambda m: (([Y - m],), {"covariance": "iid"}),
     "MinimumDistance": lambda m: (([m],), {"observed": [0.0], "covariance": [0.04], "nobs": 25}),
     "StateSpace": lambda m: (

@@ -79,7 +79,8 @@ class EconomicalSearch(Search):
         for _ in range(_EXPLORATIONS):
             exploration = self._settled()
             best = exploration.optima[0]
-            self.survey.explore(exploration, self._start_count, self._sampled, self._rng)
+            self.survey.explore(exploration, self._start_count, self._sampled)
+            exploration.persist(self.survey.more_starts(self._rng))
             self._note(exploration)
             if not self.block.covariance_varies or exploration.archive.distances(best, exploration.optima[0].x) < _FAR:
                 break

@@ -134,14 +134,12 @@ class Survey:
         spaced = np.linspace(0, len(others) - 1, count - len(first)).astype(int)
         return np.vstack([first, others[spaced]])[: int(min(count, self.room))]
 
-    def explore(
-        self, exploration: Exploration, starts: int, sampled: int, rng: np.random.Generator, least: int = 0
-    ) -> None:
+    def explore(self, exploration: Exploration, starts: int, sampled: int, least: int = 0) -> None:
         """Look for other optima, as far as the allowance goes. The ``sampled`` points do not count against it."""
-        until = sampled + self.allowance.exploration(jagged=exploration.jagged)
-        exploration.explore(
-            starts, until, partial(self.new_starts, self.allowance.starts, rng, initial=False), least=least
-        )
+        exploration.explore(starts, sampled + self.allowance.exploration(jagged=exploration.jagged), least=least)
+
+    def more_starts(self, rng: np.random.Generator) -> Callable[[], Array]:
+        return partial(self.new_starts, self.allowance.starts, rng, initial=False)
 
     def archive(self, objective: Objective, points: Array, room: float | None = None) -> Archive:
         """Of ``points``, which are evaluated if need be. It may grow by ``room``, or by all that is left."""

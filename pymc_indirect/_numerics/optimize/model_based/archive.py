@@ -78,6 +78,7 @@ class Archive:
         out[: len(added)] = self.standardized[added]
         return out
 
+    @np.errstate(all="ignore")
     def explained_by(self, optimum: Optimum, rows: Array | int) -> Array:
         """Whether these points lie in the optimum's basin, as far as can be told without evaluations."""
         scale = self.objective.box.scale
@@ -85,11 +86,13 @@ class Archive:
         offsets = (self.points[rows] - optimum.x) / scale
         changes = (self.standardized[rows] - optimum.standardized) @ self.whiten.T
         errors = changes - offsets @ jacobian.T
-        missed = errors @ jacobian @ linalg.inverse(jacobian.T @ jacobian + np.eye(len(scale)))
+        precision = jacobian.T @ jacobian + np.eye(len(scale))
+        missed = errors @ jacobian @ linalg.inverse(np.nan_to_num(precision))
         leads_back = np.abs(missed).max(axis=-1) <= _EXPLAINED * np.abs(offsets).max(axis=-1)
         is_linear = np.linalg.norm(errors, axis=-1) <= _LINEAR * np.linalg.norm(changes, axis=-1) + 1
         return leads_back & is_linear
 
+    @np.errstate(all="ignore")
     def distances(self, optimum: Optimum, points: Array) -> Array:
         """In standard errors."""
         root = np.vstack([self.whiten @ optimum.jacobian, optimum.hessian_root])

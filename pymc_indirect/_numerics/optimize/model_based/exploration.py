@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import chdtri
 
 from pymc_indirect._numerics import differences
 from pymc_indirect._numerics.bounds import Box
@@ -40,16 +41,19 @@ _LONGEST_DESCENT = 200
 _LONGEST_JAGGED_DESCENT = 25
 _JAGGED_FINISH = 10
 
-# A point is a rival if it fits within this of the best optimum, and no optimum explains it. Rivals are followed until
-# so many have led back to a known one.
+# A point is a rival if it fits within this of the best optimum, plus a share of its misfit, and no optimum explains it.
+# Rivals are followed until so many have led back to a known one.
 _RIVAL_GAP = 50
+_RIVAL_SHARE = 0.3
 _FRUITLESS_RIVALS = 2
 
-# A surface with so many optima probably has more. Further rounds of starts follow while they find new ones, and each
-# may use a share of any budget that is left.
+# A surface with so many optima probably has more. A lone optimum that is rejected at this level gets a few further
+# descents. Each round of them may use a share of any budget that is left.
 _RUGGED = 3
-_RUGGED_ROUNDS = 4
-_RUGGED_SHARE = 0.3
+_REJECTION_LEVEL = 1e-3
+_SECOND_OPINIONS = 3
+_PERSISTENT_ROUNDS = 5
+_PERSISTENT_SHARE = 0.1
 
 # Rough optima within this of the best may be ranked wrongly. So a few of them are followed to a finer tolerance, for at
 # most so many evaluations for each coordinate.
@@ -81,6 +85,7 @@ class Exploration:
         self.jagged = jagged
         self.optima: list[Optimum] = []
         self._test_jumps = False
+        self._untried = np.empty(0, dtype=int)
         self._descents: dict[bytes, Descent] = {}
         self._unit = int(archive.active.sum()) + 1
 
@@ -91,40 +96,46 @@ class Exploration:
         self._test_jumps = test_jumps
         self._descend(int(self.archive.values.argmin()), np.inf)
 
-    def explore(self, starts: int, until: float, more_starts: Callable[[], Array], *, least: int = 0) -> None:
+    def explore(self, starts: int, until: float, *, least: int = 0) -> None:
         """Follow any rivals, and then the archive's first ``starts`` points, promising and far apart ones first.
 
-        At ``least`` so many are followed, and others ``until`` the archive has that size. If the surface turns out to
-        be rugged, the search goes on from ``more_starts``, as far as the archive has room.
+        At ``least`` so many are followed, and others ``until`` the archive has that size.
         """
         self._follow_rivals()
-        known = self._count_converged()
-        self._follow(np.arange(min(starts, len(self.archive))), until, least=least, most=max(least, DEFAULT_STARTS))
-        for _ in range(_RUGGED_ROUNDS):
-            if self._count_converged() < max(_RUGGED, known + 1) or (not least and self._fits_well()):
+        self._untried = np.arange(min(starts, len(self.archive)))
+        self._follow(until, least=least, most=max(least, DEFAULT_STARTS))
+
+    def persist(self, more_starts: Callable[[], Array], *, every_optimum: bool = False) -> None:
+        """Go on while there is reason to think that a much better optimum is left, or with ``every_optimum`` any.
+
+        The reasons are a best fit that a J test would reject, and a surface on which new optima keep turning up.
+        """
+        archive = self.archive
+        left_over = max(len(archive.whiten) - int(archive.active.sum()), 1)
+        known = 0
+        for number in range(_PERSISTENT_ROUNDS):
+            misfit = np.sum((archive.whiten @ self.optima[0].standardized) ** 2)
+            is_rejected = misfit > chdtri(left_over, _REJECTION_LEVEL)
+            converged = sum(optimum.converged for optimum in self.optima)
+            is_rugged = converged >= _RUGGED and (every_optimum or misfit > left_over)
+            if (number and converged <= known) or not (is_rejected or is_rugged):
                 return
-            known = self._count_converged()
-            until = len(self.archive) + _RUGGED_SHARE * self.archive.room
-            self._follow(self.archive.add(more_starts()), until, least=0, most=DEFAULT_STARTS)
+            known = converged
+            if converged > 1 or not len(self._untried):
+                self._untried = np.concatenate([self._untried, archive.add(more_starts())])
+            until = len(archive) + _PERSISTENT_SHARE * archive.room
+            self._follow(until, least=0, most=DEFAULT_STARTS if converged > 1 else _SECOND_OPINIONS)
 
-    def _fits_well(self) -> bool:
-        """Whether the best optimum leaves no more misfit than chance does on average, so that none is much better."""
-        archive = self.archive
-        misfit = np.sum((archive.whiten @ self.optima[0].standardized) ** 2)
-        return bool(misfit < max(len(archive.whiten) - archive.active.sum(), 1))
-
-    def _count_converged(self) -> int:
-        return sum(optimum.converged for optimum in self.optima)
-
-    def _follow(self, rows: Array, until: float, *, least: int, most: int) -> None:
-        archive = self.archive
+    def _follow(self, until: float, *, least: int, most: int) -> None:
+        archive, rows = self.archive, self._untried
         done = 0
-        for position in spread_order(archive.points[rows], archive.values[rows]):
+        for row in rows[spread_order(archive.points[rows], archive.values[rows])].tolist():
             is_required = done < least
             if not archive.room or (not is_required and (done >= most or len(archive) >= until)):
                 break
-            if is_required or not self._explained(int(rows[position])):
-                self._descend(int(rows[position]), np.inf if is_required else until)
+            if is_required or not self._explained(row):
+                self._descend(row, np.inf if is_required else until)
+                self._untried = self._untried[self._untried != row]
                 done += 1
 
     def _explained(self, rows: Array | int) -> Array:
@@ -135,7 +146,9 @@ class Exploration:
         untried = np.ones(len(archive), dtype=bool)
         fruitless = 0
         while fruitless < _FRUITLESS_RIVALS:
-            fits = archive.values[: len(untried)] < self.optima[0].value + _RIVAL_GAP * archive.noise
+            misfit = np.sum((archive.objective.root @ self.optima[0].standardized) ** 2) / 2
+            gap = _RIVAL_GAP * archive.noise + _RIVAL_SHARE * misfit
+            fits = archive.values[: len(untried)] < self.optima[0].value + gap
             rows = np.flatnonzero(untried & fits)
             rows = rows[~self._explained(rows) & ~self._is_near_optimum(archive.points[rows])]
             if not rows.size:

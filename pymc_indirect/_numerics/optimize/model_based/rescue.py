@@ -30,6 +30,6 @@ def with_rescue(objective: Objective, starts: Array, optima: list[Optimum], acti
     archive.limit = len(archive) + _EVALUATIONS_PER_COORDINATE * (active.sum() + 1)
     exploration = Exploration(archive, jagged=True)
     exploration.descend_from_best()
-    exploration.explore(len(starts), archive.limit, lambda: starts[:0])
+    exploration.explore(len(starts), archive.limit)
     found = exploration.optima[0]
     return best_first([found, *optima]) if found.value < optima[0].value - archive.noise else optima

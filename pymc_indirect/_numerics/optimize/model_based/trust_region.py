@@ -7,6 +7,7 @@ known to a share of a standard error.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -114,6 +115,12 @@ class Descent:
 
         If the descent comes into the basin of a ``known`` optimum, that optimum itself is returned.
         """
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):  # far from the data, the model may overflow
+            return self._run(tolerance, known, until)
+        self._jacobian = np.nan_to_num(self._jacobian, posinf=0.0, neginf=0.0)
+        return self._optimum(converged=False)
+
+    def _run(self, tolerance: float, known: Sequence[Optimum], until: float) -> Optimum:
         archive = self.archive
         self._values = [self.value]
         if not self._jacobian.any() and (self.jagged or self._has_close_neighbours()):
