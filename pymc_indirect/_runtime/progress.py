@@ -66,7 +66,7 @@ def progress_lines(description: str) -> Report:
             return
         due = min(max(_LINE_FACTOR * elapsed, elapsed + _FIRST_LINE_SECONDS), elapsed + _LONGEST_SILENCE)
         left = elapsed * (total - completed) / completed
-        outlook = f" of about {total}; about {_duration(left)} left" if total > completed else ""
+        outlook = f"; perhaps {total - completed} more, with about {_duration(left)} left" if total > completed else ""
         inform(f"{description}: {completed} evaluations in {_duration(elapsed)}{outlook}.")
 
     return report

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import chdtri
 
 from pymc_indirect._blocks.survey.allowance import SAMPLE_UNITS, Allowance
 from pymc_indirect._graph.state import cached
@@ -32,8 +33,8 @@ from pymc_indirect.errors import ConvergenceWarning
 _RESERVE = 0.08
 """The share of the budget that is kept for remote mass, and otherwise for later checks."""
 
-_PLAUSIBLE_MARGIN = 3.0
-"""An evaluation has mass if its log density is at most this far below that of nearly all particles."""
+_LEFT_OUT_MASS = 1e-4
+"""An evaluation has mass if it lies in the region that would hold all but this share of a normal density."""
 
 _OUTPOST_ROUNDS = 3
 
@@ -59,11 +60,14 @@ _HELD_OUT_SHARE = 4
 # The proposal is tried on some draws, a few times, until their weights keep an effective share. Each time, the heaviest
 # get components of their own, with a share of the spread and of the mass.
 _TRIAL_DRAWS = 4000
-_REFINEMENTS = 3
-_EVEN_SHARE = 0.9
+_REFINEMENTS = 4
+_EVEN_SHARE = 0.95
 _HEAVIEST = 4
 _BUMP = 0.5
 _BUMP_SHARE = 0.15
+
+_STICKY_SHARE = 0.6
+"""Below this effective share a chain would stick at its heaviest proposal, so it is run again after the same remedy."""
 
 _MOST_DETAILED = 6
 """Beyond this many coordinates, the final proposal is fitted in no more detail than a round's."""
@@ -82,7 +86,7 @@ class BudgetedChain(Chain):
         box, active = posterior.space.box, posterior.target.active
         self._to_active_parameters = Unconstrained(box.lower[active], box.upper[active]).backward
         self._jagged = posterior.problem.jagged
-        self._final_support: Support | None = None
+        self._backing: Support | None = None
         self._fitted_to: tuple[int, float] | None = None
         self.check = Accuracy()
         super().__init__(posterior.target, modes, np.random.default_rng(0))  # evaluations do not depend on the seed
@@ -99,6 +103,7 @@ class BudgetedChain(Chain):
     def copy(self) -> "BudgetedChain":
         other = copy.copy(self)
         other.target = self.target
+        other._backing = None
         return other
 
     def spend(self, evaluations: int) -> None:
@@ -119,13 +124,14 @@ class BudgetedChain(Chain):
         powers = _POWERS[max(parts - 1, 1)]
         extra_rounds = min(evaluations // each - parts, _MOST_EXTRA_ROUNDS)
         for number, power in enumerate([*powers, *[1.0] * extra_rounds], 1):
-            known_before = len(self._points)
+            # Earlier rounds explore wherever the emulator has mass. The last ones check the density that will be drawn.
+            self._backing = self._support() if number >= len(powers) else None
             self._round(power)
-            if power == 1:
+            self._backing = None
+            if number >= len(powers):
                 trials, errors = self.last_trial
-                near = ~self._is_remote(trials, known_before)  # the others are judged as outposts
-                self.check = Accuracy.of(errors[near], self._standardized(trials[near]), jagged=self._jagged)
-            if number >= len(powers) and self.check.is_negligible:
+                self.check = Accuracy.of(errors, self._standardized(trials), jagged=self._jagged)
+            if self.check.is_negligible:
                 break
 
     def _standardized(self, points: Array) -> Array:
@@ -139,7 +145,7 @@ class BudgetedChain(Chain):
         Random checks miss a small false mode, which may still dominate a standard deviation.
         """
         for rounds_left in range(_OUTPOST_ROUNDS, -1, -1):
-            particles = self._adapt(1.0)
+            particles = self._final_particles()
             remote = self._is_remote(particles)
             influence = influence_of(remote, self._to_parameters(particles))
             count = min(ceil_div(evaluations, max(rounds_left, 1)), evaluations)
@@ -150,23 +156,19 @@ class BudgetedChain(Chain):
             evaluations -= len(outposts)
         self.check = replace(self.check, unsupported=influence)
 
-    def _support(self, evaluations: int | None = None) -> Support:
-        """Of the first so many evaluations, or of all, around the latest particles."""
-        points, residuals = self._points[:evaluations], self._residuals[:evaluations]
-        exact = self.target.log_density(points, residuals)
-        least = min(
-            np.quantile(self._emulated(self.last_particles), _TYPICAL_QUANTILE) - _PLAUSIBLE_MARGIN, exact.max()
-        )
-        return Support(points[exact >= least][:, self.target.active], self._cells)
+    def _support(self) -> Support:
+        exact = self.target.log_density(self._points, self._residuals)
+        depth = chdtri(len(self.target.active), _LEFT_OUT_MASS) / 2
+        return Support(self._points[exact >= exact.max() - depth][:, self.target.active], self._cells)
 
-    def _is_remote(self, points: Array, evaluations: int | None = None) -> Array:
-        return self._support(evaluations).excess(points[:, self.target.active]) > 0
+    def _is_remote(self, points: Array) -> Array:
+        return self._support().excess(points[:, self.target.active]) > 0
 
     def _emulated(self, points: Array) -> Array:
         log_density = super()._emulated(points)
-        if self._final_support is None:
+        if self._backing is None:
             return log_density
-        return log_density + self._final_support.log_discount(points[:, self.target.active])
+        return log_density + self._backing.log_discount(points[:, self.target.active])
 
     def cross_validate(self) -> None:
         """For when no fresh point could be afforded."""
@@ -188,17 +190,19 @@ class BudgetedChain(Chain):
     def draws(self, count: int, rngs: Sequence[np.random.Generator]) -> tuple[Array, dict[str, Array]]:
         """Independence Metropolis-Hastings chains on the emulated density: their points, and their statistics."""
         self.rng = rngs[0]
-        self._final_support = self._support()
-        particles = self._adapt(1.0, self._final_detail)
-        if len(self.target.active) <= _MOST_DETAILED:
-            particles = self._refined(particles)
+        self._backing = self._support()
+        particles = self._final_particles()
         chains = []
         stats: dict[str, list[Array]] = {"lp": [], "accepted": [], "log_weight": []}
         for rng in rngs:
             self.rng = rng
-            points, log_proposal = self.proposals(particles, count + WARMUP)
-            log_density = self._emulated(points)
-            log_weights = log_density - log_proposal
+            for _ in range(_REFINEMENTS):
+                points, log_proposal = self.proposals(particles, count + WARMUP)
+                log_density = self._emulated(points)
+                log_weights = log_density - log_proposal
+                if effective_share(log_weights) > _STICKY_SHARE:
+                    break
+                self._widen_at(points, log_weights)
             held = independence_chain(log_weights, WARMUP, rng)
             chains.append(points[held])
             stats["lp"].append(log_density[held])
@@ -206,18 +210,27 @@ class BudgetedChain(Chain):
             stats["log_weight"].append(log_weights[WARMUP:] - log_weights.max())
         return np.array(chains), {name: np.array(values) for name, values in stats.items()}
 
-    def _refined(self, particles: Array) -> Array:
-        """Widen the proposal where trial draws show it to be thin, as at the far end of a curved ridge."""
+    def _final_particles(self) -> Array:
+        """Draws from the emulated density, to which the proposal is then fitted.
+
+        In few coordinates it is widened where trial draws show it to be thin, as at the far end of a curved ridge.
+        """
+        particles = self._adapt(1.0, self._final_detail)
+        if len(self.target.active) > _MOST_DETAILED:
+            return particles
         for _ in range(_REFINEMENTS):
             points, log_proposal = self.proposals(particles, _TRIAL_DRAWS)
             log_weights = self._emulated(points) - log_proposal
+            particles = points[resample(log_weights, _TRIAL_DRAWS, self.rng)]
             if effective_share(log_weights) > _EVEN_SHARE:
                 break
-            particles = points[resample(log_weights, len(particles), self.rng)]
-            heavy = points[np.argsort(log_weights)[-_HEAVIEST:]]
-            bumps = [(1.0, Mixture.single(point, _BUMP**2 * np.atleast_2d(np.cov(particles.T)))) for point in heavy]
-            self._fitted = Mixture.blend([(1 - _BUMP_SHARE, self._fitted), (_BUMP_SHARE, Mixture.blend(bumps))])
+            self._widen_at(points, log_weights)
         return particles
+
+    def _widen_at(self, points: Array, log_weights: Array) -> None:
+        spread = _BUMP**2 * np.atleast_2d(np.cov(self.last_particles.T))
+        bumps = [(1.0, Mixture.single(point, spread)) for point in points[np.argsort(log_weights)[-_HEAVIEST:]]]
+        self._fitted = Mixture.blend([(1 - _BUMP_SHARE, self._fitted), (_BUMP_SHARE, Mixture.blend(bumps))])
 
 
 def sample_within_budget(
@@ -260,6 +273,7 @@ def _trained(posterior: Posterior) -> tuple[BudgetedChain, bool]:
             raise
         warn("pmi.sample was interrupted, and draws from the emulator as far as it was trained.", ConvergenceWarning)
         complete = False
+        chain = chain.copy()
         chain.visit_outposts(0)
     if not chain.check.is_known:
         chain.cross_validate()
