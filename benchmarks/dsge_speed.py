@@ -22,7 +22,7 @@ from statsmodels.tsa.filters.hp_filter import hpfilter
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 import pymc_indirect as pmi
-from pymc_indirect.dsge.parser import statements
+from pymc_indirect.dsge.statements import statements
 from pymc_indirect.likelihoods import MinimumDistance, StateSpace
 
 DYNARE = os.environ.get("DYNARE", "/usr/lib/dynare/matlab")

@@ -24,7 +24,9 @@ _MEAN_LEVEL = 0.002
 
 
 class StateSpace(LikelihoodBlock):
-    """The exact likelihood of a first-order solution, by the Kalman filter from the stationary distribution.
+    """The exact likelihood of a first-order solution, by the Kalman filter.
+
+    It starts from the stationary distribution, and is exactly diffuse along any unit root that the data see.
 
     Parameters
     ----------
@@ -35,7 +37,7 @@ class StateSpace(LikelihoodBlock):
     observed
         A DataFrame whose columns name variables of the DSGE model, or ``indicators``. NaN marks a missing value.
     measurement_error
-        Standard deviations by column; numbers or PyMC variables.
+        Standard deviations by column; numbers or PyMC variables. The default is those of the model's file, or none.
     indicators
         A ``dsge.Indicator`` for each column that is a proxy or a survey of expectations.
     columns
@@ -162,6 +164,16 @@ class StateSpace(LikelihoodBlock):
         for prefix in ("", "series_"):
             pooled[f"{prefix}sd"] = np.sqrt((each[f"{prefix}sd"] ** 2).mean("draw") + each[f"{prefix}mean"].var("draw"))
         return pooled
+
+    def shock_decomposition(
+        self, at: Any, variables: Sequence[str] | str | None = None, *, draws: int = 200
+    ) -> xr.DataArray:
+        """As ``dsge.Filter.shock_decomposition``, where ``at`` is as in :meth:`smooth`. With draws it is their mean."""
+        (points,) = values_at([self.tensor("numbers")], at, draws=draws, model=self.model)
+        frame = self._frame()
+        return xr.concat(
+            [self._filter(numbers, frame).shock_decomposition(variables) for numbers in points], "draw"
+        ).mean("draw")
 
     def forecast(self, at: Any, periods: int, *, draws: int = 200) -> xr.Dataset:
         """The part of :meth:`smooth` for ``periods`` beyond the data."""

@@ -26,13 +26,14 @@ def _parts(record: Array, p: int, m: int) -> tuple[Array, Array, Array, Array]:
 
 
 @kernel
-def run_filter(loading: Array, noise: Array, variance: Array, data: Array, records: Array) -> tuple[Array, Array, int]:
+def run_filter(
+    loading: Array, noise: Array, state: Array, variance: Array, data: Array, records: Array
+) -> tuple[Array, Array, int]:
     """Each period's log likelihood, its prediction errors v, and the first singular series or -1. Fills ``records``."""
     periods, p = data.shape
     m = len(variance)
     log_likelihood = np.zeros(periods)
     errors = np.empty((periods, p))
-    state = np.zeros(m)
     variance = variance.copy()
     transposed = np.ascontiguousarray(loading.T)
     joint = np.empty((p + m, p + m))
@@ -108,8 +109,8 @@ def _step_back(record: Array, p: int, weight: float, state_grad: Array, variance
 
 
 @kernel
-def adjoint(loading: Array, records: Array, weights: Array, errors_grad: Array) -> tuple[Array, Array, Array, Array]:
-    """Gradients in the loading, the noise, the first variance and the data, from those in the filter's results."""
+def adjoint(loading: Array, records: Array, weights: Array, errors_grad: Array) -> tuple[Array, ...]:
+    """Gradients in the loading, the noise, the first state and its variance, and the data."""
     periods, p = errors_grad.shape
     m = loading.shape[1]
     loading_grad = np.zeros_like(loading)
@@ -130,7 +131,7 @@ def adjoint(loading: Array, records: Array, weights: Array, errors_grad: Array) 
         for i in range(m):
             for j in range(m):
                 variance_grad[i, j] = 0.5 * (both[i, j] + both[j, i])
-    return 2 * loading_grad + means_grad.T @ states, noise_grad, variance_grad, data_grad
+    return 2 * loading_grad + means_grad.T @ states, noise_grad, state_grad, variance_grad, data_grad
 
 
 def smooth(loading: Array, impact: Array, noise: Array, variance: Array, records: Array) -> tuple[Array, Array]:

@@ -4,12 +4,53 @@ Instruction i is a row (operation, a, b), where a and b are earlier instructions
 model, so nothing is generated or compiled when a user types one.
 """
 
+import math
+
 import numpy as np
 
 from pymc_indirect._numerics.jit import short_loops
 from pymc_indirect._typing import Array
 
 CONSTANT, INPUT, ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, EXP, LOG, SIGN = range(10)
+ERFC, SIN, COS, ARCTAN, MAXIMUM, GREATER, EQUAL = range(10, 17)
+
+STEPS = (SIGN, GREATER, EQUAL)
+"""The operations whose derivative is zero wherever it exists."""
+
+ERFC_SLOPE = -2 / math.sqrt(math.pi)
+
+
+@short_loops
+def operate(operation: int, a: float, b: float) -> float:
+    if operation == ADD:
+        return a + b
+    if operation == SUBTRACT:
+        return a - b
+    if operation == MULTIPLY:
+        return a * b
+    if operation == DIVIDE:
+        return a / b
+    if operation == POWER:
+        return a**b
+    if operation == EXP:
+        return np.exp(a)
+    if operation == LOG:
+        return np.log(a)
+    if operation == SIGN:
+        return np.sign(a)
+    if operation == ERFC:
+        return math.erfc(a)
+    if operation == SIN:
+        return np.sin(a)
+    if operation == COS:
+        return np.cos(a)
+    if operation == ARCTAN:
+        return np.arctan(a)
+    if np.isnan(a) or np.isnan(b):
+        return np.nan
+    if operation == MAXIMUM:
+        return max(a, b)
+    return 1.0 * (a > b if operation == GREATER else a == b)
 
 
 @short_loops
@@ -20,22 +61,8 @@ def evaluate(tape: Array, constants: Array, inputs: Array) -> Array:
         operation, a, b = tape[i, 0], tape[i, 1], tape[i, 2]
         if operation == INPUT:
             values[i] = inputs[a]
-        elif operation == ADD:
-            values[i] = values[a] + values[b]
-        elif operation == SUBTRACT:
-            values[i] = values[a] - values[b]
-        elif operation == MULTIPLY:
-            values[i] = values[a] * values[b]
-        elif operation == DIVIDE:
-            values[i] = values[a] / values[b]
-        elif operation == POWER:
-            values[i] = values[a] ** values[b]
-        elif operation == EXP:
-            values[i] = np.exp(values[a])
-        elif operation == LOG:
-            values[i] = np.log(values[a])
-        elif operation == SIGN:
-            values[i] = np.sign(values[a])
+        elif operation != CONSTANT:
+            values[i] = operate(operation, values[a], values[b])
     return values
 
 
@@ -71,4 +98,14 @@ def reverse(tape: Array, values: Array, outputs: Array, weights: Array, size: in
             cotangents[a] += cotangent * values[i]
         elif operation == LOG:
             cotangents[a] += cotangent / values[a]
+        elif operation == ERFC:
+            cotangents[a] += cotangent * ERFC_SLOPE * np.exp(-(values[a] ** 2))
+        elif operation == SIN:
+            cotangents[a] += cotangent * np.cos(values[a])
+        elif operation == COS:
+            cotangents[a] -= cotangent * np.sin(values[a])
+        elif operation == ARCTAN:
+            cotangents[a] += cotangent / (1 + values[a] ** 2)
+        elif operation == MAXIMUM:
+            cotangents[a if values[a] > values[b] else b] += cotangent
     return gradient

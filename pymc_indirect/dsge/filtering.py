@@ -1,7 +1,7 @@
 """Observed series as functions of a solution's state, and the Kalman filter and smoother on them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,14 +12,16 @@ from scipy.linalg import solve_discrete_lyapunov
 
 from pymc_indirect._messages import near_misses, quoted
 from pymc_indirect._numerics import linalg
-from pymc_indirect._typing import Data, Seed
+from pymc_indirect._runtime.threads import one_blas_thread
+from pymc_indirect._typing import Array, Data, Seed
 from pymc_indirect._validation import count, integer_seed
 from pymc_indirect.data import as_array, read
 from pymc_indirect.data._timeline import Timeline
-from pymc_indirect.dsge import _kalman as kalman
+from pymc_indirect.dsge import _diffuse as diffuse
 from pymc_indirect.dsge import _mean_test as mean_test
-from pymc_indirect.dsge.policy import NAMES_SHOWN, Policy
-from pymc_indirect.dsge.routines import Autocovariances, Kalman, Responses
+from pymc_indirect.dsge.decompositions import contributions
+from pymc_indirect.dsge.policy import NAMES_SHOWN, Names, Policy
+from pymc_indirect.dsge.routines import Autocovariances, Kalman, Responses, stable_variance
 from pymc_indirect.errors import InputError, StochasticSingularityError
 from pymc_indirect.ops.arguments import is_tensor, stack_scalars
 from pymc_indirect.typing import Tensor
@@ -45,6 +47,7 @@ class HasPolicy(Protocol):
     """A ``Solution``."""
 
     _policy: Policy
+    params: tuple[Any, ...]
 
 
 class Filter:
@@ -55,7 +58,7 @@ class Filter:
     log_likelihood
         Of each period, given those before it.
     errors
-        The data less their one-step predictions; NaN where they are missing.
+        The data less their one-step predictions; NaN where they are missing, or have an infinite variance.
     indicators
         How each column was measured.
     """
@@ -67,8 +70,10 @@ class Filter:
         measurement_error: Mapping[str, float | Tensor],
         indicators: Mapping[str, Indicator],
         columns: Sequence[str] | None,
+        default_errors: Mapping[str, float | Tensor] | None = None,
     ) -> None:
         self._policy = policy = solution._policy
+        self._params = solution.params
         self._data = observed
         names = list(columns or ())
         if not is_tensor(observed):
@@ -78,7 +83,7 @@ class Filter:
             names = list(frame.columns)
         elif observed.ndim != 2 or not names:
             raise InputError("observed is a tensor, so it must be a matrix and come with columns=.")
-        self.indicators = _measured(policy.system.variables, names, measurement_error, indicators)
+        self.indicators = _measured(policy.system.variables, names, measurement_error, indicators, default_errors or {})
         listed = self.indicators.values()
         self._sds, loadings, intercepts = (
             stack_scalars([getattr(i, key) for i in listed]) for key in ("error", "loading", "intercept")
@@ -134,7 +139,6 @@ class Filter:
 
     def _check(self, singular: int) -> None:
         if singular >= 0:
-            self._policy.require_stationarity()
             names, shocks = list(self.indicators), len(self._policy.system.shocks)
             raise StochasticSingularityError(
                 f'Stochastic singularity: the model predicts "{names[singular]}" exactly from the other series and the '
@@ -151,16 +155,14 @@ class Filter:
         if is_tensor(self.log_likelihood):
             raise InputError("unexplained_means needs a solution of numbers.")
         width, periods = len(self._sds), len(self._data)
-        rows, states = np.arange(width), np.arange(width, len(self._system))
-        covariances = None
+        states = np.arange(width, len(self._system))
         pvalues = np.ones(width)
         for j, deviations in enumerate((self._data - self._means).T):
             if mean_test.is_suspect(deviations):
-                if covariances is None:
-                    covariances = Autocovariances(rows, states, periods - 1)(self._system)[0]
-                own = covariances[:, j, j].copy()
+                own = Autocovariances(np.array([j]), states, periods - 1)(self._system)[0].ravel()
                 own[0] += self._sds[j] ** 2
-                pvalues[j] = mean_test.pvalue(deviations, own)
+                if np.isfinite(own).all():  # a series with a unit root can have any level
+                    pvalues[j] = mean_test.pvalue(deviations, own)
         columns = {"data": np.nanmean(self._data, axis=0), "model": self._means, "pvalue": pvalues}
         return pd.DataFrame(columns, list(self.indicators))
 
@@ -172,14 +174,38 @@ class Filter:
         width = len(self._sds)
         states = len(self._system) - width
         transition, impact = np.hsplit(self._system[width:], [states])
-        state = np.zeros(states)
-        if states:
-            state = rng.standard_normal(states) @ linalg.root(solve_discrete_lyapunov(transition, impact @ impact.T))
+        roots = self._policy.unit_roots
+        variance = solve_discrete_lyapunov(transition, impact @ impact.T) if roots is None else roots.variance()
+        state = rng.standard_normal(states) @ linalg.root(variance)
         data = self._means + self._sds * rng.standard_normal(self._data.shape)
         for row, shocks in zip(data, rng.standard_normal((len(data), impact.shape[1])), strict=True):
             series, state = np.split(self._system @ np.concatenate([state, shocks]), [width])
             row += series
         return pd.DataFrame(np.where(np.isnan(self._data), np.nan, data), self._index, list(self.indicators))
+
+    def _smoothed(self, data: Array) -> tuple[Array, Array]:
+        """The mean and the covariance of (s[t-1], e[t]). A unit root that no series sees starts at the steady state."""
+        loading, impact, noise = Kalman.split(self._system, self._sds)
+        variance, roots = stable_variance(self._policy.state_rows)
+        directions = variance[:, :0] if roots is None else diffuse.observed_directions(loading, roots.unit, data)
+        with one_blas_thread():
+            return diffuse.smooth(
+                loading, impact, noise, variance, directions, np.ascontiguousarray(data - self._means)
+            )
+
+    def shock_decomposition(self, variables: Names = None) -> xr.DataArray:
+        """What each smoothed shock has added to each variable, over ``time``, ``variable`` and ``shock``.
+
+        The last shock is the ``"initial state"``. Together they sum to the smoothed variable less its steady state.
+        """
+        if is_tensor(self.log_likelihood):
+            raise InputError("shock_decomposition needs a solution of numbers. Use StateSpace.shock_decomposition.")
+        policy, system = self._policy, self._policy.system
+        values = system.evaluate(system.known(np.array(self._params, dtype=np.float64)), policy.steady)
+        smoothed = self._smoothed(self._data)[0]
+        return contributions(
+            policy, policy.select(variables)[0], smoothed, system.shock_root(values), _extended(self._index, 0)
+        )
 
     def smooth(self, ahead: int = 0) -> xr.Dataset:
         """Means and standard deviations given all the data, and for ``ahead`` periods beyond them.
@@ -192,9 +218,8 @@ class Filter:
         policy, model = self._policy, self._policy.system
         width = len(self._sds)
         data = np.vstack([self._data, np.full((count(ahead, "ahead", 0), width), np.nan)])
-        *_, variance, records = Kalman()(self._system, self._sds, data - self._means)
-        means, covariances = kalman.smooth(*Kalman.split(self._system, self._sds), variance, records)
-        shocks = np.eye(means.shape[1])[len(variance) :]
+        means, covariances = self._smoothed(data)
+        shocks = np.eye(means.shape[1])[len(policy.states) :]
         rows = np.vstack([policy.matrix[: len(model.variables)], shocks, self._system[:width]])
         mean = means @ rows.T + np.concatenate([policy.steady, np.zeros(len(shocks)), self._means])
         spread = np.maximum(((rows @ covariances) * rows).sum(axis=2), 0.0)
@@ -225,7 +250,11 @@ def _check_periods(timeline: Timeline | None) -> None:
 
 
 def _measured(
-    variables: Sequence[str], names: list[str], errors: Mapping[str, Any], indicators: Mapping[str, Indicator]
+    variables: Sequence[str],
+    names: list[str],
+    errors: Mapping[str, Any],
+    indicators: Mapping[str, Indicator],
+    default_errors: Mapping[str, Any],
 ) -> dict[str, Indicator]:
     if not isinstance(errors, Mapping) or not all(isinstance(value, Indicator) for value in indicators.values()):
         raise InputError("measurement_error maps columns to standard deviations, and indicators to dsge.Indicator.")
@@ -241,7 +270,8 @@ def _measured(
             f"{quoted(variables, limit=NAMES_SHOWN)}. Rename it, drop it, or describe it in "
             f"indicators.{near_misses(unknown, variables)}"
         )
-    return {name: indicators.get(name) or replace(Indicator(name), error=errors.get(name, 0.0)) for name in names}
+    errors = {**default_errors, **errors}
+    return {name: indicators.get(name) or Indicator(name, error=errors.get(name, 0.0)) for name in names}
 
 
 def _extended(index: pd.Index, ahead: int) -> pd.Index:

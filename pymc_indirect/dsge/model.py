@@ -1,26 +1,34 @@
 """A DSGE model, from its equations to its first-order solution."""
 
 import difflib
-from collections.abc import Mapping, Sequence
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from pymc_indirect._messages import describe_point, plural, quoted, warn
+from pymc_indirect._typing import Array
 from pymc_indirect.data import as_array
 from pymc_indirect.dsge._linear_systems import UNIT_ROOT
-from pymc_indirect.dsge.parser import NAME
+from pymc_indirect.dsge._static import is_singular
+from pymc_indirect.dsge.layout import check_size
 from pymc_indirect.dsge.policy import NAMES_SHOWN, Policy
 from pymc_indirect.dsge.solution import Solution
 from pymc_indirect.dsge.solving import Solve, solve
-from pymc_indirect.dsge.system import System, check_size
+from pymc_indirect.dsge.specification import Specification
+from pymc_indirect.dsge.statements import NAME, plain_text
+from pymc_indirect.dsge.steady_state import is_searched
+from pymc_indirect.dsge.system import System
+from pymc_indirect.dsge.typed import read_typed
 from pymc_indirect.errors import EquationError, InputError, SolutionError
 from pymc_indirect.ops.arguments import as_parameter, is_tensor, stack_scalars
 from pymc_indirect.typing import Tensor
 
 
 class Model:
-    """Equilibrium conditions in Dynare's notation, solved to first order.
+    """Equilibrium conditions in Dynare's notation, solved by perturbation. :func:`read_mod` makes one from a file.
 
     Parameters
     ----------
@@ -31,11 +39,19 @@ class Model:
         Lists of names, or strings of them. Shocks are independent N(0, 1).
     steady_state
         Numbers or expressions by variable; an expression may use the parameters and earlier entries. It is checked at
-        every solution. What it leaves out is found numerically.
+        every solution. What it leaves out is found numerically. It may also be a function that takes the parameters, by
+        name or as one dict, and returns a dict of numbers.
     guess
         Starting values for that search, in the same form.
     calibration
         Parameter values to keep with the model, as ``.calibration``. They are never used unless passed on.
+
+    Attributes
+    ----------
+    parameters
+        The names that :meth:`solve` needs.
+    observables, measurement_errors, options, long_names, tex_names
+        What :func:`read_mod` found in a file; empty for typed equations.
     """
 
     def __init__(
@@ -44,7 +60,7 @@ class Model:
         *,
         variables: str | Sequence[str],
         shocks: str | Sequence[str],
-        steady_state: Mapping[str, float | str] | str | None = None,
+        steady_state: Mapping[str, float | str] | str | Callable[..., Mapping[str, float]] | None = None,
         guess: Mapping[str, float | str] | str | None = None,
         calibration: Mapping[str, float] | None = None,
     ) -> None:
@@ -52,17 +68,31 @@ class Model:
             equations = ";\n".join(equations)
         if not isinstance(equations, str):
             raise EquationError(f"equations must be one string, not {type(equations).__name__}.")
-        self.variables, self.shocks = _names(variables, "variables"), _names(shocks, "shocks")
-        check_size(max(len(self.variables), len(self.shocks)))
-        names = [*self.variables, *self.shocks]
-        if repeated := [name for i, name in enumerate(names) if name in names[:i]]:
+        variables, shocks = _names(variables, "variables"), _names(shocks, "shocks")
+        check_size(max(len(variables), len(shocks)))
+        if repeated := [name for name, times in Counter([*variables, *shocks]).items() if times > 1]:
             raise EquationError(f"{quoted(repeated)} is listed twice among the variables and shocks.")
+        calibration = dict(calibration or {})
+        self._assemble(
+            read_typed(equations, variables, shocks, steady_state, guess, calibration), equations, calibration
+        )
+
+    def _assemble(self, specification: Specification, equations: str, calibration: dict[str, float]) -> None:
         self.equations = equations
-        self.calibration = dict(calibration or {})
-        self._system = System(equations, self.variables, self.shocks, steady_state, guess)
+        self.calibration = calibration
+        self.variables, self.shocks = specification.variables, specification.shocks
+        self.parameters = specification.parameters
+        self.observables: list[str] = []
+        self.measurement_errors: dict[str, str] = {}
+        self.options: dict[str, str] = {}
+        self.long_names: dict[str, str] = {}
+        self.tex_names: dict[str, str] = {}
+        self._system = System(specification)
         self._solve = Solve(self._system)
-        self.parameters = self._system.parameters
-        """The names that :meth:`solve` needs."""
+
+    def priors(self) -> dict[str, Tensor]:
+        """Inside a ``pm.Model``, a PyMC variable for each entry of a file's ``estimated_params``, by parameter."""
+        raise InputError("Only a model from read_mod has priors. Make PyMC variables, and pass them to solve.")
 
     def __repr__(self) -> str:
         counts = f"{len(self.variables)} variables, {len(self.shocks)} shocks, {len(self.parameters)} parameters"
@@ -74,6 +104,7 @@ class Model:
         With numbers, a model without one raises a ``SolutionError`` that says why. If any value is a PyMC variable or
         a tensor, the solution's results are differentiable tensors, and such points get zero density in a block.
         """
+        params = self._respelled(params)
         self._check_names(params)
         values = [self._scalar(name, params[name]) for name in self.parameters]
         if any(map(is_tensor, values)):
@@ -83,16 +114,35 @@ class Model:
                 policy, steady, largest = solve(self._system, np.array(values, dtype=np.float64))
         except SolutionError as error:
             raise type(error)(f"{error}\nParameters: {describe_point(self.parameters, values)}") from None
+        solution = Solution(self, values, policy, steady)
         if largest > 1 - UNIT_ROOT:
-            warn(
-                f"{Policy(self._system, policy, steady).describe_unit_root()} Impulse responses exist; covariances, "
-                "simulations and likelihoods do not."
-            )
-        return Solution(self, values, policy, steady)
+            self._warn_of_unit_root(solution._policy, np.array(values, dtype=np.float64))
+        return solution
+
+    def _warn_of_unit_root(self, policy: Policy, params: Array) -> None:
+        """One in a price level is ordinary, and no cause for a warning."""
+        system = self._system
+        if policy.wander(np.arange(len(self.variables))).all():
+            warn(f"The solution has a unit root, in {quoted(self.variables)}, so no variable has a variance.")
+        elif is_searched(system) and not system.guess:
+            free = [i for i in range(len(self.variables)) if i not in system.given]
+            if is_singular(system.static(system.evaluate(system.known(params), policy.steady))[:, free]):
+                warn(
+                    "A unit root leaves the steady state open, and the search has taken any. Pass steady_state= or a "
+                    "guess."
+                )
+
+    def _respelled(self, params: dict[str, Any]) -> dict[str, Any]:
+        """Python changes some letters in the names of keywords, such as the two forms of phi."""
+        known = set(self.parameters)
+        if known.issuperset(params):
+            return params
+        spelling = {unicodedata.normalize("NFKC", name): name for name in self.parameters if name not in params}
+        return {name if name in known else spelling.get(name, name): value for name, value in params.items()}
 
     def _check_names(self, params: Mapping[str, Any]) -> None:
         missing = [name for name in self.parameters if name not in params]
-        unknown = [name for name in params if name not in self.parameters]
+        unknown = sorted(params.keys() - set(self.parameters))
         problems = []
         for name in unknown:
             hint = ""
@@ -118,7 +168,7 @@ class Model:
 
 
 def _names(names: Any, what: str) -> list[str]:
-    listed = names.replace(",", " ").split() if isinstance(names, str) else list(names)
+    listed = plain_text(names).replace(",", " ").split() if isinstance(names, str) else list(names)
     if not listed or not all(isinstance(name, str) and NAME.fullmatch(name) for name in listed):
         raise EquationError(f"{what} must be one or more names of letters, digits and underscores, not {names!r}.")
     return listed

@@ -1,122 +1,83 @@
-"""Equations in Dynare's notation, read by recursive descent. Nothing is ever evaluated as Python."""
+"""Expressions in Dynare's notation, read by recursive descent. Nothing is ever evaluated as Python."""
 
 import re
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 from typing import NoReturn
 
-from pymc_indirect.dsge._tape import ADD, DIVIDE, EXP, LOG, MULTIPLY, POWER, SIGN, SUBTRACT
+from pymc_indirect.dsge._tape import ADD, DIVIDE, MULTIPLY, POWER, SUBTRACT
 from pymc_indirect.dsge.expressions import Graph, Timed
+from pymc_indirect.dsge.functions import EQUALITIES, FUNCTIONS, INEQUALITIES, Function
+from pymc_indirect.dsge.statements import NAME, Statement
 from pymc_indirect.errors import EquationError
 
-# Limits on the input, far beyond any published model, so that a mistake cannot exhaust the memory or the stack.
-MOST_CHARACTERS = 200_000
+# Limits far beyond any published model, so that a mistake cannot exhaust the stack or the memory.
 MOST_NESTING = 100
 LONGEST_LAG = 100
 
-# How much of a statement a message shows: in all or before an error's place, and after it.
-_SHOWN = 70
+# How much of a line a message shows before an error's place, and after it.
+_SHOWN_BEFORE = 70
 _SHOWN_AFTER = 40
-NAME = re.compile(r"[^\W\d]\w*")
-_NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
-_TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
-_LOCAL = re.compile(rf"#\s*({NAME.pattern})\s*=")
-_FUNCTIONS = ("exp", "log", "ln", "sqrt", "abs", "steady_state", "STEADY_STATE")
 
-
-@dataclass
-class Statement:
-    text: str
-    line: int
-    local: bool = False
-    """Whether it began with #, which lets a definition use variables."""
-
-    def __str__(self) -> str:
-        return self.text if len(self.text) < _SHOWN else f"{self.text[: _SHOWN - len(' ...')]} ..."
-
-
-def statements(source: str, taken: Collection[str]) -> list[Statement]:
-    """Split at newlines and semicolons, drop comments, and join a line that plainly continues the one before."""
-    if len(source) > MOST_CHARACTERS:
-        raise EquationError(
-            f"The equations are too large: {len(source)} characters, and the limit is {MOST_CHARACTERS}."
-        )
-    found: list[Statement] = []
-    unfinished = False
-    for number, line in enumerate(source.splitlines(), 1):
-        line = line.strip()
-        definition = _LOCAL.match(line)
-        local = definition is not None and definition[1] not in taken
-        code = re.split(r"//|%|#", line.removeprefix("#") if local else line)[0]
-        for position, text in enumerate(map(str.strip, code.split(";"))):
-            if position > 0:  # a semicolon has ended the last statement
-                unfinished = False
-            if not text:
-                continue
-            if unfinished and _continues(found[-1].text, text):
-                found[-1].text += f" {text}"
-            else:
-                found.append(Statement(text, number, local=local and position == 0))
-            unfinished = True
-    return found
-
-
-def _continues(before: str, text: str) -> bool:
-    """Whether two lines are one statement: an operator joins them, and together they have at most one equals sign."""
-    return (before + text).count("=") <= 1 and (before[-1] in "+-*/^=(" or text[0] in "+-*/^=)")
+_NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?")
+TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|[<>=!]=|\S")
+_LEAD = re.compile("[0-9]{1,3}")
+_HINTS = {"=": 'too many "="', ")": 'this ")" closes nothing', "[": "write leads and lags as x(+1), x(-1)"}
 
 
 class Parser:
-    """Reads statements into a graph. Names that are no variable, shock or definition become ``parameters``."""
+    """Reads statements into a graph. A subclass says what names mean.
 
-    def __init__(self, variables: Collection[str], shocks: Collection[str]) -> None:
-        self.graph = Graph()
-        self.timed = {*variables, *shocks}
-        self.parameters: dict[str, None] = {}
-        self.defined: dict[str, int] = {}
-        self._definitions: dict[str, Statement | None] = {}  # None once it is being read
-        self._statement = Statement("", 0)
-        self._tokens: list[tuple[str, int]] = []  # each with its column, the next one last
+    Attributes
+    ----------
+    expectations
+        For each ``EXPECTATION``, the name of an added variable and the node that it equals.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self.expectations: dict[str, int] = {}
+        self.statement = Statement("", "")
+        self._tokens: list[tuple[str, int]] = []  # each with its position, the next one last
         self._depth = 0
 
-    def model(self, source: str) -> list[tuple[Statement, int]]:
-        """The equations, each with its residual. ``name = expression`` without variables is a definition instead."""
-        equations = []
-        for statement in statements(source, self.timed):
-            words = _TOKEN.findall(statement.text)
-            named = NAME.fullmatch(words[0]) and words[1:2] == ["="]
-            if not (named and (statement.local or self.timed.isdisjoint(words))):
-                equations.append(statement)
-            elif words[0] in self._definitions:
-                raise EquationError(f'"{words[0]}" is defined a second time in line {statement.line}: {statement}')
-            else:
-                self._definitions[words[0]] = statement
-        for name in self._definitions:
-            self._definition(name)
-        return [(statement, self.read(statement, equation=True)) for statement in equations]
+    def takes_lead(self, name: str) -> bool:
+        """Whether parentheses after this name hold a date, and not a function's arguments."""
+        raise NotImplementedError
+
+    def resolve(self, name: str, lead: int, at: int) -> int:
+        """The node of a name, which stands at position ``at`` in the statement."""
+        raise NotImplementedError
+
+    def unknown_function(self, name: str, at: int) -> NoReturn:
+        self.fail(
+            f'"{name}" is no variable, shock or function. List it among the variables, or write * before "("; the '
+            f"functions are {', '.join(FUNCTIONS)}, steady_state and expectation",
+            at,
+        )
 
     def read(self, statement: Statement, *, equation: bool = False, skip: int = 0) -> int:
         """An expression; or the residual of an equation, whose right side is zero if it has none."""
-        outer = self._statement, self._tokens
-        tokens = [*((match[0], match.start()) for match in _TOKEN.finditer(statement.text)), ("", len(statement.text))]
-        self._statement, self._tokens = statement, tokens[skip:][::-1]
-        node = self._sum()
-        if equation and self._accept("="):
-            node = self.graph.apply(SUBTRACT, node, self._sum())
-        if word := self._next:
-            hints = {"=": 'too many "="', ")": 'this ")" closes nothing', "[": "write leads and lags as x(+1), x(-1)"}
-            self._fail(hints.get(word, f'expected an operator before "{word}"'))
-        self._statement, self._tokens = outer
+        outer = self.statement, self._tokens, self._depth
+        tokens = [*((match[0], match.start()) for match in TOKEN.finditer(statement.text)), ("", len(statement.text))]
+        self.statement, self._tokens = statement, tokens[min(skip, len(tokens) - 1) :][::-1]
+        try:
+            node = self._expression()
+            if equation and self._accept("="):
+                node = self.graph.apply(SUBTRACT, node, self._expression())
+            if word := self._next:
+                self.fail(_HINTS.get(word, f'expected an operator before "{word}"'))
+        finally:
+            self.statement, self._tokens, self._depth = outer
         return node
 
-    def _definition(self, name: str) -> int:
-        if name not in self.defined:
-            statement = self._definitions[name]
-            self._definitions[name] = None
-            if statement is None:
-                self._fail(f'"{name}" is defined in terms of itself')
-            self.defined[name] = self.read(statement, skip=2)
-        return self.defined[name]
+    def fail(self, problem: str, at: int | None = None) -> NoReturn:
+        statement = self.statement
+        at = self._tokens[-1][1] if at is None else at
+        line_start = statement.text.rfind("\n", 0, at) + 1
+        start = max(line_start, at - _SHOWN_BEFORE)
+        shown = statement.text[start : at + _SHOWN_AFTER].partition("\n")[0].replace("\t", " ")
+        place = f"{statement.place}, column {at + 1}" if statement.place_at is None else statement.place_at(at)
+        raise EquationError(f"Syntax error in {place}: {problem}.\n    {shown}\n    {' ' * (at - start)}^")
 
     @property
     def _next(self) -> str:
@@ -125,23 +86,28 @@ class Parser:
     def _accept(self, *words: str) -> str:
         return self._tokens.pop()[0] if self._next in words else ""
 
-    def _fail(self, problem: str, at: int | None = None) -> NoReturn:
-        at = self._tokens[-1][1] if at is None else at
-        start = max(0, at - _SHOWN)
-        where = f"line {self._statement.line}" if self._statement.line else "the steady state"
-        shown = self._statement.text[start : at + _SHOWN_AFTER].replace("\t", " ")
-        raise EquationError(
-            f"Syntax error in {where}, column {at + 1}: {problem}.\n    {shown}\n    {' ' * (at - start)}^"
-        )
+    def _expect(self, word: str) -> None:
+        if not self._accept(word):
+            self.fail(f'expected "{word}"')
 
-    def _sum(self) -> int:
+    def _expression(self) -> int:
         self._depth += 1
         if self._depth > MOST_NESTING:
-            self._fail(f"the expression is nested deeper than the limit of {MOST_NESTING} levels")
+            self.fail(f"the expression is nested deeper than the limit of {MOST_NESTING} levels")
+        node = self._compared(self._sum(), INEQUALITIES, self._sum)
+        node = self._compared(node, EQUALITIES, lambda: self._compared(self._sum(), INEQUALITIES, self._sum))
+        self._depth -= 1
+        return node
+
+    def _compared(self, node: int, comparisons: Mapping[str, Function], operand: Callable[[], int]) -> int:
+        while sign := self._accept(*comparisons):
+            node = comparisons[sign](self.graph, node, operand())
+        return node
+
+    def _sum(self) -> int:
         node = self._product()
         while sign := self._accept("+", "-"):
             node = self.graph.apply(ADD if sign == "+" else SUBTRACT, node, self._product())
-        self._depth -= 1
         return node
 
     def _product(self) -> int:
@@ -150,61 +116,75 @@ class Parser:
             node = self.graph.apply(MULTIPLY if sign == "*" else DIVIDE, node, self._signed())
         return node
 
-    def _signed(self, *, exponent: bool = False) -> int:
+    def _is_negative(self) -> bool:
         negative = False
         while sign := self._accept("+", "-"):
             negative ^= sign == "-"
-        node = self._atom()
-        if exponent and self._next in ("^", "**"):
-            self._fail("programs disagree on a^b^c, so add parentheses")
-        if self._accept("^", "**"):
-            node = self.graph.apply(POWER, node, self._signed(exponent=True))
-        return self.graph.apply(SUBTRACT, self.graph.zero, node) if negative else node
+        return negative
 
-    def _closed(self, node: int) -> int:
-        if not self._accept(")"):
-            self._fail('expected ")"')
-        return node
+    def _signed(self) -> int:
+        negative = self._is_negative()
+        node = self._atom()
+        if self._accept("^", "**"):
+            exponent = self.graph.negative(self._atom()) if self._is_negative() else self._atom()
+            if self._next in ("^", "**"):
+                self.fail("programs disagree on a^b^c, so add parentheses")
+            node = self.graph.apply(POWER, node, exponent)
+        return self.graph.negative(node) if negative else node
 
     def _atom(self) -> int:
         word, at = self._tokens[-1]
         if self._accept("("):
-            return self._closed(self._sum())
+            node = self._expression()
+            self._expect(")")
+            return node
         if _NUMBER.fullmatch(word):
-            return self.graph.number(float(self._tokens.pop()[0]))
+            self._tokens.pop()
+            return self.graph.number(float(word.lower().replace("d", "e")))
         if not NAME.fullmatch(word):
-            self._fail(f'expected a name, a number or "(", and found {repr(word) if word else "the end"}')
+            self.fail(f'expected a name, a number or "(", and found {repr(word) if word else "the end"}')
         self._tokens.pop()
-        if word in self.timed:
-            return self.graph.leaf(Timed(word, self._closed(self._lead()) if self._accept("(") else 0))
-        if self._accept("("):
-            return self._closed(self._call(word, at))
-        if word in self.defined or word in self._definitions:
-            return self._definition(word)
-        self.parameters[word] = None
-        return self.graph.leaf(word)
+        if not self._accept("("):
+            return self.resolve(word, 0, at)
+        if self.takes_lead(word):
+            return self.resolve(word, self._lead(), at)
+
+        name = word.lower()
+        if name not in (*FUNCTIONS, "steady_state", "expectation"):
+            self.unknown_function(word, at)
+        date = 0
+        if name == "expectation":
+            date = self._lead()
+            self._expect("(")
+        arguments = [self._expression()]
+        while self._accept(","):
+            arguments.append(self._expression())
+        self._expect(")")
+        return self._call(name, arguments, date, at)
 
     def _lead(self) -> int:
         sign = self._accept("+", "-")
-        if not re.fullmatch("[0-9]{1,3}", self._next) or int(self._next) > LONGEST_LAG:
-            self._fail(f"expected a lead or lag, such as +1 or -2, within the limit of {LONGEST_LAG} periods")
-        return int(sign + self._tokens.pop()[0])
+        if not _LEAD.fullmatch(self._next) or int(self._next) > LONGEST_LAG:
+            self.fail(f"expected a lead or lag, such as +1 or -2, within the limit of {LONGEST_LAG} periods")
+        lead = int(sign + self._tokens.pop()[0])
+        self._expect(")")
+        return lead
 
-    def _call(self, name: str, at: int) -> int:
-        apply = self.graph.apply
-        if name not in _FUNCTIONS:
-            self._fail(
-                f'"{name}" is no variable, shock or function. List it in variables, or write * before "("; the '
-                f"functions are {', '.join(_FUNCTIONS[:-1])}",
-                at,
-            )
-        if name.lower() == "steady_state":
-            if self._next not in self.timed:
-                self._fail("steady_state() takes the name of one variable")
-            return self.graph.leaf(Timed(self._tokens.pop()[0], None))
-        argument = self._sum()
-        if name == "sqrt":
-            return apply(POWER, argument, self.graph.number(0.5))
-        if name == "abs":
-            return apply(MULTIPLY, argument, apply(SIGN, argument))
-        return apply(EXP if name == "exp" else LOG, argument)
+    def _call(self, name: str, arguments: list[int], date: int, at: int) -> int:
+        graph = self.graph
+        function, counts = FUNCTIONS.get(name, (None, (1,)))
+        if len(arguments) not in counts:
+            self.fail(f"{name} takes {' or '.join(map(str, counts))} arguments, not {len(arguments)}", at)
+        if function is not None:
+            return function(graph, *arguments)
+        if name == "steady_state":
+            return graph.substitute(arguments[0], lambda variable: graph.leaf(Timed(variable.name, None)))
+        if date > 0:
+            self.fail("an expectation is formed today or earlier, as in EXPECTATION(-1)(x)", at)
+        if not graph.varies[arguments[0]]:
+            return arguments[0]
+        # What was expected then is a lag of what is expected today.
+        expected = graph.shifted(arguments[0], -date)
+        added = f"expectation {expected}"
+        self.expectations[added] = expected
+        return graph.leaf(Timed(added, date))

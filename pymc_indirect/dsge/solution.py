@@ -11,35 +11,34 @@ import xarray as xr
 
 from pymc_indirect._graph.draws import values_at
 from pymc_indirect._messages import quoted
-from pymc_indirect._numerics.constants import TINY
 from pymc_indirect._typing import Array, Data, Seed
-from pymc_indirect._validation import count, naming
+from pymc_indirect._validation import count, naming, positive
 from pymc_indirect.auxiliary._columns import lagged_rows
 from pymc_indirect.auxiliary._time_order import rows_to_sort
 from pymc_indirect.covariance import Cluster, Estimator, resolve
 from pymc_indirect.data import as_array, read
 from pymc_indirect.data._layout import Layout
 from pymc_indirect.dsge import _linear_systems as linear_systems
+from pymc_indirect.dsge import decompositions
 from pymc_indirect.dsge.filtering import Filter, Indicator
-from pymc_indirect.dsge.policy import Policy
-from pymc_indirect.dsge.routines import Autocovariances, Responses, state_variance
+from pymc_indirect.dsge.policy import Names, Policy, smooth_root
+from pymc_indirect.dsge.routines import Autocovariances, Responses, stable_variance
+from pymc_indirect.dsge.second_order import SecondOrder
 from pymc_indirect.dsge.solving import Solve
+from pymc_indirect.dsge.spectrum import FilteredAutocovariances
 from pymc_indirect.dsge.system import System
-from pymc_indirect.errors import InputError
+from pymc_indirect.errors import InputError, UnitRootError
+from pymc_indirect.ops.arguments import stack_scalars
 from pymc_indirect.simulator import Simulator
 from pymc_indirect.typing import Model, Tensor
-
-Names = str | Sequence[str] | None
 
 _CONSTANT_RESPONSE = 1e-12
 """A response whose draws vary by less than this share of the largest is fixed by a restriction."""
 
 _IRF_DRAWS = 1000
+_DECOMPOSITION_DRAWS = 200
 
-# The states' variance is often singular. Its root must still be smooth in the parameters, which an eigenvector is not,
-# so its diagonal is raised by these shares of itself and of its largest entry.
-_RELATIVE_JITTER = 1e-8
-_COMMON_JITTER = 1e-14
+_SAME_ROOT = 1e-3
 
 
 class SolvableModel(Protocol):
@@ -49,6 +48,7 @@ class SolvableModel(Protocol):
     shocks: list[str]
     parameters: list[str]
     calibration: dict[str, float]
+    measurement_errors: dict[str, str]
     _system: System
     _solve: Solve
 
@@ -113,14 +113,87 @@ class Solution:
         )
         return draws if draws.sizes["draw"] > 1 else draws.squeeze("draw")
 
-    def autocovariances(self, lags: int = 0, variables: Names = None) -> xr.DataArray | Tensor:
-        """Cov(variable at t, lagged at t - lag), over ``lag`` = 0, ..., lags, ``variable`` and ``lagged``."""
-        variables, rows = self._policy.select(variables)
-        values = Autocovariances(rows, self._policy.states, count(lags, "lags", 0))(self._policy.matrix)[0]
-        if not self._symbolic and np.isnan(values).any():
-            self._policy.require_stationarity()
-        coords = {"lag": range(lags + 1), "variable": variables, "lagged": variables}
+    def autocovariances(
+        self, lags: int = 0, variables: Names = None, *, hp_filter: float | None = None
+    ) -> xr.DataArray | Tensor:
+        """Cov(variable at t, lagged at t - lag), over ``lag`` = 0, ..., lags, ``variable`` and ``lagged``.
+
+        A variable with a unit root has none: it is refused if named, and is otherwise NaN. ``hp_filter`` is a smoothing
+        parameter, such as 1600 for quarters. It gives those of the Hodrick-Prescott cycles, which every variable has.
+        """
+        policy = self._policy
+        names, rows = policy.select(variables)
+        lags = count(lags, "lags", 0)
+        if hp_filter is not None:
+            values = FilteredAutocovariances(rows, policy.states, lags, self._smoothing(hp_filter))(policy.matrix)[0]
+        elif self._symbolic:
+            values = Autocovariances(rows, policy.states, lags)(policy.matrix)[0]
+        else:
+            kept = np.flatnonzero(policy.stationary(variables, policy.wander(rows)))
+            values = np.full((lags + 1, len(rows), len(rows)), np.nan)
+            values[:, kept[:, None], kept] = Autocovariances(rows[kept], policy.states, lags)(policy.matrix)[0]
+        coords = {"lag": range(lags + 1), "variable": names, "lagged": names}
         return values if self._symbolic else xr.DataArray(values, coords, list(coords), name="autocovariance")
+
+    def _smoothing(self, hp_filter: float) -> float:
+        roots = None if self._symbolic else self._policy.unit_roots
+        if roots is not None and not np.allclose(roots.roots, 1, atol=_SAME_ROOT):
+            raise UnitRootError(
+                "The solution has a seasonal unit root, which the Hodrick-Prescott filter does not remove."
+            )
+        return positive(hp_filter, "hp_filter")
+
+    def variance_decomposition(
+        self,
+        variables: Names = None,
+        *,
+        horizons: Sequence[int] | None = None,
+        hp_filter: float | None = None,
+        at: Any = None,
+        model: Model | None = None,
+    ) -> xr.DataArray:
+        """Each shock's share of each variable's variance, over ``variable`` and ``shock``. The shares sum to one.
+
+        Correlated shocks are made independent in their order, so that an earlier one gets what they have in common.
+
+        Parameters
+        ----------
+        horizons
+            With these it is the variance of forecast errors, along a further axis ``horizon``. Horizon 1 is the impact.
+        hp_filter
+            As in :meth:`autocovariances`, which also says what happens under a unit root.
+        at, model
+            As in :meth:`irf`.
+        """
+        if self._symbolic:
+            options = {"horizons": horizons, "hp_filter": hp_filter}
+            each = [one.variance_decomposition(variables, **options) for one in self._numeric(at, model)]  # type: ignore[arg-type]
+            return xr.concat(each, "draw") if len(each) > 1 else each[0]
+        policy = self._policy
+        names, rows = policy.select(variables)
+        coords: dict[str, Any] = {"variable": names, "shock": self.model.shocks}
+        if horizons is not None and hp_filter is not None:
+            raise InputError("variance_decomposition: forecast errors are not filtered. Pass horizons or hp_filter.")
+        if horizons is not None:
+            listed = [count(horizon, "Each horizon") for horizon in np.atleast_1d(horizons).tolist() or [None]]
+            coords = {"horizon": listed} | coords
+            variances = decompositions.forecast_variances_by_shock(policy, rows, listed)
+        elif hp_filter is not None:
+            variances = decompositions.variances_by_shock(policy, rows, self._smoothing(hp_filter))
+        else:
+            is_stationary = policy.stationary(variables, policy.wander(rows))
+            variances = np.where(is_stationary[:, None], decompositions.variances_by_shock(policy, rows, None), np.nan)
+        return xr.DataArray(decompositions.shares(variances), coords, list(coords), name="share")
+
+    def _numeric(self, at: Any, model: Model | None) -> list["Solution"]:
+        if at is None:
+            raise InputError("The solution is of PyMC variables, so pass at=, which is a Fit or draws.")
+        (points,) = values_at([stack_scalars(self.params)], at, model=model, draws=_DECOMPOSITION_DRAWS)
+        return [self.model.solve(**dict(zip(self.model.parameters, point, strict=True))) for point in points]
+
+    def second_order(self) -> SecondOrder:
+        """The pruned second-order solution at the same parameters, in which risk matters."""
+        return SecondOrder(self._policy, self.params)
 
     def match_autocovariances(self, observed: Data, lags: int, covariance: str | Estimator = "hac") -> dict[str, Any]:
         """The arguments of ``MinimumDistance`` that match every distinct autocovariance up to ``lags``.
@@ -189,7 +262,10 @@ class Solution:
         }
 
     def simulator(self, periods: int, variables: Names = None) -> Simulator:
-        """For ``IndirectInference(name, simulator, *solution.params, ...)``. It starts from the stationary law."""
+        """For ``IndirectInference(name, simulator, *solution.params, ...)``.
+
+        It starts from the stationary law, and along any unit root from the steady state.
+        """
         variables, rows = self._policy.select(variables)
         shocks = len(self._policy.states) + count(periods, "periods") * len(self.model.shocks)
         return Simulator(partial(_simulate, self.model, rows), shocks=shocks, vectorized=True, columns=variables)
@@ -198,7 +274,6 @@ class Solution:
         """One data set from a numeric solution."""
         if self._symbolic:
             raise InputError("simulate needs a solution of numbers. Inside a model, use simulator.")
-        self._policy.require_stationarity()
         simulator = self.simulator(periods, variables)
         return pd.DataFrame(simulator.simulate(*self.params, random_seed=random_seed), columns=simulator.columns)
 
@@ -210,17 +285,18 @@ class Solution:
         indicators: Mapping[str, Indicator] | None = None,
         columns: Sequence[str] | None = None,
     ) -> Filter:
-        """The Kalman filter on some data, from the stationary distribution. The arguments are ``StateSpace``'s."""
-        return Filter(self, observed, measurement_error or {}, indicators or {}, columns)
+        """The Kalman filter on some data. The arguments are ``StateSpace``'s."""
+        values = dict(zip(self.model.parameters, self.params, strict=True))
+        own_errors = {name: values[parameter] for name, parameter in self.model.measurement_errors.items()}
+        return Filter(self, observed, measurement_error or {}, indicators or {}, columns, own_errors)
 
 
 def _simulate(model: SolvableModel, rows: Array, noise: Array, *params: float) -> Any:
     policy, steady = model._solve(np.array(params, dtype=np.float64))
     states = model._system.solver.states
-    variance = state_variance(policy[states])
+    variance, _ = stable_variance(policy[states])
     if np.isnan(variance).any():
         return np.full((len(noise), (noise.shape[1] - len(states)) // len(model.shocks), len(rows)), np.nan)
-    jitter = _RELATIVE_JITTER * variance.diagonal() + _COMMON_JITTER * variance.max() + TINY
-    root = np.linalg.cholesky(variance + np.diag(jitter))
+    root = smooth_root(variance)
     shocks = np.ascontiguousarray(noise[:, len(states) :]).reshape(len(noise), -1, len(model.shocks))
     return steady[rows] + linear_systems.paths(policy[np.r_[rows, states]], noise[:, : len(states)] @ root.T, shocks)

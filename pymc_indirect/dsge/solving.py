@@ -4,13 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pymc_indirect._messages import describe_point
 from pymc_indirect._runtime.threads import one_blas_thread
 from pymc_indirect._typing import Array
 from pymc_indirect.dsge import steady_state
-from pymc_indirect.dsge._qz import Unsolved
+from pymc_indirect.dsge._qz import Solver, Unsolved
 from pymc_indirect.dsge.system import System
 from pymc_indirect.errors import ExplosiveError, IndeterminacyError, SolutionError
 from pymc_indirect.ops.routine import Routine, Shape
+
+_VARIABLES_SHOWN = 20
 
 _LARGEST_UNTHREADED = 12
 """With more variables than this, BLAS starts threads."""
@@ -18,16 +21,32 @@ _LARGEST_UNTHREADED = 12
 
 def solve(system: System, params: Array) -> tuple[Array, Array, float]:
     """The policy, the steady state and the largest stable root."""
-    steady, values = steady_state.find(system, params)
-    jacobian = system.jacobian(values)
-    if not np.isfinite(jacobian).all():
-        equation = system.equations[int(np.isfinite(jacobian).all(axis=1).argmin())]
-        raise SolutionError(f"A derivative at the steady state is not finite in line {equation.line}: {equation}")
+    steady, values = steady_state.find(system, system.known(params))
     try:
-        policy, largest = system.solver.solve(jacobian)
-    except Unsolved as failure:
-        raise _explained(failure, len(system.solver.forward)) from None
+        policy, largest = first_order(system, system.solver, system.jacobian(values), values)
+    except SolutionError as error:
+        if not steady_state.is_searched(system):
+            raise
+        found = describe_point(system.variables[:_VARIABLES_SHOWN], np.round(steady[:_VARIABLES_SHOWN], 6))
+        raise type(error)(
+            f"{error} The steady state came from a search, and may be the wrong one of several: {found}. If so, pass "
+            "steady_state= or a better guess."
+        ) from None
     return policy, steady, largest
+
+
+def first_order(system: System, solver: Solver, jacobian: Array, values: Array) -> tuple[Array, float]:
+    if not np.isfinite(jacobian).all():
+        if not np.isfinite(system.shock_root(values)).all():
+            raise SolutionError("The shocks' variances and correlations do not form a covariance matrix.")
+        equations = system.specification.equations
+        row = int(np.isfinite(jacobian).all(axis=1).argmin())
+        place = equations[row] if row < len(equations) else "an expectation"
+        raise SolutionError(f"A derivative at the steady state is not finite in {place}.")
+    try:
+        return solver.solve(jacobian)
+    except Unsolved as failure:
+        raise _explained(failure, len(solver.forward)) from None
 
 
 def _explained(failure: Unsolved, forward: int) -> SolutionError:
@@ -73,7 +92,7 @@ class Solve(Routine):
     def backward(
         self, inputs: Sequence[Array], outputs: Sequence[Array], cotangents: Sequence[Array]
     ) -> Sequence[Array]:
-        values = self.system.evaluate(inputs[0], outputs[1])
+        values = self.system.evaluate(self.system.known(inputs[0]), outputs[1])
         with one_blas_thread():  # OpenBLAS threads its triangular solves at any size
             jacobian_grad = self.system.solver.adjoint(self.system.jacobian(values), outputs[0], cotangents[0])
-        return [self.system.gradient(values, jacobian_grad, cotangents[1])]
+        return [self.system.gradient(inputs[0], values, jacobian_grad, cotangents[1])]

@@ -1,181 +1,140 @@
-"""A parsed model as numbers: its static equations, and its Jacobian with one lead and one lag."""
+"""A model as numbers: its static equations, and its Jacobian with one lead and one lag."""
 
-import numbers
-from collections.abc import Mapping, Sequence
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
-from pymc_indirect._messages import quoted
 from pymc_indirect._typing import Array
 from pymc_indirect.dsge import _tape as tape
-from pymc_indirect.dsge._qz import Solver
+from pymc_indirect.dsge._static import solve_static
+from pymc_indirect.dsge._tape import SUBTRACT
+from pymc_indirect.dsge.curvature import Curvature
 from pymc_indirect.dsge.expressions import Timed
-from pymc_indirect.dsge.parser import Parser, Statement, statements
+from pymc_indirect.dsge.layout import Layout
+from pymc_indirect.dsge.specification import Specification
 from pymc_indirect.errors import EquationError
-
-MOST_VARIABLES = 500
-"""The solver uses dense matrices, whose cost grows with the cube of this."""
-
-# The groups of the Jacobian's columns. The first three are also a variable's lead.
-_LAG, _CURRENT, _LEAD, _SHOCK = -1, 0, 1, 2
-
-# An added variable's equation has the constant derivatives one and minus one, which stand in place of a node.
-_PLUS_ONE, _MINUS_ONE = -2, -1
-
-
-def check_size(size: int) -> None:
-    if size > MOST_VARIABLES:
-        raise EquationError(
-            f"The model is too large: the limit is {MOST_VARIABLES} variables, counting one more for each period of a "
-            f"lead or lag beyond the first, and it has at least {size}."
-        )
 
 
 class System:
-    """The tape's inputs are the parameters, then the steady state."""
+    """The tape's inputs are the parameters, what any steady-state function returns, and then the steady state.
 
-    def __init__(self, source: str, variables: Sequence[str], shocks: Sequence[str], steady_state: Any, guess: Any):
-        self.variables, self.shocks = list(variables), list(shocks)
-        parser = Parser(variables, shocks)
-        parsed = parser.model(source)
-        self.equations = [statement for statement, _ in parsed]
-        self.residuals = np.array([node for _, node in parsed], dtype=int)
-        self.derived = {name: node for name, node in parser.defined.items() if not parser.graph.varies[node]}
-        self._check_counts()
-        derivatives = [parser.graph.derivatives(node) for _, node in parsed]
-        self._check_use(derivatives)
-        self.linear = not any(parser.graph.varies[node] for row in derivatives for node in row.values())
-        self.given = self._values(parser, steady_state, "steady_state")
-        self.guess = self._values(parser, guess, "guess")
-        self.parameters = list(parser.parameters)
-        self._tape, self._constants = parser.graph.tape({n: i for i, n in enumerate([*self.parameters, *variables])})
-        position = {name: i for i, name in enumerate(variables)}
+    Attributes
+    ----------
+    equations, residuals
+        The static equations, which the steady state solves, and their nodes.
+    given, guess
+        Nodes for the steady state, by the variable's position.
+    """
+
+    def __init__(self, specification: Specification) -> None:
+        self.specification = specification
+        graph = specification.graph
+        self.variables, self.shocks = specification.variables, specification.shocks
+        self.parameters, self.derived = specification.parameters, specification.derived
+        self.function = specification.function
+        position = {name: i for i, name in enumerate(self.variables)}
+        self.given = {position[name]: node for name, node in specification.given.items()}
+        self.guess = {position[name]: node for name, node in specification.guess.items()}
+
+        added = specification.expectations
+        dynamic = [node for _, node in specification.equations]
+        dynamic += [graph.apply(SUBTRACT, graph.leaf(Timed(name, 0)), node) for name, node in added.items()]
+        derivatives = {node: graph.derivatives(node) for node in dynamic}
+        for equation in specification.equations:
+            if all(at.name not in position and at.name not in added for at in derivatives[equation.residual]):
+                raise EquationError(f"The equation in {equation.statement.place} has no variable: {equation.statement}")
+        self.layout = Layout([*self.variables, *added], self.shocks, [derivatives[node] for node in dynamic])
+        self.solver = self.layout.solver
+        self._dynamic = dynamic
+
+        self.equations = specification.static_equations or specification.equations
+        residuals = [self._realized(node) for _, node in self.equations]
+        rows = [derivatives.get(node) or graph.derivatives(node) for node in residuals]
+        self.residuals = np.array(residuals, dtype=int)
+        is_curved = any(graph.varies[node] for row in rows for node in row.values())
+        self.linear = not is_curved and not any(map(graph.has_steps, residuals))
         static = [
-            (i * len(variables) + position[at.name], node)
-            for i, row in enumerate(derivatives)
+            (i, position[at.name], node)
+            for i, row in enumerate(rows)
             for at, node in row.items()
             if at.name in position
         ]
-        self._static_cells, self._static_nodes = np.array(static).T
-        self._lay_out(derivatives, position)
+        self.static_rows, self.static_columns, self.static_nodes = np.array(static, dtype=int).reshape(-1, 3).T
+        self._static_cells = self.static_rows * len(self.variables) + self.static_columns
 
-    def _check_counts(self) -> None:
-        if len(self.equations) != len(self.variables):
-            heads = [s.text.split("=")[0].strip() for s in self.equations]
-            strays = [head for head in heads if head.isidentifier() and head not in self.variables]
-            hint = f" Is {quoted(strays, 'or')} missing from variables?" if strays else ""
-            raise EquationError(
-                f"The model has {len(self.equations)} equations for {len(self.variables)} variables "
-                f"({quoted(self.variables)}); it needs one equation a variable.{hint}"
-            )
+        root = specification.shock_root or {}
+        self._root_cells = tuple(np.array(list(root), dtype=int).reshape(-1, 2).T)
+        self._root_nodes = np.array(list(root.values()), dtype=int)
+        returned = [] if self.function is None else map(self.function.input_name, self.function.outputs)
+        self._inputs = {name: i for i, name in enumerate([*self.parameters, *returned, *self.variables])}
+        self._tape, self._constants = graph.tape(self._inputs, added)
 
-    def _check_use(self, derivatives: list[dict[Timed, int]]) -> None:
-        used = {at.name for row in derivatives for at in row if at.lead is not None}
-        if unused := [name for name in [*self.variables, *self.shocks] if name not in used]:
-            raise EquationError(f"{quoted(unused)} appears in no equation. Check its spelling, or leave it out.")
-        for statement, row in zip(self.equations, derivatives, strict=True):
-            if all(at.name in self.shocks for at in row):
-                raise EquationError(f"The equation in line {statement.line} has no variable: {statement}")
+    def _realized(self, node: int) -> int:
+        """In a steady state, what is expected happens."""
+        graph, added = self.specification.graph, self.specification.expectations
+        while added and any(at.name in added for at in graph.leaves(node)):
+            node = graph.substitute(node, lambda at: added.get(at.name) or graph.leaf(at))
+        return node
 
-    def _values(self, parser: Parser, given: Any, what: str) -> dict[int, int]:
-        """Nodes by the variable's position. Each entry may use the parameters and the entries before it."""
-        if isinstance(given, str):
-            given = {s.text.partition("=")[0].strip(): s.text.partition("=")[2] for s in statements(given, ())}
-        if given is not None and not (isinstance(given, Mapping) or hasattr(given, "iloc")):
-            raise EquationError(
-                f'{what} must map variables to numbers or expressions, such as {{"r": "1/beta - 1"}}, not {given!r}.'
-            )
-        nodes = {}
-        # While the entries are read, a variable's name stands for its own earlier entry.
-        timed, defined = parser.timed, dict(parser.defined)
-        parser.timed = set()
-        for name, value in dict({} if given is None else given).items():
-            if name not in self.variables:
-                raise EquationError(
-                    f'{what} names "{name}", which is no variable. Define helpers among the equations instead.'
-                )
-            if not isinstance(value, str | numbers.Real):
-                raise EquationError(f'{what}["{name}"] must be a number or an expression in a string, not {value!r}.')
-            node = parser.read(Statement(value, 0)) if isinstance(value, str) else parser.graph.number(float(value))
-            if (early := timed & parser.parameters.keys()) or parser.graph.varies[node]:
-                raise EquationError(f'{what}["{name}"] uses {quoted(sorted(early)) or "a variable"} before its entry.')
-            nodes[self.variables.index(name)] = parser.defined[name] = node
-        parser.timed, parser.defined = timed, defined
-        return nodes
+    @cached_property
+    def curvature(self) -> Curvature:
+        return Curvature(self.specification, self._dynamic, self._inputs)
 
-    def _lay_out(self, derivatives: list[dict[Timed, int]], position: dict[str, int]) -> None:
-        """Add a variable for each farther lead or lag and each lagged shock, and place the derivatives."""
-        columns = {Timed(name, 0): i for name, i in position.items()}
-        self.names = list(position)
-        # Entries are (row, group, variable or shock, node).
-        entries: list[tuple[int, int, int, int]] = []
+    def known(self, params: Array) -> Array:
+        """The tape's inputs before the steady state."""
+        return params if self.function is None else np.concatenate([params, self.function(params)])
 
-        def place(at: Timed) -> tuple[int, int]:
-            assert at.lead is not None
-            if not at.lead:
-                return (_CURRENT, position[at.name]) if at.name in position else (_SHOCK, self.shocks.index(at.name))
-            step = _LEAD if at.lead > 0 else _LAG
-            if (nearer := Timed(at.name, at.lead - step)) not in columns:
-                source = place(nearer)
-                check_size(len(columns) + 1)
-                row = columns[nearer] = len(columns)
-                self.names.append(at.name)
-                entries.extend([(row, _CURRENT, row, _PLUS_ONE), (row, *source, _MINUS_ONE)])
-            return step, columns[nearer]
-
-        for i, row in enumerate(derivatives):
-            for at, node in row.items():
-                # A future shock has no effect at first order, and steady_state(x) does not move.
-                if at.lead is not None and (at.name in position or at.lead <= 0):
-                    entries.append((i, *place(at), node))
-        rows, groups, targets, nodes = np.array(entries).T
-        size = len(columns)
-        forward = np.unique(targets[groups == _LEAD])
-        # The solver needs at least one state, so without any the first variable is one, with no effect.
-        states = np.unique(targets[groups == _LAG]) if (groups == _LAG).any() else np.zeros(1, dtype=int)
-        self.solver = solver = Solver(size, forward, states)
-        cells = np.select(
-            [groups == _LEAD, groups == _CURRENT, groups == _LAG],
-            [
-                np.searchsorted(forward, targets),
-                len(forward) + targets,
-                solver.lags.start + states.searchsorted(targets),
-            ],
-            solver.lags.stop + targets,
-        )
-        self._blank = np.zeros((size, solver.lags.stop + len(self.shocks)))
-        constant = nodes < 0
-        self._blank[rows[constant], cells[constant]] = np.where(nodes[constant] == _MINUS_ONE, -1.0, 1.0)
-        self._cells = (rows * self._blank.shape[1] + cells)[~constant]
-        self._nodes = nodes[~constant]
-
-    def evaluate(self, params: Array, steady: Array) -> Array:
-        return tape.evaluate(self._tape, self._constants, np.concatenate([params, steady]))
+    def evaluate(self, known: Array, steady: Array) -> Array:
+        return tape.evaluate(self._tape, self._constants, np.concatenate([known, steady]))
 
     def static(self, values: Array, *, absolute: bool = False) -> Array:
         """The Jacobian of the equations when each variable has one value at all dates."""
         size = len(self.variables)
-        derivatives = values[self._static_nodes]
+        derivatives = values[self.static_nodes]
         return np.bincount(self._static_cells, np.abs(derivatives) if absolute else derivatives, size**2).reshape(
             size, size
         )
 
+    def shock_root(self, values: Array) -> Array:
+        """L, where the equations' shocks are L times the independent ones."""
+        if self.specification.shock_root is None:
+            return np.eye(len(self.shocks))
+        root = np.zeros((len(self.shocks), len(self.shocks)))
+        root[self._root_cells] = values[self._root_nodes]
+        return root
+
     def jacobian(self, values: Array) -> Array:
-        jacobian = self._blank.copy()
-        jacobian.ravel()[self._cells] = values[self._nodes]
+        """In the independent shocks."""
+        jacobian = self.layout.jacobian(values)
+        if self.specification.shock_root is not None:
+            shocks = self.solver.lags.stop
+            jacobian[:, shocks:] = jacobian[:, shocks:] @ self.shock_root(values)
         return jacobian
 
-    def gradient(self, values: Array, jacobian_grad: Array, steady_grad: Array) -> Array:
-        """The gradient in the parameters, with the steady state moving so that the static equations hold."""
+    def gradient(self, params: Array, values: Array, jacobian_grad: Array, steady_grad: Array) -> Array:
+        """The gradient in the parameters. The steady state moves as it is given, or so that the equations hold."""
+        root_grad = np.empty(0)
+        if self.specification.shock_root is not None:
+            shocks = self.solver.lags.stop
+            root_grad = (self.layout.jacobian(values)[:, shocks:].T @ jacobian_grad[:, shocks:])[self._root_cells]
+            jacobian_grad = np.hstack(
+                [jacobian_grad[:, :shocks], jacobian_grad[:, shocks:] @ self.shock_root(values).T]
+            )
+
+        def reverse(nodes: Array, weights: Array) -> Array:
+            return tape.reverse(self._tape, values, nodes, weights, len(self._inputs))
+
+        cells_grad = jacobian_grad.ravel()[self.layout.cells]
+        total = reverse(np.concatenate([self.layout.nodes, self._root_nodes]), np.concatenate([cells_grad, root_grad]))
+        of_steady = total[-len(self.variables) :]
+        of_steady += steady_grad
+        free = np.setdiff1d(np.arange(len(self.variables)), list(self.given)) if self.given else slice(None)
+        if of_steady[free].any():
+            total += reverse(self.residuals, solve_static(self.static(values)[:, free].T, -of_steady[free]))
+        if self.given:
+            total += reverse(np.array(list(self.given.values())), of_steady[list(self.given)])
+
         count = len(self.parameters)
-        size = count + len(self.variables)
-        direct = tape.reverse(self._tape, values, self._nodes, jacobian_grad.ravel()[self._cells], size)
-        total = direct[count:] + steady_grad
-        if not total.any():
-            return direct[:count]
-        try:
-            weights = np.linalg.solve(self.static(values).T, -total)
-        except np.linalg.LinAlgError:  # a unit root leaves the steady state free in some direction
-            weights = np.linalg.lstsq(self.static(values).T, -total, rcond=None)[0]
-        return (direct + tape.reverse(self._tape, values, self.residuals, weights, size))[:count]
+        if self.function is None:
+            return total[:count]
+        return total[:count] + self.function.jacobian(params) @ total[count : -len(self.variables)]
