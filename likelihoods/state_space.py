@@ -1,6 +1,7 @@
 """The Gaussian likelihood of a linearised DSGE model."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self
 
@@ -19,6 +20,8 @@ from pymc_indirect.typing import Data, Tensor, Values
 
 _SETTINGS = ("error", "loading", "intercept")
 
+_UNIT_ROOT_TRIALS = 3
+
 _MEAN_LEVEL = 0.002
 """Of the test that the model can reach the data's means, over all the series. It is low, so a warning is rare."""
 
@@ -26,7 +29,8 @@ _MEAN_LEVEL = 0.002
 class StateSpace(LikelihoodBlock):
     """The exact likelihood of a first-order solution, by the Kalman filter.
 
-    It starts from the stationary distribution, and is exactly diffuse along any unit root that the data see.
+    It starts from the stationary distribution, and is exactly diffuse along any unit root that the data see. A
+    point at which a free parameter adds a unit root has zero density.
 
     Parameters
     ----------
@@ -84,7 +88,19 @@ class StateSpace(LikelihoodBlock):
         numbers = [as_parameter(value, label).astype("float64") for value in [*solution.params, *settings]]
         if not checks.depends_on_parameters(self.track("numbers", pt.stack(numbers))):
             raise InputError(f"{label} depends on no free parameter. Solve the model at PyMC variables.")
-        self.complete(run.log_likelihood[self.presample :], covariance=covariance)
+        # A diffuse likelihood leaves out a term, so a persistence of exactly one would be a spurious peak.
+        is_comparable = pt.eq(run.unit_roots, self._structural_unit_roots(frame))
+        self.complete(pt.switch(is_comparable, run.log_likelihood[self.presample :], np.nan), covariance=covariance)
+
+    def _structural_unit_roots(self, frame: pd.DataFrame) -> int:
+        """Those that the solution has whatever the free parameters are."""
+        counts = []
+        for (numbers,) in trial_values([self.tensor("numbers")], model=self.model):
+            with suppress(SolutionError, InputError), checks.collected_warnings():
+                counts.append(self._filter(numbers, frame).unit_roots)
+            if 0 in counts or len(counts) == _UNIT_ROOT_TRIALS:
+                break
+        return min(counts, default=0)
 
     def _frame(self) -> pd.DataFrame:
         data = self.get("data")

@@ -10,6 +10,7 @@ Some undocumented attributes are used too:
 - ``ScalarOp.nfunc_spec`` names the NumPy function of an elementwise Op.
 - ``Blockwise.inputs_sig`` and ``gufunc_spec`` describe the Op that it vectorises.
 - ``Op._print_name`` is how PyMC prints a distribution.
+- ``NUTS._hamiltonian_step`` runs one trajectory, and says how it ended.
 - ``Model.register_data_var`` makes ``pm.Data`` of a shared variable that already exists.
 """
 
@@ -39,14 +40,14 @@ from pymc.logprob.abstract import _logprob as logprob_dispatch
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import CheckParameterValue, replace_rvs_by_values
 
-# A dense NUTS metric that starts from a known covariance.
-from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
+# The base of a NUTS metric of our own.
+from pymc.step_methods.hmc.quadpotential import QuadPotential
 
 __all__ = [
     "CheckParameterValue",
     "LokyBackend",
     "MeasurableOp",
-    "QuadPotentialFullAdapt",
+    "QuadPotential",
     "change_dist_size",
     "coords_and_dims_for_inferencedata",
     "default_transform",

@@ -1,6 +1,7 @@
 """The optima of a criterion whose evaluations are remembered, found with few more; and its emulator under a budget."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -63,7 +64,8 @@ class Economical:
         self.criterion = criterion
         self.jagged = jagged
         self._findings = cached(survey.space.model, (survey.space, "budgeted findings"), _Findings)
-        versions = [*(block.get("checksum") for block in survey.blocks), *(one.generation for one in survey.histories)]
+        versions: list[Any] = [block.get("checksum") for block in survey.blocks]
+        versions += [history.generation for history in survey.histories]
         self._data = checksum([criterion.root, *versions])
 
     def target(self, criterion: Criterion) -> float:

@@ -4,7 +4,6 @@ Each function takes those modes, heaviest first, and the ``options`` of ``pm.sam
 """
 
 import importlib.util
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -20,10 +19,10 @@ from pymc_indirect._fitting.density import Density
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._graph.draws import data_groups, dataset, variables_at
 from pymc_indirect._graph.space import Space
-from pymc_indirect._internals import QuadPotentialFullAdapt
 from pymc_indirect._messages import inform, warn
 from pymc_indirect._runtime.threads import one_blas_thread
 from pymc_indirect._sampling.emulator.target import Mode
+from pymc_indirect._sampling.hamiltonian import FisherMetric, WalledNUTS
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import ConvergenceWarning, UserFunctionError
 from pymc_indirect.ops.black_box import black_box_nodes
@@ -46,14 +45,9 @@ def _thinning(size: int) -> int:
     return min(5 + 3 * size, 50)
 
 
-def _dense_tuning(size: int) -> int:
+def _likelihood_tuning(size: int) -> int:
     """Fewer than PyMC's 1,000 draws, since the metric starts at the mode's covariance."""
-    return 300 + 20 * size
-
-
-def _metric_weight(size: int) -> int:
-    """How many draws that covariance counts for."""
-    return 10 + 2 * size
+    return 250 + 3 * size
 
 
 def nuts(problem: Problem, modes: Sequence[Mode], options: dict[str, Any]) -> dict[str, xr.Dataset]:
@@ -133,7 +127,7 @@ def _finished_draws(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
 
 
 def likelihood_nuts(density: Density, modes: Sequence[Mode], options: dict[str, Any]) -> dict[str, xr.Dataset]:
-    """PyMC's NUTS on a stand-in model whose one Op is ``density``, with a dense metric from the first mode.
+    """PyMC's NUTS on a stand-in model whose one Op is ``density``, in coordinates standardised at the first mode.
 
     The density is then compiled once, however often the model is sampled. nutpie's threads would queue for the
     interpreter, which a likelihood block's routines need.
@@ -141,38 +135,39 @@ def likelihood_nuts(density: Density, modes: Sequence[Mode], options: dict[str, 
     density.compile()
     space, first = density.space, modes[0]
     root = first.laplace().factors[0]
-    starts = [{"z": modes[i % len(modes)].point} for i in range(options["chains"])]
+    points = [np.linalg.solve(root, mode.point - first.point) for mode in modes]
+    starts = [{"z": points[i % len(points)]} for i in range(options["chains"])]
+    tune = _likelihood_tuning(space.size)
     # The density is in double precision whatever the user's model is.
     flags = pytensor.config.change_flags(mode="FAST_COMPILE", floatX="float64")
-    with flags, pm.Model(model=None), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*experimental feature")
-        z = pm.Flat("z", shape=space.size, initval=first.point)
-        pm.Potential("density", _LogDensity(density)(z)[0])
-        metric = QuadPotentialFullAdapt(space.size, first.point, root @ root.T, _metric_weight(space.size))
-        step = pm.NUTS(potential=metric)
+    with flags, pm.Model(model=None):
+        z = pm.Flat("z", shape=space.size)
+        pm.Potential("density", _LogDensity(density, first.point, root)(z)[0])
+        step = WalledNUTS(potential=FisherMetric(space.size, tune))
         with one_blas_thread():
-            tune = _dense_tuning(space.size)
             idata = _repeated_if_killed(
                 partial(pm.sample, step=step, initvals=starts, tune=tune, nuts_sampler="pymc", **options)
             )
     groups = to_groups(idata)
     _warn_of_divergences(groups)
-    values = variables_at(space, space.unconstrained.backward(groups["posterior"]["z"].values))
+    values = variables_at(space, space.unconstrained.backward(first.point + groups["posterior"]["z"].values @ root.T))
     posterior = dataset(space.model, values, ("chain", "draw"))
     posterior = posterior.assign_attrs(groups["posterior"].attrs, nuts_sampler="pymc")
     return {"posterior": posterior, "sample_stats": groups["sample_stats"], **data_groups(space.model)}
 
 
 class _LogDensity(Routine):
-    def __init__(self, density: Density) -> None:
+    def __init__(self, density: Density, centre: Array, root: Array) -> None:
         self.density = density
+        self.centre = centre
+        self.root = root
 
     def shapes(self, *shapes: Shape) -> list[Shape]:
         return [(), shapes[0]]
 
     def forward(self, *inputs: Array) -> Sequence[Array]:
-        value, gradient = self.density.unconstrained(inputs[0])
-        return np.array(-value), -gradient
+        value, gradient = self.density.unconstrained(self.centre + self.root @ inputs[0])
+        return np.array(-value), -gradient @ self.root
 
     def backward(
         self, inputs: Sequence[Array], outputs: Sequence[Array], cotangents: Sequence[Array]
@@ -183,8 +178,8 @@ class _LogDensity(Routine):
 def _warn_of_divergences(groups: dict[str, xr.Dataset]) -> None:
     if "diverging" in groups["sample_stats"] and (divergent := int(groups["sample_stats"]["diverging"].sum())):
         warn(
-            f"pmi.sample: {divergent} trajectories diverged, as they do at a sharp bend or where the model stops "
-            'having a solution. Compare with method="metropolis".',
+            f"pmi.sample: {divergent} trajectories diverged, as they do at a sharp bend or where a simulator fails. "
+            'Compare with method="metropolis".',
             ConvergenceWarning,
         )
 

@@ -149,7 +149,7 @@ def _update_adjoint(
     deciding[:, i] += gain_grad / spread / 2
     deciding[i] += gain_grad / spread / 2
     deciding[i, i] += spread_grad
-    return error_grad, finite_grad, infinite_grad
+    return float(error_grad), finite_grad, infinite_grad
 
 
 def smooth(

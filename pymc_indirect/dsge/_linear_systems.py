@@ -1,6 +1,7 @@
 """Stable linear systems s[t] = H s[t-1] + noise: Sylvester and Lyapunov equations, responses, and paths."""
 
 import numpy as np
+import scipy.linalg
 
 from pymc_indirect._numerics.jit import short_loops
 from pymc_indirect._typing import Array
@@ -13,6 +14,9 @@ _LYAPUNOV_DOUBLINGS = 26
 """2^26 terms suffice for every root that is farther than UNIT_ROOT from the circle."""
 
 _NEGLIGIBLE_TERM = 1e-20
+
+_LARGEST_PLAIN_ENTRY = 100
+"""A stable transition with larger entries, even in the best units, has powers that are mostly cancellation."""
 
 
 @short_loops
@@ -29,8 +33,21 @@ def sylvester(left: Array, right: Array, constant: Array, doublings: int = _DOUB
 
 def lyapunov(transition: Array, noise: Array) -> Array:
     """The stationary variance V = H V H' + noise; NaN if H has a unit root."""
-    variance = sylvester(*map(np.ascontiguousarray, (transition, transition.T, noise)), _LYAPUNOV_DOUBLINGS)
-    return (variance + variance.T) / 2
+    if _LARGEST_PLAIN_ENTRY < np.abs(transition).max(initial=0.0) < np.inf:
+        balanced, (units, _) = scipy.linalg.matrix_balance(transition, permute=False, separate=True)
+        if np.abs(balanced).max() > _LARGEST_PLAIN_ENTRY:
+            triangular, rotation = scipy.linalg.schur(balanced)
+            into, back = rotation.T / units, units[:, None] * rotation
+            return _symmetric(back @ _doubled(triangular, into @ noise @ into.T) @ back.T)
+    return _symmetric(_doubled(transition, noise))
+
+
+def _doubled(transition: Array, noise: Array) -> Array:
+    return sylvester(*map(np.ascontiguousarray, (transition, transition.T, noise)), _LYAPUNOV_DOUBLINGS)
+
+
+def _symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.T) / 2
 
 
 def lyapunov_adjoint(transition: Array, variance: Array, cotangent: Array) -> tuple[Array, Array]:

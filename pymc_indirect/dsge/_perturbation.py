@@ -20,7 +20,7 @@ _NEGLIGIBLE_TERM = 1e-18
 
 @kernel
 def _quadratic_forms(rows: Array, first: Array, second: Array, values: Array, moves: Array, size: int) -> Array:
-    """For each equation, Z' (its Hessian) Z, where Z is ``moves``. Entries with one row and first column are adjacent."""
+    """Z' (Hessian) Z for each equation, where Z is ``moves``. Entries that share a row and first column adjoin."""
     width = moves.shape[1]
     forms = np.zeros((size, width, width))
     combined = np.zeros(width)

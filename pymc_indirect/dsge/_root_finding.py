@@ -149,7 +149,7 @@ def recursive_blocks(rows: Array, columns: Array, shape: tuple[int, int]) -> Ite
     matched = np.flatnonzero(equation_of >= 0)
     needs = pattern[equation_of[matched]][:, matched]
     count, block_of = csgraph.connected_components(needs, connection="strong")
-    sorter: TopologicalSorter[int] = TopologicalSorter({block: () for block in range(count)})
+    sorter: TopologicalSorter[int] = TopologicalSorter(dict.fromkeys(range(count), ()))
     for later, earlier in zip(*(block_of[side].tolist() for side in needs.nonzero()), strict=True):
         if later != earlier:
             sorter.add(later, earlier)

@@ -41,7 +41,8 @@ class Curvature:
             if layout.moves(other) and node != graph.zero
         ]
         self.rows = np.array([entry[0] for entry in entries], dtype=int)
-        self.first, self.second = (layout.columns([entry[side] for entry in entries]) for side in (1, 2))
+        self.first = layout.columns([entry[1] for entry in entries])
+        self.second = layout.columns([entry[2] for entry in entries])
         self._nodes = np.array([entry[3] for entry in entries], dtype=int)
         self._tape, self._constants = graph.tape(inputs, specification.expectations | self._added)
 

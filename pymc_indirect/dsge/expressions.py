@@ -80,7 +80,7 @@ class Graph:
         return self._node(INPUT, name, 0, isinstance(name, Timed))
 
     def apply(self, operation: int, a: int, b: int = 0) -> int:
-        """The node of an operation: an operand itself if the other is the identity, and a number if both are numbers."""
+        """The node of an operation: one operand if the other is the identity, and a number if both are numbers."""
         if b == self.zero and operation in (ADD, SUBTRACT):
             return a
         if b == self.one and operation in (MULTIPLY, POWER):

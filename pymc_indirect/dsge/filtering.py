@@ -61,6 +61,8 @@ class Filter:
         The data less their one-step predictions; NaN where they are missing, or have an infinite variance.
     indicators
         How each column was measured.
+    unit_roots
+        How many the solution has. Likelihoods with different numbers of them cannot be compared.
     """
 
     def __init__(
@@ -92,9 +94,11 @@ class Filter:
         parts = [loadings[:, None] * self._expectations(rows), policy.state_rows]
         self._system = (pt if is_tensor(parts[0]) else np).concatenate(parts)
         self._means = intercepts + loadings * policy.steady[rows]
-        self.log_likelihood, self.errors, singular, *_ = Kalman()(self._system, self._sds, self._data - self._means)
+        results = Kalman()(self._system, self._sds, self._data - self._means)
+        self.log_likelihood, self.errors, singular, *_, self.unit_roots = results
         if not is_tensor(singular):
             self._check(int(singular))
+            self.unit_roots = int(self.unit_roots)
             self.log_likelihood = pd.Series(self.log_likelihood, self._index, name="log likelihood")
             self.errors = pd.DataFrame(self.errors, self._index, names)
 

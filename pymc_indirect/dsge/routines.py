@@ -103,7 +103,7 @@ class Responses(Routine):
 
 
 class Kalman(Routine):
-    """Log likelihoods and prediction errors by period, and the first singular series or -1.
+    """Log likelihoods and errors by period, the first singular series or -1, and last the number of unit roots.
 
     Inputs: the policy's rows for the series and then for the states; the measurement errors' standard deviations; and
     the data less their means. Unit roots get a diffuse start.
@@ -135,7 +135,7 @@ class Kalman(Routine):
         variance, roots = stable_variance(system[p:])
         log_likelihood, errors = np.full(len(data), np.nan), np.full(data.shape, np.nan)
         records = np.empty((len(data), kalman.record_width(p, len(variance))))
-        others = variance, records, np.array(float(roots is not None))
+        others = variance, records, np.array(0.0 if roots is None else float(roots.count))
         # A failed solution makes the means NaN, which must not pass for missing data.
         if np.isnan(variance.sum() + noise.sum() + loading.sum()) or np.isnan(data).all(axis=0).any():
             return log_likelihood, errors, np.array(0.0), *others

@@ -85,7 +85,7 @@ class _Expansion:
         return np.where(wander | wander[:, None], np.nan, first + pruned.autocovariances(lags))
 
     def responses(self, rows: Array, columns: Array, horizon: int, size: float) -> Array:
-        """Over shock, variable and horizon. The ordinary shocks' part of the squares is the same without the impulse."""
+        """Over shock, variable and horizon. Ordinary shocks add the same to the squares without the impulse."""
         pruned = self.pruned(rows)
         shocks = np.zeros((len(columns), horizon, self.policy.shape[1] - pruned.states))
         shocks[np.arange(len(columns)), 0, columns] = size
@@ -142,7 +142,7 @@ class SecondOrder:
 
     @property
     def coefficients(self) -> xr.Dataset:
-        """P as ``first``, Q as ``second`` and c as ``risk``. Their inputs are the lagged states, then the N(0, 1) shocks."""
+        """P as ``first``, Q as ``second`` and c as ``risk``. Inputs are the lagged states, then the shocks."""
         if self._expansion is None:
             raise InputError("coefficients needs a solution of numbers.")
         expansion, size = self._expansion, len(self._system.variables)

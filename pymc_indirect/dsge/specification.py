@@ -53,7 +53,7 @@ class SteadyStateFunction:
                 return self.function(values)
             return self.function(**{name: values[name] for name in self._keywords})
 
-        result = call_user(call, "steady_state", self.parameters, params)
+        result = call_user(call, "steady_state", self.parameters, list(params))
         if not (isinstance(result, Mapping) or hasattr(result, "iloc")):
             raise InputError(
                 f"steady_state: the function must return a dict of values by name, not {type(result).__name__}."
@@ -96,7 +96,7 @@ class Specification:
     static_equations: list[Equation] | None = None
     """For the steady state, if they are others."""
     shock_root: dict[tuple[int, int], int] | None = None
-    """The nodes of L, by cell, where the equations' shocks are L times independent N(0, 1) ones. None is the identity."""
+    """The nodes of L by cell, where the equations' shocks are L times independent N(0, 1). None is the identity."""
     tolerance: float = 0.0
     """A given steady state may leave residuals this large, whatever the size of the equations' terms."""
 

@@ -120,8 +120,8 @@ def test_bad_equations(equations, message):
 
 
 def test_size_limits_count_auxiliary_variables_and_long_sums_are_fine():
-    names = [f"x{i}" for i in range(6)]
-    with pytest.raises(errors.EquationError, match="limit is 500"):
+    names = [f"x{i}" for i in range(11)]
+    with pytest.raises(errors.EquationError, match="limit is 1000"):
         Model(";".join(f"{x} = 0.5*{x}(-100) + e" for x in names), variables=names, shocks="e")
     assert single("x = e" + " + e" * 4999).solve().irf(1).item() == 5000
 
@@ -161,13 +161,31 @@ def test_a_unit_root_has_responses_but_no_moments():
     with pytest.warns(errors.IndirectWarning, match='unit root, in "x"'):
         solution = single("x = x(-1) + e").solve()
     np.testing.assert_allclose(solution.irf(3).squeeze(), 1)
-    for use in (
-        solution.autocovariances,
-        lambda: solution.simulate(5),
-        lambda: solution.filter([[1.0]], columns=["x"]),
-    ):
-        with pytest.raises(errors.UnitRootError):
-            use()
+    with pytest.raises(errors.UnitRootError):
+        solution.autocovariances()
+
+
+def test_variances_where_the_powers_of_the_transition_cancel():
+    """The gap x - y is zero, so x is an AR(1), whatever the coefficient on it."""
+    model = Model("x = 0.3*x(-1) + big*(x(-1) - 70*y(-1)) + e; 70*y = x", variables="x y", shocks="e")
+    assert model.solve(big=7777.7).autocovariances(0, "x").item() == pytest.approx(1 / 0.91, rel=1e-7)
+
+
+@pytest.mark.parametrize("factor", [0.7, 1.3])
+@pytest.mark.parametrize("level", [1.0, 50.0, 5000.0])
+def test_a_growth_model_in_levels_from_a_rough_guess(level, factor):
+    equations = """
+        c^(-2) = 0.99*c(+1)^(-2)*(0.33*y(+1)/k + 0.975)
+        y = level*exp(z)*k(-1)^0.33
+        k = 0.975*k(-1) + y - c
+        z = 0.9*z(-1) + 0.01*e
+    """
+    k = (0.33 * level / (1 / 0.99 - 0.975)) ** (1 / 0.67)
+    exact = {"c": level * k**0.33 - 0.025 * k, "k": k, "y": level * k**0.33}
+    guess = {"c": factor * exact["c"], "k": exact["k"] / factor, "y": factor * exact["y"], "z": 0}
+    for start in [guess, None] if level < 1000 else [guess]:
+        found = Model(equations, variables="c k y z", shocks="e", guess=start).solve(level=level).steady_state
+        np.testing.assert_allclose(found[list(exact)], list(exact.values()), rtol=1e-8)
 
 
 @pytest.mark.parametrize("case", ["nonlinear", "constants"])

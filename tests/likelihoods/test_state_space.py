@@ -226,3 +226,18 @@ def test_a_mode_at_the_edge_of_determinacy_is_not_left_to_nuts():
     density = grid ** len(y) * np.exp(-(grid**2) * (y @ y) / 2)
     assert posterior.attrs["sampling_method"] == "tempering"
     assert posterior["phi"].mean() == pytest.approx(grid @ density / density.sum(), abs=0.005)
+
+
+def test_nuts_is_right_beside_the_edge_of_determinacy():
+    dsge = pmi.dsge.Model("phi*x = x(+1) + e", variables="x", shocks="e")
+    y = np.random.default_rng(0).standard_normal(60)
+    y /= 1.08 * np.sqrt(np.mean(y**2))  # the mode is 0.8 standard errors inside
+    with pm.Model():
+        StateSpace("y", dsge.solve(phi=pm.Uniform("phi", 0.5, 2)), observed=y, columns=["x"])
+        idata = pmi.sample(1200, chains=2, cores=1, random_seed=0, progressbar=False)
+    grid = np.linspace(1, 2, 5000)
+    density = grid ** len(y) * np.exp(-(grid**2) * (y @ y) / 2)
+    quartiles = np.interp([0.25, 0.5, 0.75], density.cumsum() / density.sum(), grid)
+    assert idata.posterior.attrs["sampling_method"] == "nuts"
+    assert idata.sample_stats["hit_wall"].mean() > 0.1 and not idata.sample_stats["diverging"].any()
+    np.testing.assert_allclose(np.quantile(idata.posterior["phi"], [0.25, 0.5, 0.75]), quartiles, atol=0.008)

@@ -7,18 +7,16 @@ from typing import Any
 import numpy as np
 
 from pymc_indirect._messages import quoted
-from pymc_indirect.dsge import _tape as tape
 from pymc_indirect.dsge._mod import steady_block
 from pymc_indirect.dsge._mod.equations import ModelParser
-from pymc_indirect.dsge._mod.estimated import correlation_name, read_estimated, size_name
-from pymc_indirect.dsge._mod.outline import Outline, refusal
+from pymc_indirect.dsge._mod.estimated import read_estimated
+from pymc_indirect.dsge._mod.outline import Outline
 from pymc_indirect.dsge._mod.script import Script, Setting
-from pymc_indirect.dsge._mod.shocks import covariance_root, safe_ratio
+from pymc_indirect.dsge._mod.shock_parameters import ShockParameters, evaluated
 from pymc_indirect.dsge._mod.steady_block import Assignment, SteadyBlock, read_block
 from pymc_indirect.dsge._mod.values import Unknown, ValueParser
-from pymc_indirect.dsge._tape import LOG, MULTIPLY
+from pymc_indirect.dsge._tape import LOG
 from pymc_indirect.dsge.expressions import Graph
-from pymc_indirect.dsge.functions import square_root
 from pymc_indirect.dsge.layout import check_size
 from pymc_indirect.dsge.specification import Equation, Specification, SteadyStateFunction, entries
 from pymc_indirect.dsge.statements import Statement
@@ -58,8 +56,7 @@ class Assembly:
         for name, entry in self.estimated.items():
             if not entry.kind and name not in self.values:
                 self.values[name] = entry.distribution().mean if entry.start is None else entry.start
-        self.measurement_errors: dict[str, str] = {}
-        self._added: list[str] = []
+        self._shocks = ShockParameters(self, supplied)
         self._initial_nodes: dict[str, int] = {}
         self._function: SteadyStateFunction | None = None
         self._block = SteadyBlock()
@@ -114,7 +111,7 @@ class Assembly:
     def _parameter(self, name: str) -> int:
         return self._block.updates[name] if name in self._block.updates else self.graph.leaf(name)
 
-    def _symbolic(self, setting: Setting) -> int:
+    def symbolic(self, setting: Setting) -> int:
         """The expression in those of its parameters that still have the value which it saw, and otherwise a number."""
         if isinstance(setting.value, Unknown):
             raise _needs_matlab(setting.value, "the value that it gives")
@@ -150,7 +147,7 @@ class Assembly:
         """Formulas stay formulas, so that the start follows the parameters."""
         for name, setting in self.script.initial.items():
             if self.outline.kind(name) == "var" and not isinstance(setting.value, Unknown):
-                self._initial_nodes[name] = self._symbolic(setting)
+                self._initial_nodes[name] = self.symbolic(setting)
         if not self.script.initial:
             return {}
         guess = {name: self._initial_nodes.get(name, self.graph.zero) for name in self.outline.names("var")}
@@ -159,86 +156,8 @@ class Assembly:
         positive = [name for name in self._initial_nodes if self.script.initial[name].value > 0]  # type: ignore[operator]
         return {name: self.graph.apply(LOG, guess[name]) for name in positive}
 
-    def _new_parameter(self, name: str, value: float, statement: Statement) -> int:
-        if name in self.outline.declared:
-            raise statement.error(f'the name "{name}" is needed for this shock, but the file declares it. Rename that.')
-        self._added.append(name)
-        self.values[name] = self._supplied.get(name, value)
-        return self.graph.leaf(name)
-
-    def _setting_node(self, name: str, given: int | None, statement: Statement, *, always_new: bool = False) -> int:
-        """A size or a correlation: its formula if it has one in the parameters, and otherwise a parameter of its own."""
-        entry = self.estimated.get(name)
-        is_formula = given is not None and self.graph.value(given) is None
-        if given is not None and is_formula and entry is None and name not in self._supplied and not always_new:
-            return given
-        if given is not None:
-            value = self._evaluated(given)
-        else:
-            value = 0.0 if entry is None else entry.distribution().mean if entry.start is None else entry.start
-        if not math.isfinite(value):
-            raise statement.error("this is no finite standard deviation or correlation.")
-        return self._new_parameter(name, value, statement)
-
     def _evaluated(self, node: int) -> float:
-        if (value := self.graph.value(node)) is not None:
-            return value
-        names = self.graph.leaves(node, everything=True)
-        self.graph.spend(len(self.graph.nodes))
-        instructions = self.graph.tape({name: i for i, name in enumerate(names)}, {})
-        return float(tape.evaluate(*instructions, np.array([self.values.get(name, np.nan) for name in names]))[node])
-
-    def _size(self, name: str, *, always_new: bool = False) -> int:
-        statement, given = self.outline.declared[name].statement, None
-        if name in self.script.sizes and size_name(name) not in self._supplied:
-            form, setting = self.script.sizes[name]
-            statement, given = setting.expression, self._symbolic(setting)
-            if form == "var":
-                given = square_root(self.graph, given)
-            elif setting.value < 0:  # type: ignore[operator]
-                given = self.graph.negative(given)  # Dynare squares it
-        return self._setting_node(size_name(name), given, statement, always_new=always_new)
-
-    def _shock_root(self, shocks: list[str]) -> dict[tuple[int, int], int]:
-        graph = self.graph
-        position = {name: i for i, name in enumerate(shocks)}
-        sizes = [self._size(name) for name in shocks]
-        estimated_pairs = {entry.subjects: entry.statement for entry in self.estimated.values() if entry.kind == "corr"}
-        correlations = {}
-        for pair in dict.fromkeys([*self.script.pairs, *estimated_pairs]):
-            form, setting = self.script.pairs.get(pair, ("corr", None))
-            statement = estimated_pairs[pair] if setting is None else setting.expression
-            if not pair <= position.keys():
-                raise refusal(statement, "measurement errors are correlated here")
-            j, i = sorted(position[name] for name in pair)
-            given = None if setting is None else self._symbolic(setting)
-            if given is not None and form == "var":
-                given = safe_ratio(graph, given, graph.apply(MULTIPLY, sizes[i], sizes[j]))
-                # When it estimates sizes, Dynare keeps the correlation that a covariance first implied.
-                if self._added_in(given):
-                    given = graph.number(self._evaluated(given))
-            correlations[i, j] = self._setting_node(correlation_name(self.outline, pair), given, statement)
-        return covariance_root(graph, sizes, correlations)
-
-    def _added_in(self, node: int) -> bool:
-        return not set(self._added).isdisjoint(self.graph.leaves(node, everything=True))
-
-    def _read_measurement_errors(self) -> None:
-        for name in self.outline.names("var"):
-            if name not in self.script.sizes and size_name(name) not in self.estimated:
-                continue
-            form, setting = self.script.sizes.get(name, ("", None))
-            is_alias = form == "stderr" and setting is not None and size_name(name) not in self.estimated
-            alias = setting.expression.text if setting is not None and is_alias else ""
-            if (
-                self.outline.kind(alias) == "parameters"
-                and setting is not None
-                and self._symbolic(setting) == self.graph.leaf(alias)
-            ):
-                self.measurement_errors[name] = alias
-            else:
-                self._size(name, always_new=True)
-                self.measurement_errors[name] = size_name(name)
+        return evaluated(self.graph, node, self.values)
 
     def _specification(self, *, is_given: bool) -> Specification:
         outline, graph = self.outline, self.graph
@@ -259,8 +178,8 @@ class Assembly:
             given |= {name: self._initial(name) for name in variables if name not in given}
         if self._loglinear:
             given = {name: graph.apply(LOG, node) for name, node in given.items()}
-        root = self._shock_root(shocks)
-        self._read_measurement_errors()
+        root = self._shocks.root(shocks)
+        self.measurement_errors = self._shocks.measurement_errors()
         roots = [
             *(node for _, node in [*dynamic, *(static or [])]),
             *parser.expectations.values(),
@@ -301,6 +220,11 @@ class Assembly:
                 continue
             if isinstance(value := self.script.parameters.get(name), Unknown):
                 raise _needs_matlab(value, f'the parameter "{name}"')
+            if value is None and name in self.script.assigned and name not in self._computed:
+                raise self.script.assigned[name].error(
+                    f'Dynare hands this whole line to MATLAB, so the parameter "{name}" gets no value. Assign it on a '
+                    "line of its own."
+                )
             if name in replaced and name not in self._computed:
                 raise replaced[name].error(f'steady_state= replaces this, so it or parameters= must give "{name}".')
         for name, statement in self._block.circular.items():
@@ -308,13 +232,14 @@ class Assembly:
                 self._evaluated(self._block.updates[name]), self.values.get(name, math.nan), rel_tol=_SAME_VALUE
             ):
                 raise statement.error(
-                    f'the steady state uses "{name}" before it sets it, so Dynare\'s model changes each time that it is computed. Set it first.'
+                    f'the steady state uses "{name}" before it sets it, so Dynare\'s model changes each time that it '
+                    "is computed. Set it first."
                 )
         for name in self.estimated.keys() & self._block.updates.keys():
             raise self.estimated[name].statement.error(
                 f'"{name}" cannot be estimated, since the steady state computes it.'
             )
-        return [*names, *self._added]
+        return [*names, *self._shocks.added]
 
 
 def _needs_matlab(unknown: Unknown, what: str) -> EquationError:

@@ -153,9 +153,10 @@ def operate(sign: str, a: Any, b: Any) -> Any:
         return equal(a, b) == (sign == "==")
     if sign == "in" and isinstance(b, list | tuple):
         return any(equal(a, item) for item in b)
-    for kind, operations in [(float, _ON_NUMBERS | _ORDERS), (str, {"+": operator.add} | _ORDERS), (list, _ON_ARRAYS)]:
-        if isinstance(a, kind) and isinstance(b, kind) and sign in operations:  # type: ignore[operator]
-            return operations[sign](a, b)  # type: ignore[index]
+    tables: dict[Any, Any] = {float: _ON_NUMBERS | _ORDERS, str: {"+": operator.add} | _ORDERS, list: _ON_ARRAYS}
+    for kind, operations in tables.items():
+        if isinstance(a, kind) and isinstance(b, kind) and sign in operations:
+            return operations[sign](a, b)
     if sign == "^" and isinstance(a, list):
         return _array_power(a, b)
     raise MacroError(f'"{sign}" does not apply to these values')

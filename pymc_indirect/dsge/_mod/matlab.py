@@ -20,22 +20,22 @@ _CLOSERS = {"end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch", 
 _BRANCHES = {"else", "elseif", "case", "otherwise", "catch", "break", "continue"}
 
 # These only show or store things.
-_COMMANDS = set(
-    "close clc disp display fprintf warning format tic toc figure plot subplot title legend xlabel ylabel hold axis "
-    "grid addpath rmpath pkg more diary save rng set_dynare_seed set_dynare_threads dyntable dynare_version pause "
-    "beep mkdir "
-    "global prior".split()
-)
+_COMMAND_NAMES = """
+    close clc disp display fprintf warning format tic toc figure plot subplot title legend xlabel ylabel hold axis grid
+    addpath rmpath pkg more diary save rng set_dynare_seed set_dynare_threads dyntable dynare_version pause beep mkdir
+    global prior
+"""
+_COMMANDS = set(_COMMAND_NAMES.split())
 
 # These compute a value, and do nothing else.
-_PURE = set(FUNCTIONS) | set(
-    "pi eps inf Inf nan NaN true false sprintf num2str int2str strcat char cellstr strcmp strmatch strvcat upper lower "
-    "zeros ones eye linspace repmat reshape diag size length numel isempty exist isfield isoctave sum prod mean std "
-    "var cumsum inv det chol eig kron norm round floor ceil mod real any all find struct cell rand randn pwd filesep "
-    "fullfile norminv log1p expm1 gamma fzero fsolve fminsearch optimset roots clock cputime date datestr now error "
-    "end "
-    "get_param_by_name M_ oo_ options_".split()
-)
+_PURE_NAMES = """
+    pi eps inf Inf nan NaN true false sprintf num2str int2str strcat char cellstr strcmp strmatch strvcat upper lower
+    zeros ones eye linspace repmat reshape diag size length numel isempty exist isfield isoctave sum prod mean std var
+    cumsum inv det chol eig kron norm round floor ceil mod real any all find struct cell rand randn pwd filesep fullfile
+    norminv log1p expm1 gamma fzero fsolve fminsearch optimset roots clock cputime date datestr now error end
+    get_param_by_name M_ oo_ options_
+"""
+_PURE = {*FUNCTIONS, *_PURE_NAMES.split()}
 
 _STRUCTURES = ("M_", "oo_", "options_", "estim_params_", "bayestopt_")
 _OPTIONS_OF_THE_MODEL = {

@@ -44,7 +44,7 @@ class Command:
 
 
 def split_at_commas(statement: Statement, start: int = 0) -> tuple[list[Statement], int]:
-    """The pieces from ``start`` to the end, or to a bracket that closes none of their own; and the position after it."""
+    """The pieces from ``start`` to the end, or to a bracket that none of them opened; and the position after it."""
     pieces = []
     depth = 0
     for match in _IN_OPTIONS.finditer(statement.text, start):

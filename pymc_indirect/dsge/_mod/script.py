@@ -57,7 +57,7 @@ class Script:
             name: value for name, value in supplied.items() if outline.kind(name) == "parameters"
         }
         self.workspace: dict[str, Value] = dict(supplied)
-        self.assigned: set[str] = set()
+        self.assigned: dict[str, Statement] = {}
         self.looked_up: set[str] = set()
         self.initial: dict[str, Setting] = {}
         self.sizes: dict[str, tuple[str, Setting]] = {}
@@ -127,7 +127,7 @@ class Script:
         if self._open:
             value = Unknown(statement, f'this runs only as MATLAB\'s "{self._open[-1]}" decides')
         values[name] = self._supplied.get(name, value)
-        self.assigned.add(name)
+        self.assigned[name] = statement
 
     def _assign(self, statement: Statement) -> None:
         name, expression = assignment(statement)
