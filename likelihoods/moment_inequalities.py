@@ -102,8 +102,8 @@ class MomentInequalities(InequalityBlock):
             else self.state("instruments", values, derived=False)
         )
         z = z.reshape((z.shape[0], width))
-        columns = [rows[:, i] * z[:, j] for i in range(len(names)) for j in range(width)]
-        return pt.stack(columns, axis=1), [f"{name} x {other}" for name in names for other in self._instrument_names]
+        products = pt.concatenate([rows[:, i : i + 1] * z for i in range(len(names))], axis=1)
+        return products, [f"{name} x {other}" for name in names for other in self._instrument_names]
 
     def prepare(self) -> None:
         count = len(first_finite(tensor_trials(self.tensor("rows"), self.model), self.label))

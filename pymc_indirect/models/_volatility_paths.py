@@ -72,18 +72,18 @@ def jump_sizes(uniforms: Array, chance: float, mean: float, sd: float) -> Array:
 def diffusion(
     normals: Array,
     start: Array,
-    jumps: Array,
-    drift: float,
+    days: int,
+    intervals: int,
     reversion: float,
     level: float,
     volatility: float,
     leverage: float,
 ) -> Array:
-    """Euler steps for intraday returns shaped like ``jumps``, (replications, days, intervals).
+    """Euler steps for intraday returns without drift or jumps, of shape (replications, days, intervals).
 
     ``normals`` has shape (replications, 2, steps), and ``start`` holds one normal a path.
     """
-    count, days, intervals = jumps.shape
+    count = len(normals)
     steps = normals.shape[2]
     steps_per_interval = steps // (days * intervals)
     dt = days / steps
@@ -92,7 +92,7 @@ def diffusion(
     stationary = volatility / np.sqrt(2 * reversion)
     spread = stationary * np.sqrt(-np.expm1(-2 * reversion * dt))  # the exact transition of log variance
     common, own = spread * leverage, spread * np.sqrt(1 - leverage**2)
-    out = jumps.copy().reshape(count, -1)
+    out = np.empty((count, days * intervals))
     sd = np.empty(steps)
     for s in range(count):
         deviation = stationary * start[s]
@@ -105,5 +105,5 @@ def diffusion(
             total = 0.0
             for t in range(i * steps_per_interval, (i + 1) * steps_per_interval):
                 total += sd[t] * price[t]
-            out[s, i] += root_dt * total + drift / intervals
-    return out.reshape(jumps.shape)
+            out[s, i] = root_dt * total
+    return out.reshape(count, days, intervals)

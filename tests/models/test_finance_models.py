@@ -82,3 +82,13 @@ def test_threads_change_nothing(monkeypatch):
         with as_task():
             serial = call()
         np.testing.assert_array_equal(call(), serial)
+
+
+def test_heavy_tails_and_a_daily_pattern_lower_bipower_variation_as_jumps_would():
+    steady = (0.0, 1.0, 0.0, 1e-6, 0.0, 0.0, 1.0, 0.0)  # unit variance, and no jump
+    _, variance, bipower = pmi.models.jump_diffusion(20_000, heavy_tails=True).simulate(*steady, 0.4, random_seed=0).T
+    np.testing.assert_allclose([variance.mean(), bipower.mean()], [1, np.exp(-(0.4**2))], rtol=0.01)
+    _, variance, bipower = pmi.models.jump_diffusion(20_000, pattern=[1, 9] * 20).simulate(*steady, random_seed=0).T
+    np.testing.assert_allclose([variance.mean(), bipower.mean()], [1, 3 / 5], rtol=0.01)
+    with pytest.raises(pmi.errors.InputError, match="40 positive variances"):
+        pmi.models.jump_diffusion(10, pattern=[1, 2])

@@ -13,6 +13,7 @@ from pymc_indirect._fitting.calibration.local_model import LocalBlock, Weighting
 from pymc_indirect._fitting.linearization import Linearization, trend_width
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._numerics import differences, linalg
+from pymc_indirect._numerics.bounds import Box
 from pymc_indirect._numerics.constants import TINY
 from pymc_indirect._typing import Array
 from pymc_indirect.typing import Values
@@ -24,7 +25,14 @@ _SMOOTH_STEP = 0.05
 """Of first differences, in standard errors given the other parameters."""
 
 _CURVATURE_STEP = 0.25
-"""The same for second differences."""
+"""Of second differences, in standard errors along the estimate's own axes."""
+
+_SHARE_OF_ROOM = 0.45
+"""Two steps together stay within the bounds."""
+
+_LARGEST_BEND = 0.1
+"""The curvature is the misfit times the bend of the moments within a standard error. A sharper bend than this is a sign
+of weak identification, and says nothing about the interval's far ends."""
 
 _PROBE = 1e-3
 """The change in t by which the estimator's response to it is found."""
@@ -107,11 +115,27 @@ class Neighbourhood:
         if not self.misfits or not inside or self.problem.jagged:
             return np.zeros_like(self.hessian)
         weighted = local.root.T @ local.root @ local.standardized
-        steps = _CURVATURE_STEP * np.where(self.unit_steps > 0, self.unit_steps, box.scale)
+        # Along a ridge, steps by coordinate would magnify a simulator's roughness into a curvature that narrows it.
+        reach = (np.abs(self.axes) / box.distance_to_bound(local.x)[:, None]).max(axis=0)
+        steps = np.minimum(_CURVATURE_STEP, _SHARE_OF_ROOM / np.maximum(reach, TINY))
+        size = len(steps)
         _, second = differences.quadratic_model(
-            lambda points: local.criterion.standardized(points) @ weighted, local.x, steps, box
+            lambda moves: local.criterion.standardized(local.x + moves @ self.axes.T) @ weighted,
+            np.zeros(size),
+            steps,
+            Box(np.full(size, -np.inf), np.full(size, np.inf), np.ones(size)),
         )
-        return second
+        units = np.where(self.errors > 0, self.errors, 1.0)
+        to_axes = np.linalg.pinv(self.axes / units[:, None]) / units
+        return to_axes.T @ self._credible(second) @ to_axes
+
+    def _credible(self, curvature: Array) -> Array:
+        """Limits the part of a curvature, along the axes, that would narrow the intervals."""
+        root = linalg.root(self.axes.T @ self.hessian @ self.axes)
+        inverse = np.linalg.pinv(root)
+        ratios, directions = np.linalg.eigh(inverse.T @ curvature @ inverse)
+        limit = _LARGEST_BEND * np.linalg.norm(self.local.standardized)
+        return root.T @ (directions * np.minimum(ratios, limit)) @ directions.T @ root
 
     @cached_property
     def curvature(self) -> Array:
