@@ -25,7 +25,9 @@ params = economy.calibration
 solution = economy.solve(**params)
 
 # The errors are linear in the data, so a wedge in the errors is added to the data through this matrix's inverse.
-to_errors = np.column_stack([errors_at(params, unit.reshape(PERIODS, -1)).ravel() for unit in np.eye(PERIODS * len(SERIES))])
+to_errors = np.column_stack(
+    [errors_at(params, unit.reshape(PERIODS, -1)).ravel() for unit in np.eye(PERIODS * len(SERIES))]
+)
 error_sds = errors_at(params, solution.simulate(20_000, SERIES, random_seed=0)).std(axis=0)
 sizes = -STRENGTH * error_sds * np.isin(SERIES, depressed)
 truth = pd.Series(sizes * stats.norm.ppf(np.linspace(*SHARES, 10_001)).mean(), SERIES)[depressed]

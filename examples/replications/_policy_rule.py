@@ -1,13 +1,7 @@
-"""A policy rule estimated with and without proxies and surveys, 1981 to 2006 (Tryphonides, chapter 4).
-
-The arguments are CSV files of FRED-QD, the Survey of Professional Forecasters' medians, and Michigan's inflation
-expectations. Series are in percent a quarter, less a linear trend. The thesis' priors are kept, except that standard
-deviations are half-normal, since it does not state its units; it also uses a purchasing managers' index.
-"""
+"""The data and the model of Tryphonides (2016, chapter 4). The script's first three arguments are the files."""
 
 import sys
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -41,7 +35,7 @@ RULE = ["rho_i", "phi_pi", "phi_pi_e", "phi_y", "phi_y_e"]
 dsge = pmi.models.hybrid_policy_rule()
 
 
-def estimate(extra, *, looks_ahead=True):
+def build(extra, *, looks_ahead=True):
     with pm.Model() as model:
         params = {"sigma": pm.TruncatedNormal("sigma", 2, 0.75, lower=0), "beta": pm.Beta("beta", 98, 2)}
         params |= {"vartheta": pm.TruncatedNormal("vartheta", 4, 1.25, lower=0), "xi": pm.Beta("xi", 4, 2)}
@@ -69,26 +63,4 @@ def estimate(extra, *, looks_ahead=True):
         block = StateSpace(
             "us", solution, observed=data[["x", "pi", "i", *extra]], indicators=indicators, measurement_error=errors
         )
-        idata = pmi.sample(500, random_seed=0, progressbar=False)
-        return model, block, idata, solution.irf(12, ["x", "pi", "i"], "e3", at=idata)
-
-
-tables, responses = {}, {}
-for label, extra in {"three series": {}, "proxies": PROXIES, "surveys": SURVEYS, "all": PROXIES | SURVEYS}.items():
-    model, block, idata, responses[label] = estimate(extra)
-    tables[label] = az.summary(idata, var_names=[*RULE, "xi", "sigma_3"], round_to=3)[["mean", "sd"]]
-    smoothed, forecast = block.smooth(idata, draws=50).sel(variable="pi"), block.forecast(idata, 4, draws=50)
-    print(
-        f"{label}: smoothed inflation has sd {smoothed['sd'].mean():.3f}; forecasts",
-        forecast["mean"].sel(variable="pi").values.round(2),
-    )
-    if not extra:
-        # Marginal likelihoods compare models of the same series, never sets of series.
-        backward = estimate({}, looks_ahead=False)
-        evidence = {"hybrid rule": (idata, model), "backward rule": (backward[2], backward[0])}
-        print(
-            pd.DataFrame({k: pmi.marginal_likelihood(d, model=m) for k, (d, m) in evidence.items()}).round(2),
-            flush=True,
-        )
-print(pd.concat(tables, axis=1).to_string())
-pmi.dsge.plot_irf(responses).savefig("extra_indicators.png")
+    return model, block, solution

@@ -1,11 +1,9 @@
 """Table 2 of Kormilitsina and Nekipelov (2016): coverage of raw and corrected 95% intervals across scales."""
 
-import sys
-
 import numpy as np
 import pandas as pd
 import pymc as pm
-from common import show, start
+from _shared import data_sets, show
 
 import pymc_indirect as pmi
 from pymc_indirect.likelihoods import GMM
@@ -53,9 +51,8 @@ def study(weights: str, replications: int) -> pd.Series:
 
 
 if __name__ == "__main__":
-    start()
     for weights in ("identity", "optimal"):
-        coverage, columns = study(weights, int(sys.argv[1]) if sys.argv[1:] else 1000), {}
+        coverage, columns = study(weights, data_sets(1000)), {}
         for name in ("a", "s2"):
             columns[name, "raw"] = [coverage[f"{scale} raw", name] for scale in SCALES]
             columns[name, "raw, printed"] = PRINTED_RAW[weights, name]
