@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import gaussian_kde
 
-from pymc_indirect.typing import Array, Figure
+from pymc_indirect.typing import Array, Axes, Figure
 
 _SHARES = (0.95, 0.8, 0.5)
 _PLOTTED_RANGE = (0.001, 0.999)
@@ -15,12 +15,15 @@ _GRID_POINTS = {1: 300, 2: 70}
 
 
 def draw(
-    tables: Mapping[str, pd.DataFrame], columns: Sequence[str], density: Callable[[str, Array], Array] | None
+    tables: Mapping[str, pd.DataFrame],
+    columns: Sequence[str],
+    density: Callable[[str, Array], Array] | None,
+    ax: "Axes | None",
 ) -> Figure:
     """Without an exact ``density(label, points)``, as for a marginal, the weighted nodes are smoothed."""
     from matplotlib import pyplot as plt
 
-    figure, axes = plt.subplots(figsize=(5.5, 4), layout="constrained")
+    figure, axes = plt.subplots(figsize=(5.5, 4), layout="constrained") if ax is None else (ax.figure, ax)
     ends = np.vstack(
         [
             np.quantile(
@@ -45,5 +48,8 @@ def draw(
         axes.plot([], [], style, color=color, label=label)  # contours make no legend entry
     axes.set(xlabel=columns[0], ylabel=columns[1] if len(columns) > 1 else "density")
     title = "50%, 80% and 95% regions" if len(columns) > 1 else None
-    figure.legend(frameon=False, title=title, loc="outside lower center", ncols=2)
+    if ax is None:
+        figure.legend(frameon=False, title=title, loc="outside lower center", ncols=2)
+    else:
+        ax.legend(frameon=False, title=title)
     return figure

@@ -14,7 +14,7 @@ from pymc_indirect.covariance import Estimator, resolve
 from pymc_indirect.data import Layout, as_array, as_pandas, match_labels, read
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops import Projection, as_parameter, current_value, is_tensor, trial_values, values_at
-from pymc_indirect.typing import Array, Data, Figure, Parameter, Seed, Tensor, Values
+from pymc_indirect.typing import Array, Axes, Data, Figure, Parameter, Seed, Tensor, Values
 
 from . import _contours
 from ._limits import ROWS_SHOWN
@@ -269,7 +269,13 @@ class ExponentialTilting(LikelihoodBlock):
         return np.exp(np.nan_to_num(logs[:, row if logs.shape[1] > 1 else 0], nan=-np.inf, neginf=-np.inf))
 
     def plot_counterfactual(
-        self, at: Any, changes: Mapping[str, Any], *, row: int = -1, columns: Sequence[str] | None = None
+        self,
+        at: Any,
+        changes: Mapping[str, Any],
+        *,
+        row: int = -1,
+        columns: Sequence[str] | None = None,
+        ax: "Axes | None" = None,
     ) -> Figure:
         """A figure of :meth:`distribution` before and after ``changes``, as contours over two ``columns``."""
         cases = {"estimate": None, ", ".join(f"{name} = {value}" for name, value in changes.items()): changes}
@@ -279,5 +285,5 @@ class ExponentialTilting(LikelihoodBlock):
         tables = {label: self.distribution(at, case, row=row) for label, case in cases.items()}
         exact = columns == self._layout.variables and self._dimension == len(columns)
         return _contours.draw(
-            tables, columns, (lambda key, x: self.density(x, at, cases[key], row=row)) if exact else None
+            tables, columns, (lambda key, x: self.density(x, at, cases[key], row=row)) if exact else None, ax
         )

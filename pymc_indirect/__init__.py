@@ -25,6 +25,7 @@ from pymc_indirect._studies.bootstrap import bootstrap
 from pymc_indirect._studies.coverage import CoverageCheck, check_coverage
 from pymc_indirect._studies.monte_carlo import monte_carlo
 from pymc_indirect._studies.results import MonteCarlo
+from pymc_indirect._tables import Table
 from pymc_indirect.diagnostics.comparison import Comparison, compare
 from pymc_indirect.diagnostics.report import Diagnosis, diagnose
 from pymc_indirect.sets._bounds import identified_set
@@ -52,6 +53,7 @@ __all__ = [
     "SimulatedBlock",
     "Simulator",
     "StrengthSelection",
+    "Table",
     "add_statistics",
     "auxiliary",
     "blocks",

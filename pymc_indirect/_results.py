@@ -6,12 +6,13 @@ from textwrap import fill
 
 import pandas as pd
 
-_TEXT_WIDTH = 100
+from pymc_indirect._tables import TEXT_WIDTH
+
 _HTML_FACT = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
 
 
 def _number(value: float) -> str:
-    return f"{value:.5g}"
+    return f"{value:.4g}"
 
 
 class Summary(str):
@@ -31,10 +32,10 @@ class Summary(str):
         """A title, a line for each fact, the tables under their headings, and notes that each start with ``kind``."""
         width = max(map(len, facts), default=0) + 2
         lines = [
-            fill(f"{key:<{width}}{value}", _TEXT_WIDTH, subsequent_indent=" " * width) for key, value in facts.items()
+            fill(f"{key:<{width}}{value}", TEXT_WIDTH, subsequent_indent=" " * width) for key, value in facts.items()
         ]
         bodies = [f"{name}\n{table.to_string(float_format=_number)}".lstrip("\n") for name, table in tables.items()]
-        remarks = [fill(f"{kind}: {note}", _TEXT_WIDTH, subsequent_indent="  ") for note in notes]
+        remarks = [fill(f"{kind}: {note}", TEXT_WIDTH, subsequent_indent="  ") for note in notes]
         paragraphs = ["\n".join([title, *lines]), *bodies, "\n".join(remarks)]
         summary = cls("\n\n".join(filter(None, paragraphs)))
 

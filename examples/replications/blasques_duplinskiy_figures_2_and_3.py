@@ -16,6 +16,8 @@ from pymc_indirect.likelihoods import IndirectInference
 
 TRUTH = {"alpha": 0.33, "beta": 0.99, "rho": 0.95}
 SIGMA = 0.0104
+MOST_PERSISTENT = 0.999
+"""Nearer to one, technology's stationary variance is so large that simulated levels overflow."""
 
 
 def statistics(data):
@@ -33,7 +35,11 @@ def risk_averse_economy(rng):
 crra, simulator = pmi.models.crra_business_cycle(), pmi.models.real_business_cycle(250)
 data = risk_averse_economy if "misspecified" in sys.argv else None
 with pm.Model():
-    alpha, beta, rho = pm.Uniform("alpha", 0.05, 0.65), pm.Uniform("beta", 0.5, 1.5), pm.Uniform("rho", 0.7, 1)
+    alpha, beta, rho = (
+        pm.Uniform("alpha", 0.05, 0.65),
+        pm.Uniform("beta", 0.5, 1.5),
+        pm.Uniform("rho", 0.7, MOST_PERSISTENT),
+    )
     IndirectInference(
         "economy",
         simulator,

@@ -81,6 +81,7 @@ def build_fit(
         evaluations=counts.evaluations,
         failures=counts.failures,
         emulated=problem.budgeted,
+        nobs={block.name: int(block.nobs) for block in problem.blocks},
         notes=tuple(note.message for note in notes),
         details=details,
     )

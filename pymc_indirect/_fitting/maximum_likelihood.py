@@ -93,6 +93,7 @@ def maximize_likelihood(
         failures=counts.failures,
         notes=tuple(note.message for note in notes),
         details=details,
+        nobs={block.name: np.size(term) for block, term in zip(problem.likelihoods, terms, strict=True)},
     )
     return result, notes
 

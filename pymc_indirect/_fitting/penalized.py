@@ -64,7 +64,7 @@ class PenaltyEffect:
         return pd.Series(self._bias + self._bias_jacobian @ (true.to_numpy() - self._estimate), true.index, name="bias")
 
     def regime(self, null: Mapping[str, float] | pd.Series | None = None) -> int:
-        """The case of Theorem 3, from 1 to 4. Without ``null``, the penalty is not taken to be centred at the truth."""
+        """Which limit law applies, from 1 to 4, as in Theorem 3 of Blasques and Duplinskiy (2018)."""
         curved = self.decay <= 0 and bool(np.abs(self.share).max() > _NEGLIGIBLE_SHARE)
         errors = np.sqrt(np.diag(self.cov))
         centred = null is not None and bool((np.abs(self.bias(null)) <= _NEGLIGIBLE_BIAS * errors + _ROUNDING).all())
@@ -76,9 +76,9 @@ class PenaltyEffect:
     def describe(self) -> str:
         """The regime in words, for summaries."""
         regime = self.regime()
-        text = f"{regime} of Theorem 3, {REGIMES[regime]}"
+        text = f"{regime} of Blasques and Duplinskiy's four: {REGIMES[regime]}"
         if regime in (2, 4):
-            text += f"; {regime - 1}, without bias, if the penalty is flat at the true values"
+            text += f". If the penalty is centred at the true values there is no bias, which is regime {regime - 1}"
         if self.decay < _ROOT_N_DECAY:
             text += ". Otherwise the bias outgrows the standard errors as n rises"
         return text

@@ -20,7 +20,7 @@ from pymc_indirect._runtime.workers import Workers
 from pymc_indirect._typing import Array
 from pymc_indirect._validation import count
 from pymc_indirect.errors import InputError
-from pymc_indirect.typing import Figure, Model
+from pymc_indirect.typing import Axes, Figure, Model
 
 _LARGEST_GRID = 400
 """With more combinations of strengths than this, one term is searched at a time."""
@@ -38,10 +38,12 @@ class StrengthSelection:
     scores: pd.Series
     """The score, or the root mean squared forecast error, of each candidate that was tried."""
 
-    def plot(self) -> Figure:
+    def plot(self, ax: "Axes | None" = None) -> Figure:
         """The scores against the strength; with one a term, along each term from the best. Returns the figure."""
         if not isinstance(self.strength, dict):
-            return plots.along_strengths(self.scores.to_frame(), {self.scores.name: self.strength})
+            return plots.along_strengths(self.scores.to_frame(), {self.scores.name: self.strength}, ax=ax)
+        if ax is not None:
+            raise InputError("This plot has a panel for each term of the penalty, so it cannot go into one ax.")
         tried = self.scores.index.to_frame()
         best = pd.Series(self.strength)
         slices = {}

@@ -9,11 +9,19 @@ from scipy import special
 
 from pymc_indirect._fitting.penalized import PenaltyEffect
 from pymc_indirect._fitting.wald import Restriction, restriction_function, wald
+from pymc_indirect._messages import quoted
 from pymc_indirect._results import Summarized, Summary
-from pymc_indirect._validation import probability
+from pymc_indirect._tables import Table, aligned, cell, first_column, number_format, pvalue_cell
+from pymc_indirect._validation import count, probability
 from pymc_indirect.auxiliary import AuxiliaryFit
+from pymc_indirect.errors import InputError
 
 J_NULL = "the model matches all statistics"
+
+_SUMMARY_DIGITS = 4
+
+_NORMAL_DF = 1e4
+"""More degrees of freedom than this are shown as infinite."""
 
 _VISIBLE_BIAS = 1e-6
 """In standard errors. A smaller correction is rounding error."""
@@ -24,8 +32,11 @@ class ChiSquareTest:
     """A test whose statistic is chi-squared with ``df`` degrees of freedom under ``null``."""
 
     stat: float
+    """The test statistic."""
     df: int
+    """Its degrees of freedom."""
     null: str
+    """The hypothesis, in words."""
     invalid: str | None = None
     """Why the test does not apply, if it does not; ``pvalue`` is then NaN."""
     variance_df: float = np.inf
@@ -33,6 +44,7 @@ class ChiSquareTest:
 
     @property
     def pvalue(self) -> float:
+        """The chance of a statistic at least this large, if the null is true."""
         if self.invalid:
             return np.nan
         if np.isinf(self.variance_df):
@@ -57,18 +69,23 @@ class Fit(Summarized):
     """A classical estimate with sandwich standard errors. It holds no model, and pickles."""
 
     params: pd.Series
+    """The estimate, by parameter. Elements of a vector are labelled as in ``beta[educ]``."""
     cov: pd.DataFrame
     """The covariance of the estimate. A parameter that the data do not identify has infinite variance."""
     j_test: ChiSquareTest
+    """Hansen's test of whether the model can match all the statistics at once."""
     statistics: pd.DataFrame
     """For each statistic: the discrepancy g and its standard deviation, and both sides where a block has them."""
     criterion: float
     """The sum over blocks of n g'Wg; or, if all are likelihoods, minus twice their log."""
     converged: bool
+    """Whether the search ended at an optimum."""
     evaluations: int
+    """How many parameter values it tried."""
     failures: int
     """How many evaluations of the search gave no finite statistics."""
     notes: tuple[str, ...] = ()
+    """The warnings that the fit gave."""
     details: Mapping[str, str] = field(default_factory=dict)
     """How the fit was made: blocks, seeds, optimiser and variance formula."""
     replicates: pd.DataFrame | None = None
@@ -83,6 +100,8 @@ class Fit(Summarized):
 
     emulated: bool = False
     """Whether a block has a budget, so that the errors and the checks on them rest on an emulator."""
+    nobs: Mapping[str, int] | None = None
+    """The sample size of each block."""
 
     @property
     def std_errors(self) -> pd.Series:
@@ -95,15 +114,20 @@ class Fit(Summarized):
         Under a penalty they take it to be centred at the truth, except for the parameters that it identifies,
         whose intervals come from the data alone.
         """
+        centre, errors = self._basis_of_intervals()
+        tail = (1 + probability(prob)) / 2
+        quantile = special.ndtri(tail) if self.calibration is None else special.stdtrit(self.calibration["df"], tail)
+        margin = quantile * errors
+        return pd.DataFrame({"lower": centre - margin, "upper": centre + margin})
+
+    def _basis_of_intervals(self) -> tuple[pd.Series, pd.Series]:
+        """Their centres and standard errors."""
         centre, errors = self._centre, self.std_errors
         if self.penalty is not None:
             from_data_alone = centre.index.isin(self.penalty.identified) | np.isinf(errors)
             centre = centre.mask(from_data_alone, self.penalty.debiased)
             errors = errors.mask(from_data_alone, self._data_errors)
-        tail = (1 + probability(prob)) / 2
-        quantile = special.ndtri(tail) if self.calibration is None else special.stdtrit(self.calibration["df"], tail)
-        margin = quantile * errors
-        return pd.DataFrame({"lower": centre - margin, "upper": centre + margin})
+        return centre, errors
 
     @property
     def _centre(self) -> pd.Series:
@@ -135,15 +159,76 @@ class Fit(Summarized):
 
     def summary(self, prob: float = 0.95) -> Summary:
         """Estimates, intervals and how they were made, as text that notebooks show as HTML."""
-        interval = self.conf_int(prob).add_suffix(f" {100 * prob:g}%")
-        table = pd.concat([self.params.rename("estimate"), self.std_errors, interval], axis=1)
+        extra = {}
         if self.calibration is not None:
-            table = pd.concat([table, self.calibration[["df", "asymptotic error"]].round({"df": 1})], axis=1)
-            if (np.abs(self._centre - self.params) > _VISIBLE_BIAS * self.std_errors).any():
-                table.insert(1, "bias-corrected", self._centre)
+            extra["asymptotic error"] = self.calibration["asymptotic error"]
         if self.penalty is not None:
-            table.loc[self.penalty.identified, "std_error"] = np.nan
-            table = pd.concat([table, self._data_errors, self.penalty.share.round(3).rename("penalty's share")], axis=1)
-        return Summary.build(
-            "Classical estimate", {**self.details, "J test": str(self.j_test)}, {"": table}, self.notes
-        )
+            extra["data-only error"] = self._data_errors
+        cells, explanations = self._cells(prob, _SUMMARY_DIGITS, extra)
+        if self.calibration is not None:
+            cells["df"] = [f"{df:.1f}" if df < _NORMAL_DF else "inf" for df in self.calibration["df"]]
+        if self.penalty is not None:
+            cells["penalty's share"] = [cell(share, ".3f") for share in self.penalty.share]
+        facts = {**self.details, "J test": str(self.j_test)}
+        return Summary.build("Classical estimate", facts, {"": aligned(cells)}, [*self.notes, *explanations])
+
+    def to_table(self, prob: float = 0.95, *, digits: int = 3) -> Table:
+        """The estimates with their standard errors, tests of zero and intervals; and the sample size and J test."""
+        cells, notes = self._cells(prob, count(digits, "digits", 0), {})
+        if self.calibration is not None:
+            notes.append("Standard errors, p-values and intervals are calibrated by a jackknife, with t quantiles.")
+        if self.emulated:
+            notes.append("Standard errors rest on an emulator of the model.")
+        return Table(cells, first_column(self._facts(), cells.columns), notes)
+
+    def statistics_table(self, *, digits: int = 3) -> Table:
+        """The matched statistics in the data and in the model, and how far apart they are."""
+        if self.statistics.empty:
+            raise InputError("This fit matches no statistics, since it maximises a likelihood.")
+        headings = {"observed": "data", "implied": "model", "discrepancy": "difference", "sd": "std. error"}
+        numbers = self.statistics[[name for name in headings if name in self.statistics]].dropna(axis=1, how="all")
+        rows = []
+        for _, row in numbers.iterrows():
+            form = number_format(row["sd"], count(digits, "digits", 0))
+            rows.append(
+                [*(cell(value, form) for value in row), cell(row["discrepancy"] / (row["sd"] or np.nan), "z.2f")]
+            )
+        cells = pd.DataFrame(rows, numbers.index, [*(headings[name] for name in numbers), "ratio"])
+        note = "The standard error is that of the difference at known parameters, and the ratio is of these two."
+        return Table(cells, first_column(self._facts(), cells.columns), [note])
+
+    def _facts(self) -> dict[str, str]:
+        sizes = self.nobs or {}
+        facts = {"n" if len(sizes) == 1 else f"n, {name}": str(size) for name, size in sizes.items()}
+        if not (test := self.j_test).invalid:
+            facts |= {"J statistic": f"{test.stat:.2f}", "df": str(test.df), "p-value": pvalue_cell(test.pvalue)}
+        return facts
+
+    def _cells(self, prob: float, digits: int, extra: Mapping[str, pd.Series]) -> tuple[pd.DataFrame, list[str]]:
+        """The formatted estimates, and sentences that explain any interval which is not centred at its estimate."""
+        centre, errors = self._basis_of_intervals()
+        columns, notes = {"estimate": self.params}, []
+        is_moved = np.abs(centre - self.params) > _VISIBLE_BIAS * errors
+        if self.penalty is not None and len(
+            held := centre.index[is_moved | centre.index.isin(self.penalty.identified)]
+        ):
+            columns["interval's centre"] = centre
+            notes.append(
+                f"The penalty holds the estimate of {quoted(held)} in place, so its spread says nothing about the "
+                "truth. The standard error, test and interval there are those of the data alone, and may exclude the "
+                "estimate."
+            )
+        elif is_moved.any():
+            columns["bias-corrected"] = centre
+            notes.append("Tests and intervals are centred at the bias-corrected estimate.")
+        columns["std_error"] = errors
+        ends = self.conf_int(prob).add_suffix(f" {100 * prob:g}%")
+        z = centre / errors.where(np.isfinite(errors) & (errors > 0))
+        tails = special.ndtr(-z.abs()) if self.calibration is None else special.stdtr(self.calibration["df"], -z.abs())
+        forms = [number_format(error, digits) for error in errors]
+
+        def formatted(named: Mapping[str, pd.Series]) -> dict[str, list[str]]:
+            return {name: list(map(cell, values, forms)) for name, values in named.items()}
+
+        tests = {"z": [cell(value, "z.2f") for value in z], "p": [pvalue_cell(2 * tail) for tail in tails]}
+        return pd.DataFrame(formatted(columns) | tests | formatted({**ends, **extra}), self.params.index), notes

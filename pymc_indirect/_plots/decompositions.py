@@ -31,12 +31,12 @@ def plot_variance_decomposition(shares: xr.DataArray, ax: "Axes | None" = None) 
     """
     shares = _checked(shares, {"variable", "shock"}, "plot_variance_decomposition", "variance_decomposition")
     if "horizon" in shares.dims:
-        figure, panels = figures.panels(list(shares["variable"].values))
+        figure, panels = figures.panels(list(shares["variable"].values), ax)
         tables = [shares.sel(variable=name).transpose("horizon", "shock").to_pandas() for name in shares["variable"]]
     else:
         tables = [shares.transpose("variable", "shock").to_pandas()]
-        ax = ax or figures.subplots(size=(6.0, _ROW_HEIGHT * len(tables[0]) + 1))[1][0, 0]
-        figure, panels = ax.figure, [ax]
+        figure, axes = figures.single(ax, (6.0, _ROW_HEIGHT * len(tables[0]) + 1))
+        panels = [axes]
     for axes, table in zip(panels, tables, strict=True):
         left = np.zeros(len(table))
         for position, (shock, column) in enumerate(table.fillna(0.0).items()):
@@ -44,7 +44,7 @@ def plot_variance_decomposition(shares: xr.DataArray, ax: "Axes | None" = None) 
             left = left + column.to_numpy()
         figures.label_rows(axes, list(table.index))
         axes.set(xlim=(0, 1), xlabel="share of the variance", ylabel="horizon" if "horizon" in shares.dims else "")
-    figures.legend(figure)
+    figures.legend(figure, ax)
     return figure
 
 
@@ -72,5 +72,5 @@ def plot_shock_decomposition(contributions: xr.DataArray, ax: "Axes | None" = No
             above, below = above + up, below + down
         axes.plot(time, table.sum(axis=1), color="black", linewidth=figures.THIN, label="total")
         axes.set(title=figures.literal(name), ylabel="less the steady state")
-    figures.legend(panels[0].figure)
+    figures.legend(panels[0].figure, ax)
     return panels[0].figure

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pymc_indirect._numerics.constants import NORMAL_95
 from pymc_indirect._plots import figures
-from pymc_indirect.typing import Figure
+from pymc_indirect.typing import Axes, Figure
 
 _DARK_CELL = 0.6
 """Beyond this share of the colour scale, a cell is dark enough to need white text."""
@@ -18,9 +18,8 @@ _HISTOGRAM_RANGE = (0.002, 0.998)
 _LEAST_WIDTH = 1e-12
 
 
-def statistics(table: pd.DataFrame) -> Figure:
-    figure, grid = figures.subplots(size=(6.5, 0.24 * len(table) + 0.9))
-    axes = grid[0, 0]
+def statistics(table: pd.DataFrame, ax: "Axes | None") -> Figure:
+    figure, axes = figures.single(ax, (6.5, 0.24 * len(table) + 0.9))
     rows = np.arange(len(table))
     margin = NORMAL_95 * table["discrepancy"].div(table["z"]).abs().fillna(0) / table["sd"]
     axes.barh(rows, 2 * margin, left=-margin, color=figures.BAND, label="95% range if the model is right")
@@ -30,13 +29,12 @@ def statistics(table: pd.DataFrame) -> Figure:
     axes.set_xlim(*np.array([-1.08, 1.08]) * max(2.0, (table["discrepancy"] / table["sd"]).abs().max()))
     figures.label_rows(axes, list(table.index))
     axes.set_xlabel("standard deviations of the statistic")
-    figures.legend(figure)
+    figures.legend(figure, ax)
     return figure
 
 
-def sensitivity(table: pd.DataFrame) -> Figure:
-    figure, grid = figures.subplots(size=(0.75 * len(table) + 3.2, 0.28 * table.shape[1] + 1.1))
-    axes = grid[0, 0]
+def sensitivity(table: pd.DataFrame, ax: "Axes | None") -> Figure:
+    figure, axes = figures.single(ax, (0.75 * len(table) + 3.2, 0.28 * table.shape[1] + 1.1))
     limit = max(1.0, np.nanmax(table.abs().fillna(0)))
     image = axes.imshow(table.T, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
     for (i, j), value in np.ndenumerate(table.to_numpy()):
@@ -44,7 +42,7 @@ def sensitivity(table: pd.DataFrame) -> Figure:
         axes.text(i, j, f"{value:z.2f}", ha="center", va="center", fontsize=8, color=color)
     axes.set_xticks(range(len(table)), map(figures.literal, table.index), rotation=30, ha="right")
     figures.label_rows(axes, list(table.columns))
-    figure.colorbar(image, label="standard errors per sd")
+    figure.colorbar(image, ax=axes, label="standard errors per sd")
     return figure
 
 
@@ -67,18 +65,20 @@ def binding(curves: Mapping[str, pd.DataFrame], table: pd.DataFrame, estimate: p
     return figure
 
 
-def slices(curves: Mapping[str, pd.Series]) -> Figure:
-    figure, panels = figures.panels(list(curves))
+def slices(curves: Mapping[str, pd.Series], ax: "Axes | None") -> Figure:
+    figure, panels = figures.panels(list(curves), ax)
     for axes, curve in zip(panels, curves.values(), strict=True):
         axes.plot(curve)
         axes.axhline(0, color=figures.FAINT, linewidth=figures.THIN, zorder=0)
-    figure.supylabel("rise in the criterion", fontsize="medium")
+    panels[0].set_ylabel("rise in the criterion")
     return figure
 
 
-def draws(samples: Mapping[str, pd.DataFrame], estimate: pd.Series | None, errors: pd.Series | None) -> Figure:
+def draws(
+    samples: Mapping[str, pd.DataFrame], estimate: pd.Series | None, errors: pd.Series | None, ax: "Axes | None"
+) -> Figure:
     names = list(next(iter(samples.values())))
-    figure, panels = figures.panels(names)
+    figure, panels = figures.panels(names, ax)
     for axes, name in zip(panels, names, strict=True):
         for label, table in samples.items():
             low, high = table[name].quantile(_HISTOGRAM_RANGE)
@@ -92,5 +92,5 @@ def draws(samples: Mapping[str, pd.DataFrame], estimate: pd.Series | None, error
             axes.set_xlim(limits)
         axes.set_yticks([])
         axes.locator_params("x", nbins=4)
-    figures.legend(figure)
+    figures.legend(figure, ax)
     return figure

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from pymc_indirect._numerics.constants import ceil_div
+from pymc_indirect.errors import InputError
 from pymc_indirect.typing import Axes, Figure
 
 MUTED = "0.4"
@@ -37,8 +38,25 @@ def subplots(
     return plt.subplots(rows, columns, figsize=figsize, squeeze=False, layout="constrained", **options)
 
 
-def panels(titles: Sequence[str]) -> tuple[Figure, list[Axes]]:
+def single(ax: "Axes | None", size: tuple[float, float] = _AXES_SIZE) -> tuple[Figure, Axes]:
+    """The user's axes, or those of a new figure."""
+    axes = subplots(size=size)[1][0, 0] if ax is None else ax
+    return axes.figure, axes
+
+
+def require_one_panel(count: int) -> None:
+    if count > 1:
+        raise InputError(
+            f"This plot has {count} panels, so it cannot go into one ax. Leave ax out, or select one panel."
+        )
+
+
+def panels(titles: Sequence[str], ax: "Axes | None" = None) -> tuple[Figure, list[Axes]]:
     """A figure with one titled pair of axes for each title."""
+    if ax is not None:
+        require_one_panel(len(titles))
+        ax.set_title(literal(titles[0]))
+        return ax.figure, [ax]
     rows = ceil_div(len(titles), _PANELS_PER_ROW)
     figure, grid = subplots(rows, ceil_div(len(titles), rows), _PANEL_SIZE)
     for axes in grid.flat[len(titles) :]:
@@ -53,17 +71,18 @@ def literal(name: Any) -> str:
     return str(name).replace("$", r"\$")
 
 
-def legend(figure: Figure) -> None:
-    """One legend for all axes. Matplotlib's own would drop a user's name that begins with an underscore."""
+def legend(figure: Figure, ax: "Axes | None" = None) -> None:
+    """One for all axes, or for ``ax``. Matplotlib's own would drop a user's name that begins with an underscore."""
     entries = {}
-    for axes in figure.axes:
+    for axes in figure.axes if ax is None else [ax]:
         for artist in [*axes.lines, *axes.patches, *axes.collections, *axes.containers]:
             label = artist.get_label()
             if label and not _AUTOMATIC_LABEL.fullmatch(label):
                 entries[label] = artist
     if not entries:
         return
-    drawn = figure.legend(entries.values(), ["."] * len(entries), loc="outside lower center", ncols=4, frameon=False)
+    options = {"loc": "outside lower center", "ncols": 4} if ax is None else {}
+    drawn = (figure if ax is None else ax).legend(entries.values(), ["."] * len(entries), frameon=False, **options)
     for text, label in zip(drawn.get_texts(), entries, strict=True):
         text.set_text(literal(label))
 

@@ -15,9 +15,9 @@ _LOG_AXIS_RATIO = 30
 """Strengths that span more than this factor get a logarithmic axis."""
 
 
-def scale_scan(variances: Mapping[str, pd.DataFrame], stable: tuple[float, float] | None) -> Figure:
+def scale_scan(variances: Mapping[str, pd.DataFrame], stable: tuple[float, float] | None, ax: "Axes | None") -> Figure:
     names = list(next(iter(variances.values())))
-    figure, panels = figures.panels(names)
+    figure, panels = figures.panels(names, ax)
     for axes, name in zip(panels, names, strict=True):
         for (label, table), style in zip(variances.items(), ["o:", "x--", "s-"], strict=True):
             axes.loglog(table.index, table[name], style, label=label, markersize=4)
@@ -25,7 +25,7 @@ def scale_scan(variances: Mapping[str, pd.DataFrame], stable: tuple[float, float
             axes.axvspan(*stable, color="0.92", zorder=0, label="stable")
         axes.set_xlabel("scale")
     panels[0].set_ylabel("variance")
-    figures.legend(figure)
+    figures.legend(figure, ax)
     return figure
 
 
@@ -36,9 +36,12 @@ def robust_set(stat: xr.DataArray, critical: float, prob: float, axes: "Axes | N
     grids = [stat[dim].values for dim in stat.dims]
     values = np.minimum(stat.values, 100 * critical)  # far above the plot, but finite
     if stat.ndim == 1:
-        axes.plot(grids[0], values)
-        axes.axhline(critical, color=figures.MUTED, linestyle="--")
-        axes.fill_between(grids[0], values, critical, where=values <= critical, interpolate=True, alpha=0.25)
+        axes.plot(grids[0], values, label="S statistic")
+        axes.axhline(critical, color=figures.MUTED, linestyle="--", label="critical value")
+        axes.fill_between(
+            grids[0], values, critical, where=values <= critical, interpolate=True, alpha=0.25, label="the set"
+        )
+        axes.legend(frameon=False)
         axes.set(ylabel="S", ylim=(0, max(4 * critical, 1.5 * values.min())))
     else:
         axes.contourf(*grids, np.sqrt(values.T), levels=[0, np.sqrt(critical)], colors="C0", alpha=0.5)
@@ -47,13 +50,15 @@ def robust_set(stat: xr.DataArray, critical: float, prob: float, axes: "Axes | N
     return axes
 
 
-def along_strengths(table: pd.DataFrame, chosen: Mapping[Any, float] | None, ylabel: str = "") -> Figure:
-    figure, panels = figures.panels(list(table))
+def along_strengths(
+    table: pd.DataFrame, chosen: Mapping[Any, float] | None, ylabel: str = "", ax: "Axes | None" = None
+) -> Figure:
+    figure, panels = figures.panels(list(table), ax)
     positive = table.index[table.index > 0]
     for axes, (name, column) in zip(panels, table.items(), strict=True):
         axes.plot(column.dropna(), ".-", markersize=3)
         if chosen:
-            axes.axvline(chosen[name], color=figures.MUTED, linestyle="--")
+            axes.axvline(chosen[name], color=figures.MUTED, linestyle="--", label="chosen strength")
         if len(positive) > 1 and positive.max() > _LOG_AXIS_RATIO * positive.min():
             axes.set_xscale("log")
             if len(positive) < len(table):
@@ -62,18 +67,19 @@ def along_strengths(table: pd.DataFrame, chosen: Mapping[Any, float] | None, yla
             axes.xaxis.get_major_locator().set_params(numticks=6)
         axes.set_xlabel("strength")
     panels[0].set_ylabel(ylabel)
+    figures.legend(figure, ax)
     return figure
 
 
-def coverage(table: pd.DataFrame, prob: float) -> Figure:
-    figure, grid = figures.subplots(size=(6, 0.3 * len(table) + 0.9))
-    axes = grid[0, 0]
+def coverage(table: pd.DataFrame, prob: float, ax: "Axes | None") -> Figure:
+    figure, axes = figures.single(ax, (6, 0.3 * len(table) + 0.9))
     # Rounding can put an end of the interval just inside a coverage of 0 or 1.
     arms = np.abs([table["coverage"] - table["coverage_lower"], table["coverage_upper"] - table["coverage"]])
-    axes.errorbar(100 * table["coverage"], range(len(table)), xerr=100 * arms, fmt="o", capsize=3)
-    axes.axvline(100 * prob, color=figures.MUTED, linestyle="--")
+    axes.errorbar(100 * table["coverage"], range(len(table)), xerr=100 * arms, fmt="o", capsize=3, label="found")
+    axes.axvline(100 * prob, color=figures.MUTED, linestyle="--", label="claimed")
     figures.label_rows(axes, [": ".join(key) if isinstance(key, tuple) else key for key in table.index])
     axes.set_xlabel("coverage in percent, with its 95% Wilson interval")
+    figures.legend(figure, ax)
     return figure
 
 

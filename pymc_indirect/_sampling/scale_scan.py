@@ -20,7 +20,7 @@ from pymc_indirect._sampling.sample import sample
 from pymc_indirect._typing import Seed
 from pymc_indirect._validation import integer_seed, positive
 from pymc_indirect.errors import InputError
-from pymc_indirect.typing import Figure, Model
+from pymc_indirect.typing import Axes, Figure, Model
 
 _TRANSFORM_STEP = 1e-3
 """A variable's transform is differentiated over this share of the draws' standard deviation."""
@@ -43,14 +43,15 @@ class ScaleScan(Summarized):
     notes: tuple[str, ...] = ()
 
     def summary(self) -> Summary:
+        """The variances and the stable range, as text that notebooks show as HTML."""
         stable = "at no two neighbouring scales" if self.stable is None else "from {:g} to {:g}".format(*self.stable)
         table = pd.concat({"raw": self.raw, "corrected": self.corrected, "equation 7": self.equation_7})
         return Summary.build("Variances across scales", {"Stable": stable}, {"": table}, self.notes)
 
-    def plot(self) -> Figure:
+    def plot(self, ax: "Axes | None" = None) -> Figure:
         """A panel for each parameter, with the stable range shaded. Returns the figure."""
         return plots.scale_scan(
-            {"raw": self.raw, "equation 7": self.equation_7, "corrected": self.corrected}, self.stable
+            {"raw": self.raw, "equation 7": self.equation_7, "corrected": self.corrected}, self.stable, ax
         )
 
 

@@ -20,7 +20,7 @@ from pymc_indirect._studies.monte_carlo import monte_carlo
 from pymc_indirect._studies.new_data import own_simulation
 from pymc_indirect._studies.results import MonteCarlo
 from pymc_indirect._typing import Intervals, PathLike, Seed
-from pymc_indirect.typing import InferenceData, Model
+from pymc_indirect.typing import Axes, InferenceData, Model
 
 _TOLERATED_MISSES = 2
 """Intervals pass if they are shown to miss at most this many times as often as they claim: 10% at the 95% level."""
@@ -37,6 +37,7 @@ class CoverageCheck(Summarized):
     """The study behind it."""
 
     def summary(self) -> Summary:
+        """The table and its verdicts, as text that notebooks show as HTML."""
         study = self.study
         facts = {"Data sets": f"{study.replications}, seed {study.random_seed}; {100 * study.prob:g}% intervals"}
         notes = []
@@ -48,9 +49,9 @@ class CoverageCheck(Summarized):
                 notes.append(f"More replications are needed to judge the {kind} intervals of {quoted(unclear)}.")
         return Summary.build("Coverage at the estimate", facts, {"": self.table}, notes)
 
-    def plot(self) -> Figure:
+    def plot(self, ax: "Axes | None" = None) -> Figure:
         """Each interval's coverage against the level that it claims."""
-        return self.study.plot()
+        return self.study.plot(ax)
 
 
 def check_coverage(

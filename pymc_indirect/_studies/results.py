@@ -11,8 +11,12 @@ from pymc_indirect._messages import quoted, warn
 from pymc_indirect._plots import results as plots
 from pymc_indirect._results import Summarized, Summary
 from pymc_indirect._studies.records import NUMBERS
+from pymc_indirect._tables import Table, aligned, cell, first_column, number_format
+from pymc_indirect._validation import count
 from pymc_indirect.errors import InputError
-from pymc_indirect.typing import Figure
+from pymc_indirect.typing import Axes, Figure
+
+_SUMMARY_DIGITS = 4
 
 _MOST_NOTES = 5
 """A summary shows this many kinds of message, the most frequent ones."""
@@ -32,12 +36,23 @@ class MonteCarlo(Summarized):
     messages: pd.DataFrame
     """Each failure and warning, with its replication."""
     replications: int
+    """The number of data sets."""
     prob: float
+    """The level that the intervals claim."""
     random_seed: int
+    """The seed that repeats the study."""
+    tests: tuple[str, ...] = ()
+    """The rows of ``rates`` that are rejections, and not means."""
 
     def summary(self) -> Summary:
+        """The study's figures and its most frequent warnings, as text that notebooks show as HTML."""
         facts = {"Replications": f"{self.replications}, seed {self.random_seed}; {100 * self.prob:g}% intervals"}
-        facts |= {str(name): f"{row['rate']:.4g} (mcse {row['rate_mcse']:.2g})" for name, row in self.rates.iterrows()}
+        for name, (rate, mcse) in self.rates.iterrows():
+            if name in self.tests:
+                level = f"{100 * (1 - self.prob):g}%"
+                facts[name] = f"rejects at {level} in {rate:.1%} of the data sets (Monte Carlo error {mcse:.1%})"
+            else:
+                facts[str(name)] = f"has the mean {rate:.4g} (Monte Carlo error {mcse:.2g})"
         # Messages that differ only in their numbers are one kind.
         kinds = self.messages.groupby([self.messages["kind"], self.messages["message"].map(_without_numbers)])
         notes = sorted(kinds, key=lambda pair: -len(pair[1]))[:_MOST_NOTES]
@@ -45,13 +60,36 @@ class MonteCarlo(Summarized):
             f"{rows['replication'].nunique()} replications had a {key[0]} like: {rows['message'].iloc[0]}"
             for key, rows in notes
         ]
-        return Summary.build("Monte Carlo study", facts, {"": self.table}, texts)
+        return Summary.build("Monte Carlo study", facts, {"": aligned(self._cells(_SUMMARY_DIGITS))}, texts)
 
-    def plot(self) -> Figure:
+    def to_table(self, *, digits: int = 3) -> Table:
+        """Bias, spread and coverage by parameter; and how often the tests reject."""
+        cells = self._cells(count(digits, "digits", 0))
+        facts = {"Data sets": str(self.replications)}
+        for name, rate in self.rates["rate"].items():
+            facts |= (
+                {f"{name} rejects, %": f"{100 * rate:.1f}"} if name in self.tests else {f"{name}, mean": f"{rate:.3g}"}
+            )
+        note = (
+            f"Intervals claim {100 * self.prob:g}%, and tests have the level {100 * (1 - self.prob):g}%. "
+            "Each MC error is the Monte Carlo standard error of the figure to its left."
+        )
+        return Table(cells, first_column(facts, cells.columns), [note])
+
+    def _cells(self, digits: int) -> pd.DataFrame:
+        rows = []
+        for _, row in self.table.iterrows():
+            form = number_format(row["sd"], digits)
+            sizes = [cell(row[name], form) for name in ("truth", "bias", "bias_mcse", "sd", "rmse")]
+            rows.append(sizes + [cell(100 * row[name], ".1f") for name in ("coverage", "coverage_mcse", "failures")])
+        headings = ["truth", "bias", "MC error", "sd", "RMSE", "covers, %", "MC error, %", "fails, %"]
+        return pd.DataFrame(rows, self.table.index, headings)
+
+    def plot(self, ax: "Axes | None" = None) -> Figure:
         """Each interval's coverage against ``prob``."""
         if not len(table := self.table.dropna(subset="coverage")):
             raise InputError("The study has no coverage to plot: its estimators gave no intervals for the true values.")
-        return plots.coverage(table, self.prob)
+        return plots.coverage(table, self.prob, ax)
 
 
 def _without_numbers(message: str) -> str:
@@ -120,4 +158,5 @@ def tabulate(records: pd.DataFrame, truth: pd.Series, replications: int, prob: f
         replications=replications,
         prob=prob,
         random_seed=seed,
+        tests=tuple(records.loc[(records["kind"] == "rate") & (records["name"] == "rejects"), "estimator"].unique()),
     )

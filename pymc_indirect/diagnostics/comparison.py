@@ -1,9 +1,7 @@
 """Several results side by side, as text, HTML and LaTeX."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,68 +9,20 @@ import pandas as pd
 from pymc_indirect._compat import is_inference_data
 from pymc_indirect._fitting.results import Fit
 from pymc_indirect._graph.draws import flat_draws, posterior_of
+from pymc_indirect._tables import Table, number_format
 from pymc_indirect._validation import count
 from pymc_indirect.errors import InputError
 from pymc_indirect.typing import InferenceData
 
-_LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # After a line break these would be read as its options.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
 
-_MOST_DECIMALS = 7
-"""A row that needs more is written with exponents."""
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Comparison:
-    """Estimates with their errors in parentheses below. It prints as text, and as HTML in a notebook."""
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Comparison(Table):
+    """A :class:`Table` of estimates, with their standard errors in parentheses below."""
 
     estimates: pd.DataFrame
+    """The numbers behind it, with a column for each result."""
     std_errors: pd.DataFrame
-    _cells: pd.DataFrame
-
-    def __repr__(self) -> str:
-        return str(self._cells.to_string())
-
-    def _repr_html_(self) -> str:
-        return str(self._cells.to_html(border=0))
-
-    def to_latex(self) -> str:
-        """A ``tabular`` that needs the booktabs package."""
-
-        def line(name: Any, cells: Any) -> str:
-            return " & ".join([_escaped(name), *cells]) + r" \\"
-
-        lines = [
-            rf"\begin{{tabular}}{{l{'c' * self._cells.shape[1]}}}",
-            r"\toprule",
-            line("", map(_escaped, self._cells)),
-        ]
-        for i, (name, row) in enumerate(self._cells.iterrows()):
-            starts_section = i in (0, 2 * len(self.estimates))  # each parameter has two rows, and the tests follow
-            if starts_section:
-                lines.append(r"\midrule")
-            lines.append(line(name, map(_mathematics, row)))
-        return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
-
-
-def _escaped(name: Any) -> str:
-    return "".join(_LATEX.get(character, character) for character in " ".join(str(name).split()))
-
-
-def _mathematics(cell: str) -> str:
-    if not re.search(r"\d|inf", cell):
-        return cell
-    return "$" + re.sub(r"e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", cell).replace("inf", r"\infty") + "$"
+    """Likewise. For draws they are standard deviations."""
 
 
 def compare(results: Mapping[str, Fit | InferenceData], *, digits: int = 3) -> Comparison:
@@ -89,8 +39,7 @@ def compare(results: Mapping[str, Fit | InferenceData], *, digits: int = 3) -> C
             centres[label], spreads[label] = result.params, result.std_errors.copy()
             if result.penalty:
                 spreads[label][result.penalty.identified] = np.nan
-            if not (test := result.j_test).invalid:
-                tests[label] = {"J statistic": f"{test.stat:.2f}", "df": str(test.df), "p-value": f"{test.pvalue:.3f}"}
+            tests[label] = result._facts()
         elif is_inference_data(result):
             draws = flat_draws(posterior_of(result, "pmi.compare"))
             centres[label], spreads[label] = draws.mean(), draws.std()
@@ -101,14 +50,13 @@ def compare(results: Mapping[str, Fit | InferenceData], *, digits: int = 3) -> C
     for name, values in estimates.iterrows():
         rows += _formatted(values, errors.loc[name], digits)
     cells = pd.DataFrame(rows, [label for name in estimates.index for label in (name, "")], estimates.columns)
-    return Comparison(estimates, errors, pd.concat([cells, pd.DataFrame(tests, columns=cells.columns).fillna("")]))
+    footer = pd.DataFrame(tests, columns=cells.columns).fillna("")
+    return Comparison(cells, footer, centred=True, estimates=estimates, std_errors=errors)
 
 
 def _formatted(estimates: pd.Series, errors: pd.Series, digits: int) -> list[list[str]]:
     """One parameter's two rows of cells. Its smallest standard error keeps two significant digits."""
-    least = errors[errors.between(0, np.inf, inclusive="neither")].min()
-    decimals = digits if np.isnan(least) else max(digits, 1 - int(np.floor(np.log10(least))))
-    form = f"z.{decimals}f" if decimals <= _MOST_DECIMALS else f".{max(digits, 2)}e"
+    form = number_format(errors, digits)
     above, below = [], []
     for estimate, error in zip(estimates, errors, strict=True):
         if np.isnan(estimate):  # this result has no such parameter

@@ -23,7 +23,7 @@ from pymc_indirect._validation import listed_names
 from pymc_indirect.diagnostics.classical import analyse
 from pymc_indirect.diagnostics.draws import describe_draws, describe_sampler, judge_chains, judge_failures, judge_spread
 from pymc_indirect.errors import InputError
-from pymc_indirect.typing import Figure, InferenceData, Model
+from pymc_indirect.typing import Axes, Figure, InferenceData, Model
 
 # A plot along one parameter has this many points, within so many standard errors of the estimate. It goes a little
 # closer to a bound than a search would.
@@ -56,6 +56,7 @@ class Diagnosis(Summarized):
     failures: int
     """Evaluations that gave no finite result."""
     fit: Fit | None
+    """The classical estimate that the checks used."""
     _facts: dict[str, str]
     _problem: Problem | None
     _samples: dict[str, pd.DataFrame]
@@ -70,6 +71,7 @@ class Diagnosis(Summarized):
         return self._problem
 
     def summary(self) -> Summary:
+        """The tables and the warnings, as text that notebooks show as HTML."""
         tables = {"Draws": self.draws, "Classical estimate": self.parameters, "Statistics": self.statistics}
         if not self.sensitivity.empty:
             leading = pd.DataFrame([_leading(row) for _, row in self.sensitivity.iterrows()], self.sensitivity.index)
@@ -83,21 +85,21 @@ class Diagnosis(Summarized):
         if self.sensitivity.empty:
             raise InputError("This plot needs a quadratic block with continuous parameters.")
 
-    def plot_statistics(self) -> Figure:
+    def plot_statistics(self, ax: "Axes | None" = None) -> Figure:
         """Each statistic's discrepancy, against the range that chance would leave."""
         self._require_statistics()
-        return plots.statistics(self.statistics)
+        return plots.statistics(self.statistics, ax)
 
-    def plot_sensitivity(self) -> Figure:
+    def plot_sensitivity(self, ax: "Axes | None" = None) -> Figure:
         """``sensitivity`` as a heat map."""
         self._require_statistics()
-        return plots.sensitivity(self.sensitivity)
+        return plots.sensitivity(self.sensitivity, ax)
 
-    def plot_draws(self) -> Figure:
+    def plot_draws(self, ax: "Axes | None" = None) -> Figure:
         """The draws, the raw ones if they were corrected, and the classical normal, each scaled to the same height."""
         if not self._samples:
             raise InputError("This plot needs draws. Pass them to pmi.diagnose in place of the Fit.")
-        return plots.draws(self._samples, self.fit and self.fit.params, self.fit and self.fit.std_errors)
+        return plots.draws(self._samples, self.fit and self.fit.params, self.fit and self.fit.std_errors, ax)
 
     def _lines(self, names: Sequence[str] | None, width: float) -> dict[str, tuple[Array, Array]]:
         """For each parameter, a grid and the points along it through the estimate."""
@@ -138,7 +140,7 @@ class Diagnosis(Summarized):
         }
         return plots.binding(curves, table.loc[list(statistics)], self.parameters["estimate"])
 
-    def plot_slices(self, parameters: Sequence[str] | None = None) -> Figure:
+    def plot_slices(self, parameters: Sequence[str] | None = None, ax: "Axes | None" = None) -> Figure:
         """The criterion as each parameter moves alone. Kinks, steps and flat stretches show here."""
         objective = self._live_problem.criterion(priors=False).objective()
         curves = {}
@@ -146,7 +148,7 @@ class Diagnosis(Summarized):
             values = 2 * objective.evaluate(points)
             curve = pd.Series(values - values[np.abs(grid - self.parameters["estimate"][name]).argmin()], grid)
             curves[name] = curve.replace(np.inf, np.nan)
-        return plots.slices(curves)
+        return plots.slices(curves, ax)
 
 
 def _leading(sensitivities: pd.Series) -> dict[str, str]:

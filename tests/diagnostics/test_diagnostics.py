@@ -193,7 +193,7 @@ def test_the_table_of_fits(healthy):
     lines = [line.split() for line in str(table).splitlines()]
     assert lines[1] == ["mu", f"{result.params['mu']:.2f}", f"{idata.posterior['mu'].mean():.2f}"]
     assert lines[6] == [f"({other.std_errors['a']:.3f})"] and lines[-2] == ["df", "1", "2"]
-    assert table.to_latex().count(r"\\") == 12 and table.estimates.shape == (4, 3)
+    assert table.to_latex().count(r"\\") == 13 and table.estimates.shape == (4, 3)
 
 
 def test_the_coverage_plot():

@@ -116,6 +116,15 @@ def test_a_misfit_bends_the_estimator(miss):
     assert calibrated(block).std_errors["b"] == pytest.approx(0.02 / (1 - 2 * miss), rel=1e-3)
 
 
+def test_a_sharp_bend_does_not_pass_for_precision():
+    """The curvature at the estimate would make the error a seventh, but it does not last for one standard error."""
+    with pm.Model():
+        b = pm.Uniform("b", -10, 10)
+        block = MinimumDistance("m", [b, b**2], observed=[0, -3], covariance=[1.0, 1.0], nobs=100)
+    with pmi.checks.collected_warnings():
+        assert pmi.fit(intervals="calibrated", model=block.model).std_errors["b"] == pytest.approx(1 / 1.3, rel=1e-3)
+
+
 def test_a_known_covariance_and_a_likelihood_are_left_as_they_are():
     with pm.Model():
         b = pm.Normal("b")

@@ -162,7 +162,7 @@ def test_summary_as_text_and_html():
         IndirectInference("<y>", pmi.Simulator(location_scale, shocks=N), *params, auxiliary=aux.Moments(3), observed=Y)
         result = pickle.loads(pickle.dumps(pmi.fit()))
     text, page = " ".join(str(result.summary()).split()), result.summary()._repr_html_()
-    for part in ["a<b", f"{result.params['sigma']:.5g}", "1 + 1/S", "sandwich", "on 1 df"]:
+    for part in ["a<b", f"{result.params['sigma']:.4f}", "1 + 1/S", "sandwich", "on 1 df"]:
         assert part in text
     assert "a&lt;b" in page
     assert "<y>" not in page

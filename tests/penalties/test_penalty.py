@@ -62,7 +62,7 @@ def test_the_linear_gaussian_closed_form(decay, regime, centred, scale):
     assert result.wald_test(null).stat == pytest.approx(miss @ np.linalg.solve(result.cov, miss), rel=1e-5)
     assert result.penalty.regime() == regime
     assert result.penalty.regime(dict(zip(null.index, CENTER, strict=True))) == centred
-    assert f"{regime} of Theorem 3" in result.summary()
+    assert f"{regime} of Blasques" in result.summary()
 
 
 def test_indirect_inference_keeps_its_simulation_factor():
