@@ -15,6 +15,11 @@ from scipy import stats
 import pymc_indirect as pmi
 from pymc_indirect.likelihoods import IndirectInference
 
+REJECTION = """The J test rejects the model. Volatility in these returns decays quickly at first and then very slowly,
+and one autoregression cannot do both. The estimates are therefore the values that come closest."""
+
+LEVEL = 0.05
+
 # A thin, long tail would flatten the rest of a histogram, so draws beyond these quantiles are not shown.
 PLOTTED_RANGE = (0.015, 0.999)
 
@@ -67,8 +72,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
         )
         result = pmi.fit()
         print(result.summary(), end="\n\n", flush=True)
+        if result.j_test.pvalue < LEVEL:
+            print(REJECTION, end="\n\n", flush=True)
         idata = pmi.sample(random_seed=1)
-    print(az.summary(idata).to_string())
+    table = az.summary(idata)
+    cost = idata.posterior.attrs["evaluations"] / float(table["ess_bulk"].min())
+    print(table.to_string(), end="\n\n")
+    print(f"Each effective draw took {cost:.1f} evaluations of the simulator.")
     plot(result, idata, output)
     print(f"\nSaved {output}")
 

@@ -21,13 +21,14 @@ def is_progress_bar(output: nbformat.NotebookNode) -> bool:
 
 def refresh(path: Path) -> None:
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=900, record_timing=False, store_widget_state=False, coalesce_streams=True).execute()
+    NotebookClient(notebook, timeout=900, record_timing=False, coalesce_streams=True).execute()
     for cell in notebook.cells:
         if cell.cell_type == "code":
             cell.outputs = [output for output in cell.outputs if not is_progress_bar(output)]
             for output in cell.outputs:
                 if output.output_type == "stream":
                     output.text = WARNING.sub(r"\1", output.text)
+    notebook.metadata.pop("widgets", None)
     nbformat.write(notebook, path)
 
 

@@ -31,6 +31,15 @@ class ETEL(LikelihoodBlock):
         An (n, q) tensor, or a dict or list of q tensors of length n. The rows must be uncorrelated.
     names
         Names for the moments.
+
+    Examples
+    --------
+    >>> y = np.random.default_rng(0).permutation(np.linspace(0, 4, 101))
+    >>> with pm.Model():
+    ...     errors = y - pm.Uniform("mean", 1, 3)
+    ...     block = ETEL("y", {"mean": errors, "symmetry": errors**3})
+    ...     print(f"{pmi.fit(starts=1).params['mean']:.2f}")
+    2.00
     """
 
     def __init__(self, name: str, moments: Moments, *, names: Sequence[str] | None = None) -> None:

@@ -63,6 +63,17 @@ class ExponentialTilting(LikelihoodBlock):
         tau in log(1 + E exp(mu'm)) + tau mu'mu. A projection then always exists, but misses the moments by order tau.
     covariance
         For the sandwich errors of ``pmi.fit``: how to estimate the scores' variance.
+
+    Examples
+    --------
+    A standard normal, tilted to have some mean, is the normal with that mean.
+
+    >>> y = np.linspace(-1, 2, 50)
+    >>> with pm.Model():
+    ...     mean = pm.Uniform("mean", -2, 2)
+    ...     block = ExponentialTilting("y", lambda x, m: x - m, mean, base=pm.Normal.dist(), observed=y, draws=100)
+    ...     print(f"{pmi.fit(starts=1).params['mean']:.2f}")
+    0.50
     """
 
     def __init__(
@@ -215,7 +226,18 @@ class ExponentialTilting(LikelihoodBlock):
         return f"ExponentialTilting, {sizes}{ridge}"
 
     def update(self, *, observed: Data) -> Self:
-        """Change the data, keeping their shape. Nothing is recompiled."""
+        """Change the data, keeping their shape. Nothing is recompiled.
+
+        Parameters
+        ----------
+        observed
+            The observed data.
+
+        Returns
+        -------
+        ExponentialTilting
+            The block itself.
+        """
         what = f"{self.label}: observed"
         table = read(observed, what)
         self._check_rows(table, observed)
@@ -243,7 +265,18 @@ class ExponentialTilting(LikelihoodBlock):
         return [value[0] for value in values]
 
     def projection(self, at: Any) -> pd.DataFrame:
-        """Each projection's multipliers and effective draws, at a ``Fit``, a dict of values, or the mean of draws."""
+        """Each projection's multipliers and effective draws, at a ``Fit``, a dict of values, or the mean of draws.
+
+        Parameters
+        ----------
+        at
+            A ``Fit``, a dict of parameter values, or draws.
+
+        Returns
+        -------
+        DataFrame
+            A row for each observation.
+        """
         multipliers, effective = self._at(["multipliers", "effective draws"], at, None)
         return pd.DataFrame(multipliers, columns=self.statistics).assign(effective_draws=effective)
 
@@ -251,13 +284,44 @@ class ExponentialTilting(LikelihoodBlock):
         """The distribution of observation ``row``, as nodes and their ``probability``.
 
         ``at`` is as in :meth:`projection`. ``changes`` replaces some parameters' values, for a counterfactual.
+
+        Parameters
+        ----------
+        at
+            A ``Fit``, a dict of parameter values, or draws.
+        changes
+            New values for some parameters, by name.
+        row
+            The position of the observation.
+
+        Returns
+        -------
+        DataFrame
+            A row for each node.
         """
         nodes, p = self._at(["nodes", "probabilities"], at, changes)
         own = nodes[:, row if nodes.shape[1] > 1 else 0].reshape(len(nodes), -1)
         return pd.DataFrame(own, columns=self._layout.variables).assign(probability=p[row if len(p) > 1 else 0])
 
     def density(self, points: Any, at: Any, changes: Mapping[str, Any] | None = None, *, row: int = -1) -> Array:
-        """The density of :meth:`distribution` at ``points``, which are rows like those of the data."""
+        """The density of :meth:`distribution` at ``points``, which are rows like those of the data.
+
+        Parameters
+        ----------
+        points
+            Where to evaluate it.
+        at
+            A ``Fit``, a dict of parameter values, or draws.
+        changes
+            New values for some parameters, by name.
+        row
+            The position of the observation.
+
+        Returns
+        -------
+        ndarray
+            The density at each point.
+        """
         points = as_pandas(points)
         if isinstance(points, pd.DataFrame) and self._layout.width > 1 and self._layout.columns is not None:
             points = points.iloc[
@@ -277,7 +341,26 @@ class ExponentialTilting(LikelihoodBlock):
         columns: Sequence[str] | None = None,
         ax: "Axes | None" = None,
     ) -> Figure:
-        """A figure of :meth:`distribution` before and after ``changes``, as contours over two ``columns``."""
+        """A figure of :meth:`distribution` before and after ``changes``, as contours over two ``columns``.
+
+        Parameters
+        ----------
+        at
+            A ``Fit``, a dict of parameter values, or draws.
+        changes
+            New values for some parameters, by name.
+        row
+            The position of the observation.
+        columns
+            One or two columns of the data; by default the first two.
+        ax
+            Matplotlib axes to draw on, if the plot has one panel. By default a new figure is made.
+
+        Returns
+        -------
+        Figure
+            The figure.
+        """
         cases = {"estimate": None, ", ".join(f"{name} = {value}" for name, value in changes.items()): changes}
         columns = self._layout.variables[:2] if columns is None else list(columns)
         if not set(columns) <= set(self._layout.variables) or not 0 < len(columns) < 3:

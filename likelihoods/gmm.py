@@ -70,6 +70,16 @@ class GMM(QuadraticBlock):
     sample
         A name for the sample that the rows come from. Blocks with the same name are paired row by row, and blocks with
         different names are independent. Without names, blocks with equally many rows are paired.
+
+    Examples
+    --------
+    >>> y = np.random.default_rng(0).exponential(2.0, 5000)
+    >>> def moments(y, mean):
+    ...     return {"level": y - mean, "log": np.log(y / mean) + np.euler_gamma}
+    >>> with pm.Model():
+    ...     block = GMM("y", moments, pm.Uniform("mean", 0, 10), observed=y, covariance="iid")
+    ...     print(f"{pmi.fit().params['mean']:.1f}")
+    2.0
     """
 
     def __init__(
@@ -287,7 +297,22 @@ class GMM(QuadraticBlock):
             return self._version.estimator.estimate(rows)
 
     def update(self, *, observed: Any = None, weights: Weights | None = None, scale: float | None = None) -> Self:
-        """Change a moment function's data, with their labels; the weights; or the scale. Nothing is recompiled."""
+        """Change a moment function's data, with their labels; the weights; or the scale. Nothing is recompiled.
+
+        Parameters
+        ----------
+        observed
+            The observed data.
+        weights
+            The weighting matrix W, or a name for it such as ``"optimal"``, ``"diagonal"`` or ``"identity"``.
+        scale
+            The factor mu on the criterion. A larger one sharpens the draws, and leaves the estimate alone.
+
+        Returns
+        -------
+        GMM
+            The block itself.
+        """
         if observed is None:
             return super().update(weights=weights, scale=scale)
         if self._function is None:
@@ -303,7 +328,15 @@ class GMM(QuadraticBlock):
             return super().update(weights=weights, scale=scale)
 
     def resample(self, estimator: Estimator | None, rng: np.random.Generator) -> None:
-        """Rows of moments are resampled, not rows of data, so lags stay intact."""
+        """Rows of moments are resampled, not rows of data, so lags stay intact.
+
+        Parameters
+        ----------
+        estimator
+            An estimator from ``pmi.covariance``, which says which rows are independent.
+        rng
+            A NumPy generator.
+        """
         version = self._version
         if estimator is None and self.covariance_varies and not isinstance(self._sigma_source, HAC):
             estimator = version.estimator

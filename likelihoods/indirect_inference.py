@@ -78,6 +78,16 @@ class IndirectInference(SimulatedBlock):
     budget, checkpoint, timeout
         As in :class:`SimulatedMoments`. An evaluation is all S data sets at one parameter value. A simulated covariance
         takes ``covariance_draws`` more at one of those values, which does not count against the budget.
+
+    Examples
+    --------
+    >>> simulator = pmi.Simulator(lambda shocks, theta: shocks[1:] + theta * shocks[:-1], shocks=5001)
+    >>> y = simulator.simulate(0.5, random_seed=2)
+    >>> with pm.Model():
+    ...     theta = pm.Uniform("theta", -1, 1)
+    ...     block = IndirectInference("y", simulator, theta, auxiliary=pmi.auxiliary.AR(3), observed=y, random_seed=1)
+    ...     print(f"{pmi.fit().params['theta']:.1f}")
+    0.5
     """
 
     def __init__(
@@ -201,7 +211,28 @@ class IndirectInference(SimulatedBlock):
         scale: float | None = None,
         budget: int | None = None,
     ) -> Self:
-        """Change the data (keeping their shape), the shocks, the weights, the scale or the budget."""
+        """Change the data (keeping their shape), the shocks, the weights, the scale or the budget.
+
+        Parameters
+        ----------
+        observed
+            The observed data.
+        exogenous
+            Regressors that the simulator takes as given.
+        random_seed
+            A seed or a NumPy generator, which makes the result repeatable.
+        weights
+            The weighting matrix W, or a name for it such as ``"optimal"``, ``"diagonal"`` or ``"identity"``.
+        scale
+            The factor mu on the criterion. A larger one sharpens the draws, and leaves the estimate alone.
+        budget
+            The most parameter values at which the function may ever be evaluated.
+
+        Returns
+        -------
+        IndirectInference
+            The block itself.
+        """
         new = dict(zip(["data", "exogenous"], self.binding.read(observed, exogenous), strict=True))
         changes: dict[str, Any] = {key: values for key, values in new.items() if values is not None}
         if random_seed is not None:

@@ -41,6 +41,14 @@ class MinimumDistance(GivenStatistics):
         mu in the log quasi-likelihood -mu n g'Wg / 2.
     names
         Names for the statistics.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     rate = pm.Uniform("rate", 0, 5)
+    ...     block = MinimumDistance("m", [rate, rate**2], observed=[2.0, 4.0], covariance=[0.01, 0.04], nobs=100)
+    ...     print(f"{pmi.fit().params['rate']:.2f}")
+    2.00
     """
 
     def __init__(

@@ -36,6 +36,18 @@ class MomentInequalities(InequalityBlock):
     smoothing
         Replaces max(-t, 0) by the smooth maximum s log(1 + exp(-t / s)), with s in standard errors. It affects the
         draws only; sets use the exact criterion.
+
+    Examples
+    --------
+    A variable is known only to lie between ``low`` and ``low + 1``.
+
+    >>> low = np.repeat([0.0, 1.0, 2.0], 100)
+    >>> with pm.Model():
+    ...     mean = pm.Uniform("mean", -5, 5)
+    ...     block = MomentInequalities("y", {"above": mean - low, "below": low + 1 - mean}, covariance="iid")
+    ...     bounds = pmi.identified_set(pmi.sample(200, random_seed=0, progressbar=False))
+    >>> bounds.loc["mean", ["estimate_lower", "estimate_upper"]].round(2).tolist()
+    [1.0, 2.0]
     """
 
     def __init__(

@@ -55,16 +55,14 @@ class SimulatedMoments(GivenStatistics, SimulatedBlock):
 
     Examples
     --------
-    >>> shocks = np.random.default_rng(0).standard_normal(5000)
-    >>> def moments(mean, sd):
-    ...     incomes = np.exp(mean + sd * shocks)
-    ...     return {"mean": incomes.mean(), "median": np.median(incomes)}
+    >>> incomes = np.random.default_rng(0).lognormal(size=10_000)
+    >>> def moments(rate):
+    ...     return {"mean share": np.mean(1 / (1 + rate * incomes))}
     >>> with pm.Model():
-    ...     mean, sd = pm.Uniform("mean", -2, 2), pm.Uniform("sd", 0, 2)
-    ...     observed = {"mean": 1.4, "median": 1.0}
-    ...     block = SimulatedMoments("income", moments, mean, sd, observed=observed, covariance=[0.002, 0.001])
-    ...     round(float(pmi.fit().params["sd"]), 1)
-    0.8
+    ...     rate, observed = pm.Uniform("rate", 0, 5), moments(2.0)
+    ...     block = SimulatedMoments("m", moments, rate, observed=observed, covariance=[1e-4])
+    ...     print(f"{pmi.fit().params['rate']:.2f}")
+    2.00
     """
 
     def __init__(
@@ -120,7 +118,26 @@ class SimulatedMoments(GivenStatistics, SimulatedBlock):
         scale: float | None = None,
         budget: int | None = None,
     ) -> Self:
-        """Change the moments, their covariance, the weights, the scale or the budget. All evaluations stay valid."""
+        """Change the moments, their covariance, the weights, the scale or the budget. All evaluations stay valid.
+
+        Parameters
+        ----------
+        observed
+            The data's moments.
+        covariance
+            Their covariance.
+        weights
+            The weighting matrix W, or a name for it such as ``"optimal"``, ``"diagonal"`` or ``"identity"``.
+        scale
+            The factor mu on the criterion. A larger one sharpens the draws, and leaves the estimate alone.
+        budget
+            The most parameter values at which the function may ever be evaluated.
+
+        Returns
+        -------
+        SimulatedMoments
+            The block itself.
+        """
         self.set_budget(budget)
         return super().update(observed=observed, covariance=covariance, weights=weights, scale=scale)
 

@@ -50,6 +50,15 @@ class StateSpace(LikelihoodBlock):
         How many first periods start the filter without entering the likelihood.
     covariance
         For the sandwich errors of ``pmi.fit``: how to estimate the scores' variance. None gives the inverse Hessian.
+
+    Examples
+    --------
+    >>> economy = pmi.dsge.Model("y = rho*y(-1) + e", variables="y", shocks="e")
+    >>> data = economy.solve(rho=0.8).simulate(2000, random_seed=0)
+    >>> with pm.Model():
+    ...     block = StateSpace("data", economy.solve(rho=pm.Uniform("rho", 0, 1)), observed=data)
+    ...     print(f"{pmi.fit(starts=1).params['rho']:.1f}")
+    0.8
     """
 
     def __init__(
@@ -137,7 +146,18 @@ class StateSpace(LikelihoodBlock):
         return f"StateSpace, {len(data)} periods of {len(self.columns)} series, {np.isnan(data).sum()} values missing"
 
     def update(self, *, observed: Data) -> Self:
-        """Change the data and their dates; their length may change too. Nothing is recompiled."""
+        """Change the data and their dates; their length may change too. Nothing is recompiled.
+
+        Parameters
+        ----------
+        observed
+            The observed data.
+
+        Returns
+        -------
+        StateSpace
+            The block itself.
+        """
         try:
             frame = Filter.table(observed, self.columns)
         except InputError as error:
@@ -172,6 +192,20 @@ class StateSpace(LikelihoodBlock):
 
         ``at`` is a ``Fit``, a dict of values, or draws. With draws, the standard deviations include the uncertainty
         about the parameters, from at most ``draws`` of them.
+
+        Parameters
+        ----------
+        at
+            A ``Fit``, a dict of parameter values, or draws.
+        ahead
+            How many periods beyond the data to add.
+        draws
+            The most draws to use.
+
+        Returns
+        -------
+        Dataset
+            Means and standard deviations over ``time``.
         """
         (points,) = values_at([self.tensor("numbers")], at, draws=draws, model=self.model)
         frame = self._frame()
@@ -184,7 +218,22 @@ class StateSpace(LikelihoodBlock):
     def shock_decomposition(
         self, at: Any, variables: Sequence[str] | str | None = None, *, draws: int = 200
     ) -> xr.DataArray:
-        """As ``dsge.Filter.shock_decomposition``, where ``at`` is as in :meth:`smooth`. With draws it is their mean."""
+        """As ``dsge.Filter.shock_decomposition``, where ``at`` is as in :meth:`smooth`. With draws it is their mean.
+
+        Parameters
+        ----------
+        at
+            A ``Fit``, a dict of parameter values, or draws.
+        variables
+            The names of the variables to include; by default all.
+        draws
+            The most draws to use.
+
+        Returns
+        -------
+        DataArray
+            Contributions over ``time``, ``variable`` and ``shock``.
+        """
         (points,) = values_at([self.tensor("numbers")], at, draws=draws, model=self.model)
         frame = self._frame()
         return xr.concat(
@@ -192,5 +241,20 @@ class StateSpace(LikelihoodBlock):
         ).mean("draw")
 
     def forecast(self, at: Any, periods: int, *, draws: int = 200) -> xr.Dataset:
-        """The part of :meth:`smooth` for ``periods`` beyond the data."""
+        """The part of :meth:`smooth` for ``periods`` beyond the data.
+
+        Parameters
+        ----------
+        at
+            A ``Fit``, a dict of parameter values, or draws.
+        periods
+            How many periods to forecast.
+        draws
+            The most draws to use.
+
+        Returns
+        -------
+        Dataset
+            Means and standard deviations over those periods.
+        """
         return self.smooth(at, ahead=checks.count(periods, "periods"), draws=draws).isel(time=slice(-periods, None))

@@ -20,7 +20,22 @@ _collected: ContextVar[list[str] | None] = ContextVar("collected_warnings", defa
 
 
 def quoted(names: Iterable[object], last: str = "and", limit: int = 8) -> str:
-    """List names as a sentence would: ``"a", "b" and "c"``. Those beyond ``limit`` are only counted."""
+    """List names as a sentence would: ``"a", "b" and "c"``. Those beyond ``limit`` are only counted.
+
+    Parameters
+    ----------
+    names
+        The names to list.
+    last
+        The word before the last one.
+    limit
+        The most names to show.
+
+    Returns
+    -------
+    str
+        The list as text.
+    """
     items = [f'"{name}"' for name in names]
     if len(items) > limit:
         items = [*items[:limit], f"{len(items) - limit} more"]
@@ -35,7 +50,20 @@ def plural(count: int, noun: str) -> str:
 
 
 def near_misses(given: Iterable[object], wanted: Iterable[object]) -> str:
-    """A sentence for each given label that differs from a wanted one only in case, spaces or underscores."""
+    """A sentence for each given label that differs from a wanted one only in case, spaces or underscores.
+
+    Parameters
+    ----------
+    given
+        The labels that the user gave.
+    wanted
+        Those that were expected.
+
+    Returns
+    -------
+    str
+        The sentences, each after a space.
+    """
 
     def plain(label: object) -> str:
         return re.sub(r"[\s_\ufeff]", "", str(label)).casefold()
@@ -46,7 +74,20 @@ def near_misses(given: Iterable[object], wanted: Iterable[object]) -> str:
 
 
 def describe_point(names: Sequence[str], values: Iterable[ArrayLike]) -> str:
-    """Write parameter values as ``name=value``, so that they can be pasted into a call."""
+    """Write parameter values as ``name=value``, so that they can be pasted into a call.
+
+    Parameters
+    ----------
+    names
+        The names of the parameters.
+    values
+        Their values.
+
+    Returns
+    -------
+    str
+        The text.
+    """
 
     def show(value: ArrayLike) -> str:
         array = np.asarray(value)
@@ -59,7 +100,13 @@ def describe_point(names: Sequence[str], values: Iterable[ArrayLike]) -> str:
 
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
-    """Gather this package's warnings, and mute its log. Unlike ``warnings.catch_warnings`` it is thread-safe."""
+    """Gather this package's warnings, and mute its log. Unlike ``warnings.catch_warnings`` it is thread-safe.
+
+    Returns
+    -------
+    iterator
+        A context manager that gives the list of messages.
+    """
     messages: list[str] = []
     token = _collected.set(messages)
     try:
@@ -75,7 +122,15 @@ def inform(message: str) -> None:
 
 
 def warn(message: str, category: type[Warning] = IndirectWarning) -> None:
-    """Warn, pointing at the first frame outside this package, which is the user's own line."""
+    """Warn, pointing at the first frame outside this package, which is the user's own line.
+
+    Parameters
+    ----------
+    message
+        What is wrong, and what to do.
+    category
+        The class of the warning.
+    """
     messages = _collected.get()
     if messages is not None:
         messages.append(message)

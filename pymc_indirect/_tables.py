@@ -80,7 +80,7 @@ class Table:
     notes: Sequence[str] = ()
     """Sentences that a reader needs in order to understand the numbers."""
     centred: bool = False
-    """Whether LaTeX centres the cells, instead of aligning their decimal points."""
+    """Whether the cells are left as they are and centred in LaTeX, instead of aligned at their decimal points."""
 
     def __repr__(self) -> str:
         return self.to_text()
@@ -97,7 +97,7 @@ class Table:
 
     def _frame(self, labels: Mapping[str, str] | None) -> pd.DataFrame:
         labels = self._checked(labels)
-        frame = pd.concat([aligned(self.cells), self.footer]) if len(self.footer) else aligned(self.cells)
+        frame = pd.concat([self.cells if self.centred else aligned(self.cells), self.footer])
         frame.index = [_joined(name, labels, str) for name in frame.index]
         return frame.rename(columns=lambda name: labels.get(name, name))
 

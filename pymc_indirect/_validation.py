@@ -12,14 +12,42 @@ from pymc_indirect.errors import InputError
 
 
 def count(value: object, what: str, minimum: int = 1) -> int:
-    """Return ``value`` as an int, if it is a whole number of at least ``minimum``."""
+    """Return ``value`` as an int, if it is a whole number of at least ``minimum``.
+
+    Parameters
+    ----------
+    value
+        The value to check.
+    what
+        How error messages name the value.
+    minimum
+        The least value allowed.
+
+    Returns
+    -------
+    int
+        The value.
+    """
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise InputError(f"{what} must be a whole number of at least {minimum}, not {value!r}.")
     return int(value)
 
 
 def positive(value: object, what: str) -> float:
-    """Return ``value`` as a float, if it is positive and finite."""
+    """Return ``value`` as a float, if it is positive and finite.
+
+    Parameters
+    ----------
+    value
+        The value to check.
+    what
+        How error messages name the value.
+
+    Returns
+    -------
+    float
+        The value.
+    """
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:
         raise InputError(f"{what} must be a positive, finite number, not {value!r}.")
     return float(value)
@@ -33,7 +61,22 @@ def probability(value: object, what: str = "prob") -> float:
 
 
 def choice(value: object, what: str, allowed: Iterable[str]) -> str:
-    """Return ``value``, if it is one of the ``allowed`` names."""
+    """Return ``value``, if it is one of the ``allowed`` names.
+
+    Parameters
+    ----------
+    value
+        The value to check.
+    what
+        How error messages name the value.
+    allowed
+        The names that may be chosen.
+
+    Returns
+    -------
+    str
+        The value.
+    """
     names = list(allowed)
     if not isinstance(value, str) or value not in names:
         raise InputError(f"{what} must be {quoted(names, 'or', limit=len(names))}, not {value!r}.")
@@ -41,7 +84,18 @@ def choice(value: object, what: str, allowed: Iterable[str]) -> str:
 
 
 def integer_seed(seed: Seed) -> int:
-    """Reduce any kind of seed to one integer that can be stored with the results, as an int64."""
+    """Reduce any kind of seed to one integer that can be stored with the results, as an int64.
+
+    Parameters
+    ----------
+    seed
+        An integer, a generator, or None for a fresh seed.
+
+    Returns
+    -------
+    int
+        The seed.
+    """
     if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
         return int(np.random.default_rng(seed).integers(2**31))
     if count(seed, "random_seed", 0) > np.iinfo(np.int64).max:

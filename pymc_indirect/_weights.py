@@ -27,6 +27,20 @@ def symmetric_matrix(value: Data | Mapping[str, float], names: Sequence[str], wh
     """A user's symmetric, positive semi-definite matrix over the statistics; a vector or a dict is its diagonal.
 
     If it has labels and the statistics have names, it is matched by them, in whatever order they come.
+
+    Parameters
+    ----------
+    value
+        The value to check.
+    names
+        The names of the statistics.
+    what
+        How error messages name the value.
+
+    Returns
+    -------
+    ndarray
+        The matrix.
     """
     matrix = as_array(_in_order_of(names, value, what), what)
     size = len(names)
@@ -80,7 +94,19 @@ def parse_weights(weights: str | Data, names: Sequence[str], what: str) -> tuple
 
 
 def independent(sigma: Array, names: Sequence[str], label: str, otherwise: str = "") -> None:
-    """Refuse a covariance that is singular, naming the statistics that are constant or redundant."""
+    """Refuse a covariance that is singular, naming the statistics that are constant or redundant.
+
+    Parameters
+    ----------
+    sigma
+        The covariance matrix.
+    names
+        The names of the statistics.
+    label
+        The words with which error messages start.
+    otherwise
+        Further advice for the error message.
+    """
     if constant := [name for name, variance in zip(names, np.diag(sigma), strict=True) if variance <= 0]:
         raise SingularCovarianceError(
             f"{label}: the covariance of the statistics is singular, because there is no variation in "

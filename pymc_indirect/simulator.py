@@ -37,9 +37,6 @@ class Simulator:
         The shape of one replication's standard normal shocks, or a function of a Generator that draws one
         replication's shocks: an array, or a tuple or dict of arrays. With None, ``fn`` gets a Generator that
         restarts at every evaluation.
-    solve
-        For a model that must be solved before it is simulated: ``solve(*params)`` runs once for each parameter value,
-        and then ``fn(shocks, solution)`` for each replication. It returns anything, or None where there is no solution.
     vectorized
         Whether ``fn`` simulates all replications in one call, with replications on the leading axis of its
         shocks and of its result.
@@ -51,11 +48,14 @@ class Simulator:
     columns, index
         The labels of a data set's columns and rows, for a function that returns plain arrays. They are checked against
         the observed data's.
+    solve
+        For a model that must be solved before it is simulated: ``solve(*params)`` runs once for each parameter value,
+        and then ``fn(shocks, solution)`` for each replication. It returns anything, or None where there is no solution.
 
     Examples
     --------
-    >>> simulator = Simulator(lambda e, theta: e[1:] + theta * e[:-1], shocks=101)
-    >>> simulator.simulate(0.5, random_seed=0).shape
+    >>> simulator = pmi.Simulator(lambda shocks, mean, sd: mean + sd * shocks, shocks=100)
+    >>> simulator.simulate(1.0, 2.0, random_seed=0).shape
     (100,)
     """
 
@@ -103,7 +103,20 @@ class Simulator:
         return f"Simulator({name}, shocks={self.shocks!r}, vectorized={self.vectorized})"
 
     def simulate(self, *params: ArrayLike, random_seed: Seed = None) -> Any:
-        """One data set at the given parameter values, on fresh randomness, in the form that ``fn`` returns."""
+        """One data set at the given parameter values, on fresh randomness, in the form that ``fn`` returns.
+
+        Parameters
+        ----------
+        *params
+            The values of the parameters, in the function's order.
+        random_seed
+            A seed or a NumPy generator, which makes the result repeatable.
+
+        Returns
+        -------
+        object
+            What the function returns.
+        """
         noise = draw_noise(self.shocks, np.random.SeedSequence(integer_seed(random_seed)), 1)
         result = run_replications(solving_once(self).fn, self.vectorized, noise, 1, params)
         if isinstance(result, float):  # a failure

@@ -3,7 +3,8 @@
 The arguments are CSV files of INE's quarterly national accounts and of the European Commission's confidence indicators.
 Of the thesis' series these lack hours, the hourly wage, the interest rate and the population, so real pay stands in for
 the first two, and the series are totals. The surveys are sector-wide balances, and not the questions on households'
-finances and firms' financial constraints. Series are deviations from their trend up to 2007.
+finances and firms' financial constraints. Series are deviations from their trend up to 2007, and inflation from its
+mean.
 
 The shocks' processes are estimated by the likelihood first, and then held fixed. The sets leave that uncertainty out.
 """
@@ -24,7 +25,9 @@ from pymc_indirect.likelihoods import StateSpace
 
 QUARTERS_BEFORE_2008 = 36
 SURVEY = {"consumers": "ES.CONS", "firms": "ES.INDU"}
-LOSS_WEIGHTS = {"cpi": 1.0, "y": 0.05, "growth": 0.25}
+LOSS_WEIGHTS = {"cpi": 1.0, "y": 0.05, "growth": 0.25, "r": 0.5}
+"""The source has no weight on the interest rate, and without one the most violent rule always wins."""
+
 GRID = {"rho": (0.0, 0.5, 0.8, 0.95), "r_pi": (1.5, 3.0, 6.0), "r_y": (0.0, 0.1, 0.5), "r_dy": (0.0, 0.25, 1.0)}
 RULES = [dict(zip(GRID, values, strict=True)) for values in itertools.product(*GRID.values())]
 
@@ -36,7 +39,9 @@ def read(accounts_file, confidence_file):
     columns = [logs["pib_volume"], logs["C_h_volume"], logs["FBCF_volume"], logs["rem_nominal"] - prices, prices.diff()]
     data = pd.concat(columns, axis=1, keys=SERIES).loc["1999Q1":"2013Q4"]
     time, early = np.arange(len(data)), slice(QUARTERS_BEFORE_2008)
-    data = data.apply(lambda series: series - np.polyval(np.polyfit(time[early], series.iloc[early], 1), time))
+    for name, series in data.items():
+        degree = 0 if name == "pi" else 1
+        data[name] = series - np.polyval(np.polyfit(time[early], series.iloc[early], degree), time)
     balances = confidence.groupby(pd.PeriodIndex(confidence.index, freq="Q")).mean().shift().loc[data.index]
     return data, pmi.sets.survey_probability(-balances[list(SURVEY.values())], percent=True)
 
@@ -56,8 +61,8 @@ def filtered(params, point, data):
 
 
 def loss(params, point, rule):
-    now, lagged = economy.solve(**params | {"xi_p": point["xi_p"]} | rule).autocovariances(1, ["cpi", "y"]).values
-    variances = {"cpi": now[0, 0], "y": now[1, 1], "growth": 2 * (now[1, 1] - lagged[1, 1])}
+    now, lagged = economy.solve(**params | {"xi_p": point["xi_p"]} | rule).autocovariances(1, ["cpi", "y", "r"]).values
+    variances = {"cpi": now[0, 0], "y": now[1, 1], "growth": 2 * (now[1, 1] - lagged[1, 1]), "r": now[2, 2]}
     return sum(weight * variances[name] for name, weight in LOSS_WEIGHTS.items())
 
 

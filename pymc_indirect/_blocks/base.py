@@ -42,6 +42,11 @@ class Block:
     Ordinary attributes are shared between copies: set them before the potential is added, leave them
     unchanged afterwards, and keep the model's variables out of them.
 
+    Parameters
+    ----------
+    name
+        The block's name in the model.
+
     Attributes
     ----------
     name
@@ -79,6 +84,10 @@ class Block:
 
         Parameters
         ----------
+        key
+            The name of a state or a tracked tensor.
+        value
+            Its first value.
         derived
             Whether :meth:`prepare` computes it. If not it is an input, and a change makes the block stale.
         record
@@ -86,6 +95,11 @@ class Block:
             Copies of a model share what is not recorded.
         watch
             With False it is scratch space for reports, on which the log density does not depend.
+
+        Returns
+        -------
+        TensorVariable
+            The array as a tensor.
         """
         array = np.array(value, order="C")
         shape = array.shape if derived and array.size else (None,) * array.ndim
@@ -99,20 +113,66 @@ class Block:
         return self._tensors[key]
 
     def track(self, key: str, tensor: Tensor) -> Tensor:
-        """Keep a tensor with the block, so that copies of the model have their own version of it."""
+        """Keep a tensor with the block, so that copies of the model have their own version of it.
+
+        Parameters
+        ----------
+        key
+            The name of a state or a tracked tensor.
+        tensor
+            The tensor to keep.
+
+        Returns
+        -------
+        TensorVariable
+            The same tensor.
+        """
         self._tensors[key] = tensor
         return tensor
 
     def has(self, key: str) -> bool:
-        """Whether the block has a state or a tracked tensor of this name."""
+        """Whether the block has a state or a tracked tensor of this name.
+
+        Parameters
+        ----------
+        key
+            The name of a state or a tracked tensor.
+
+        Returns
+        -------
+        bool
+            True if it has.
+        """
         return key in self._tensors
 
     def tensor(self, key: str) -> Tensor:
-        """A state or a tracked tensor, in this block's model."""
+        """A state or a tracked tensor, in this block's model.
+
+        Parameters
+        ----------
+        key
+            The name of a state or a tracked tensor.
+
+        Returns
+        -------
+        TensorVariable
+            The tensor.
+        """
         return self._tensors[key]
 
     def get(self, key: str) -> Array:
-        """The value of a state, or of a tracked tensor that depends on no parameter."""
+        """The value of a state, or of a tracked tensor that depends on no parameter.
+
+        Parameters
+        ----------
+        key
+            The name of a state or a tracked tensor.
+
+        Returns
+        -------
+        ndarray
+            Its present value.
+        """
         tensor = self._tensors[key]
         if isinstance(tensor, SharedVariable):
             return tensor.get_value()
@@ -120,7 +180,15 @@ class Block:
         return np.array(evaluator()[0])
 
     def set(self, key: str, value: ArrayLike) -> None:
-        """Change a state."""
+        """Change a state.
+
+        Parameters
+        ----------
+        key
+            The name of a state or a tracked tensor.
+        value
+            Its new value.
+        """
         variable = self._tensors[key]
         if not isinstance(variable, SharedVariable):
             raise InputError(
@@ -133,12 +201,29 @@ class Block:
         variable.set_value(array, borrow=True)
 
     def snapshot(self) -> Callable[[], None]:
-        """A function that puts the block's states and data back to what they are now."""
+        """A function that puts the block's states and data back to what they are now.
+
+        Returns
+        -------
+        function
+            A function without arguments.
+        """
         return Snapshot(self._tensors.values())
 
     @contextmanager
     def changing(self, values: Mapping[str, ArrayLike]) -> Iterator[None]:
-        """Set states for the body of a ``with``. If it raises, the whole block goes back to what it was."""
+        """Set states for the body of a ``with``. If it raises, the whole block goes back to what it was.
+
+        Parameters
+        ----------
+        values
+            New values of states, by key.
+
+        Returns
+        -------
+        iterator
+            A context manager.
+        """
         restore = self.snapshot()
         try:
             for key, value in values.items():
@@ -157,7 +242,13 @@ class Block:
         return count_failures(list(self._tensors.values()))
 
     def describe(self) -> str:
-        """One line for summaries."""
+        """One line for summaries.
+
+        Returns
+        -------
+        str
+            The description.
+        """
         return type(self).__name__
 
     @property
@@ -166,7 +257,13 @@ class Block:
         return checksum(self._watched_values()) != self.get("checksum")
 
     def refresh(self) -> Self:
-        """Bring the block up to date with its data, if it is stale."""
+        """Bring the block up to date with its data, if it is stale.
+
+        Returns
+        -------
+        Block
+            The block itself.
+        """
         if self.stale:
             self._recompute()
         return self
@@ -234,7 +331,18 @@ class Block:
 
 
 def blocks(model: Model | None = None) -> dict[str, Block]:
-    """The blocks of a model, by name. This is how to reach those of a copied or unpickled model."""
+    """The blocks of a model, by name. This is how to reach those of a copied or unpickled model.
+
+    Parameters
+    ----------
+    model
+        The PyMC model. By default it is that of the enclosing ``with`` block.
+
+    Returns
+    -------
+    dict
+        Each block under its name.
+    """
     model = pm.modelcontext(model).root
     found = {}
     for term in [*model.potentials, *model.observed_RVs]:
@@ -253,6 +361,12 @@ def values_at_point(block: Block | Quadratic, space: Space, x: Array) -> Values:
 
 
 def refresh(model: Model | None = None) -> None:
-    """Bring every block up to date after ``pm.set_data``. Needed before PyMC's own samplers."""
+    """Bring every block up to date after ``pm.set_data``. Needed before PyMC's own samplers.
+
+    Parameters
+    ----------
+    model
+        The PyMC model. By default it is that of the enclosing ``with`` block.
+    """
     for block in blocks(model).values():
         block.refresh()

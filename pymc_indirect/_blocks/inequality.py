@@ -27,6 +27,11 @@ class InequalityBlock(Block):
 
     A subclass calls ``super().__init__(name)`` and ends with :meth:`complete`. ``pmi.identified_set`` then applies.
     The block keeps its moments under the key ``"rows"``, and their t statistics under ``"t"``.
+
+    Parameters
+    ----------
+    name
+        The block's name in the model.
     """
 
     _kind = "inequality"
@@ -41,7 +46,23 @@ class InequalityBlock(Block):
         scale: float = 1.0,
         smoothing: float | None = None,
     ) -> None:
-        """``rows`` has shape (n, q). Its last ``equalities`` columns have mean zero, and the others at least zero."""
+        """``rows`` has shape (n, q). Its last ``equalities`` columns have mean zero, and the others at least zero.
+
+        Parameters
+        ----------
+        rows
+            The per-observation moments, of shape (n, q).
+        statistics
+            The names of the q moments.
+        equalities
+            How many of the last columns are equalities.
+        covariance
+            How to estimate the statistics' covariance: a name, or an estimator from ``pmi.covariance``.
+        scale
+            The factor mu on the criterion. A larger one sharpens the draws, and leaves the estimate alone.
+        smoothing
+            The width, in standard errors, over which the criterion's corner is rounded for the sampler.
+        """
         self.statistics = list(statistics)
         self.is_equality = np.arange(len(statistics)) >= len(statistics) - equalities
         self.covariance_estimator: Estimator = resolve(covariance, self.label)

@@ -20,6 +20,11 @@ class LikelihoodBlock(Block):
     """A block that adds a log likelihood, which it keeps by observation under the key ``"log likelihood"``.
 
     A subclass calls ``super().__init__(name)``, builds its log likelihood, and ends with :meth:`complete`.
+
+    Parameters
+    ----------
+    name
+        The block's name in the model.
     """
 
     _kind = "likelihood"
@@ -73,19 +78,60 @@ class LikelihoodBlock(Block):
             self._register(terms, observed, draw)
 
     def simulate(self, values: Values, rng: np.random.Generator) -> Data:
-        """A data set for ``update(observed=...)``, drawn from the model. Monte Carlo studies call this."""
+        """A data set for ``update(observed=...)``, drawn from the model. Monte Carlo studies call this.
+
+        Parameters
+        ----------
+        values
+            A function from a tracked tensor's key to its value at the point in question.
+        rng
+            A NumPy generator.
+
+        Returns
+        -------
+        ndarray or Series or DataFrame
+            One data set.
+        """
         raise NotImplementedError
 
     def explain_failure(self) -> str:
-        """A sentence on why the likelihood may be zero everywhere, for the error."""
+        """A sentence on why the likelihood may be zero everywhere, for the error.
+
+        Returns
+        -------
+        str
+            The sentence, which may be empty.
+        """
         return ""
 
     def concerns(self, values: Values) -> list[str]:
-        """What to distrust at a point, where ``values(key)`` is a tracked tensor's value. Each becomes a warning."""
+        """What to distrust at a point, where ``values(key)`` is a tracked tensor's value. Each becomes a warning.
+
+        Parameters
+        ----------
+        values
+            A function from a tracked tensor's key to its value at the point in question.
+
+        Returns
+        -------
+        list
+            One message for each concern.
+        """
         return []
 
     def overidentification(self, values: Values) -> tuple[float, int] | None:
-        """A chi-squared statistic at the estimate and its number of moments, for the J test; None if there is none."""
+        """A chi-squared statistic at the estimate and its number of moments, for the J test; None if there is none.
+
+        Parameters
+        ----------
+        values
+            A function from a tracked tensor's key to its value at the point in question.
+
+        Returns
+        -------
+        tuple or None
+            The statistic and the number of moments.
+        """
         return None
 
 

@@ -30,6 +30,8 @@ class Penalty(Block):
 
     Parameters
     ----------
+    name
+        The name of the potential.
     expression
         A scalar tensor, such as a shape from ``pmi.penalties``; it may depend on data, and is infinite where
         parameters are ruled out. A dict of such terms gives each its own strength.
@@ -39,6 +41,15 @@ class Penalty(Block):
         The block or its name. Needed if the model has several.
     strength
         A number, or a dict with one for each term. It can be changed later without recompiling.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     mean = pm.Uniform("mean", -5, 5)
+    ...     block = MinimumDistance("m", [mean], observed=[0.11], covariance=[0.01], nobs=100)
+    ...     penalty = pmi.Penalty("shrink", pmi.penalties.quadratic(mean, 0.0), strength=0.1)
+    ...     print(f"{pmi.fit().params['mean']:.2f}")
+    0.10
     """
 
     _kind = "penalty"
@@ -75,7 +86,24 @@ class Penalty(Block):
 
     @classmethod
     def from_prior(cls, name: str, prior: Tensor, value: Tensor, *, block: QuadraticBlock | str | None = None) -> Self:
-        """The penalty -2 log p(value) / (mu n), which acts exactly as the prior p = ``pm.Beta.dist(...)`` or such."""
+        """The penalty -2 log p(value) / (mu n), which acts exactly as the prior p = ``pm.Beta.dist(...)`` or such.
+
+        Parameters
+        ----------
+        name
+            The name of the potential.
+        prior
+            A distribution made by ``.dist``.
+        value
+            The parameter to which it applies.
+        block
+            The block whose n and scale apply, if there are several.
+
+        Returns
+        -------
+        Penalty
+            The penalty, already in the model.
+        """
         penalty = cls.__new__(cls)
         penalty._may_be_negative = True
         if getattr(prior, "owner", None) is None or prior.name is not None:
@@ -117,7 +145,18 @@ class Penalty(Block):
         return float(decay)
 
     def strengths(self, strength: Strength) -> Array:
-        """One checked strength for each term. Terms that a dict leaves out keep theirs."""
+        """One checked strength for each term. Terms that a dict leaves out keep theirs.
+
+        Parameters
+        ----------
+        strength
+            One number for all terms, or a dict by term.
+
+        Returns
+        -------
+        ndarray
+            The strengths, in the order of the terms.
+        """
         if isinstance(strength, Mapping | pd.Series):
             if unknown := [key for key in dict(strength) if key not in self.terms]:
                 raise InputError(f"{self.label} has no term {quoted(unknown)}; it has {quoted(self.terms)}.")
@@ -133,7 +172,20 @@ class Penalty(Block):
         return values * np.ones(len(self.terms))
 
     def update(self, *, strength: Strength | None = None, decay: float | None = None) -> Self:
-        """Change the strength or the decay. Nothing is recompiled."""
+        """Change the strength or the decay. Nothing is recompiled.
+
+        Parameters
+        ----------
+        strength
+            One number for all terms, or a dict by term.
+        decay
+            The power of n at which the penalty fades.
+
+        Returns
+        -------
+        Penalty
+            The penalty itself.
+        """
         changes: dict[str, ArrayLike] = {}
         if decay is not None:
             changes["decay"] = self._decay(decay)

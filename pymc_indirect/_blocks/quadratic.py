@@ -33,6 +33,11 @@ class QuadraticBlock(Block, ABC):
     Sigma is the variance of sqrt(n) g. A subclass calls ``super().__init__(name)``, builds g as a tensor, and
     ends its constructor with :meth:`complete`. It implements :meth:`covariance_at`, and :meth:`prepare` if g
     uses numbers derived from data. Fitting, sampling and the sandwich then work without further code.
+
+    Parameters
+    ----------
+    name
+        The block's name in the model.
     """
 
     _kind = "quadratic"
@@ -55,6 +60,18 @@ class QuadraticBlock(Block, ABC):
         """Take any ``pmi.covariance.Shrinkage`` off a user's ``covariance``, and apply it to the weights.
 
         ``observations`` is how many independent observations the covariance is estimated from.
+
+        Parameters
+        ----------
+        covariance
+            How to estimate the statistics' covariance: a name, or an estimator from ``pmi.covariance``.
+        observations
+            The number of independent observations.
+
+        Returns
+        -------
+        str or Estimator or Shrinkage or ndarray or Series or DataFrame
+            The covariance without its shrinkage.
         """
         if not isinstance(covariance, Shrinkage):
             return covariance
@@ -83,6 +100,12 @@ class QuadraticBlock(Block, ABC):
             g, a vector. Any NaN in it gives the density zero.
         statistics
             A name for each element of g.
+        nobs
+            The sample size n.
+        weights
+            The weighting matrix W, or a name for it such as ``"optimal"``, ``"diagonal"`` or ``"identity"``.
+        scale
+            The factor mu on the criterion. A larger one sharpens the draws, and leaves the estimate alone.
         covariance
             Sigma as a tensor. Needed only for ``weights="cue"``, and only if Sigma varies.
         first_weights
@@ -134,41 +157,121 @@ class QuadraticBlock(Block, ABC):
         """Sigma at a point, where ``values(key)`` is the value of a tracked tensor.
 
         With ``rough``, only the size of the diagonal matters, so a cheap estimate will do.
+
+        Parameters
+        ----------
+        values
+            A function from a tracked tensor's key to its value at the point in question.
+        rough
+            Whether a cheap estimate will do.
+
+        Returns
+        -------
+        ndarray
+            A (q, q) matrix.
         """
 
     def contributions_at(self, values: Values) -> Array:
-        """The (n, q) per-observation terms of g, as ``covariance_estimator`` should see them."""
+        """The (n, q) per-observation terms of g, as ``covariance_estimator`` should see them.
+
+        Parameters
+        ----------
+        values
+            A function from a tracked tensor's key to its value at the point in question.
+
+        Returns
+        -------
+        ndarray
+            An (n, q) array.
+        """
         raise NotImplementedError
 
     def row_labels(self) -> pd.Index | None:
-        """The labels of those rows, if they have any."""
+        """The labels of those rows, if they have any.
+
+        Returns
+        -------
+        Index or None
+            The labels, or None.
+        """
         return None
 
     def row_data(self) -> list[Array]:
-        """Columns of the data behind those rows. Two blocks that have one in common are known to share their rows."""
+        """Columns of the data behind those rows. Two blocks that have one in common are known to share their rows.
+
+        Returns
+        -------
+        list
+            One array for each column.
+        """
         return []
 
     def settle(self, values: Values) -> None:
-        """Set derived states that depend on the first-step estimate. Called after every first step."""
+        """Set derived states that depend on the first-step estimate. Called after every first step.
+
+        Parameters
+        ----------
+        values
+            A function from a tracked tensor's key to its value at the point in question.
+        """
 
     def auxiliary_fits(self) -> list[AuxiliaryFit]:
-        """The auxiliary models that the block has estimated on its data, for summaries."""
+        """The auxiliary models that the block has estimated on its data, for summaries.
+
+        Returns
+        -------
+        list
+            One fit for each auxiliary model.
+        """
         return []
 
     def values_at_first_step(self) -> Values:
-        """The values of the tracked tensors at the first-step estimate, by key."""
+        """The values of the tracked tensors at the first-step estimate, by key.
+
+        Returns
+        -------
+        function
+            A function from a key to a value.
+        """
         space = own_space(self)
         return values_at_point(self, space, first_step_estimates([self], space)[0])
 
     def simulate(self, values: Values, rng: np.random.Generator) -> Data:
-        """A data set for ``update(observed=...)``, drawn from the model. Monte Carlo studies call this."""
+        """A data set for ``update(observed=...)``, drawn from the model. Monte Carlo studies call this.
+
+        Parameters
+        ----------
+        values
+            A function from a tracked tensor's key to its value at the point in question.
+        rng
+            A NumPy generator.
+
+        Returns
+        -------
+        ndarray or Series or DataFrame
+            One data set.
+        """
         raise NotImplementedError
 
     def reseed(self, rng: np.random.Generator) -> None:
-        """Replace the block's own randomness, as a new replication of a study needs."""
+        """Replace the block's own randomness, as a new replication of a study needs.
+
+        Parameters
+        ----------
+        rng
+            A NumPy generator.
+        """
 
     def resample(self, estimator: Estimator | None, rng: np.random.Generator) -> None:
-        """Replace the data by a bootstrap sample of them; with None, in the way that suits the block."""
+        """Replace the data by a bootstrap sample of them; with None, in the way that suits the block.
+
+        Parameters
+        ----------
+        estimator
+            An estimator from ``pmi.covariance``, which says which rows are independent.
+        rng
+            A NumPy generator.
+        """
         raise NotImplementedError
 
     @property
@@ -182,6 +285,18 @@ class QuadraticBlock(Block, ABC):
         Rows are groups, in the order of any time, and are scaled so that their cross product estimates the variance of
         g that is due to the data. With a number as ``simulated``, the data are a set simulated at ``values``, which
         that number fixes. None, the default, leaves calibrated intervals to rely on the block's Sigma.
+
+        Parameters
+        ----------
+        values
+            A function from a tracked tensor's key to its value at the point in question.
+        simulated
+            A number that fixes a simulated data set to use in place of the observed one.
+
+        Returns
+        -------
+        ndarray or None
+            A row for each group, or None.
         """
         return None
 
@@ -212,7 +327,20 @@ class QuadraticBlock(Block, ABC):
         return self
 
     def update(self, *, weights: Weights | None = None, scale: float | None = None) -> Self:
-        """Change the weights or the scale. Nothing is recompiled."""
+        """Change the weights or the scale. Nothing is recompiled.
+
+        Parameters
+        ----------
+        weights
+            The weighting matrix W, or a name for it such as ``"optimal"``, ``"diagonal"`` or ``"identity"``.
+        scale
+            The factor mu on the criterion. A larger one sharpens the draws, and leaves the estimate alone.
+
+        Returns
+        -------
+        QuadraticBlock
+            The block itself.
+        """
         if scale is not None:
             scale = positive(scale, f"{self.label}: scale")
         if weights is not None:

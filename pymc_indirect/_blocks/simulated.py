@@ -12,7 +12,13 @@ from pymc_indirect.typing import Axes
 
 
 class SimulatedBlock(QuadraticBlock):
-    """A block whose discrepancy comes from a function with a :class:`~pymc_indirect.ops.History`."""
+    """A block whose discrepancy comes from a function with a :class:`~pymc_indirect.ops.History`.
+
+    Parameters
+    ----------
+    name
+        The block's name in the model.
+    """
 
     @property
     def budget(self) -> int | None:
@@ -30,11 +36,28 @@ class SimulatedBlock(QuadraticBlock):
         return evaluation_table(self.refresh())
 
     def plot_evaluations(self, ax: "Axes | None" = None) -> Axes:
-        """The criterion at each of the ``evaluations``, and the best so far. Returns the axes."""
+        """The criterion at each of the ``evaluations``, and the best so far.
+
+        Parameters
+        ----------
+        ax
+            Matplotlib axes to draw on, if the plot has one panel. By default a new figure is made.
+
+        Returns
+        -------
+        Axes
+            The axes.
+        """
         return plots.evaluations(self.evaluations, ax)
 
     def set_budget(self, budget: int | None) -> None:
-        """For ``update``, which must refresh the block afterwards. None changes nothing."""
+        """For ``update``, which must refresh the block afterwards. None changes nothing.
+
+        Parameters
+        ----------
+        budget
+            The most parameter values at which the function may ever be evaluated.
+        """
         if budget is None:
             return
         if self.budget is None:

@@ -70,6 +70,15 @@ def fit(
     Fit
         Estimates, their covariance and the J test. Each of its ``notes`` is also given as a warning. After Ctrl-C it
         holds the best point so far, without errors.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     mean = pm.Uniform("mean", -5, 5)
+    ...     block = MinimumDistance("m", [mean, mean], observed=[1.0, 2.0], covariance=[1.0, 1.0], nobs=100)
+    ...     result = pmi.fit()
+    >>> print(f"{result.params['mean']:.2f} ({result.std_errors['mean']:.2f}), J = {result.j_test.stat:.2f}")
+    1.50 (0.71), J = 0.50
     """
     problem = Problem(model, "pmi.fit", quadratic=False)
     problem.require_point_identification("pmi.fit")

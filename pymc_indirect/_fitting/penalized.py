@@ -57,6 +57,16 @@ class PenaltyEffect:
         """-H^-1 (gradient of pi_n) / 2 if ``null`` is true. Parameters that it leaves out take ``debiased``.
 
         The gradient is extrapolated from the estimate, which is exact for a quadratic penalty.
+
+        Parameters
+        ----------
+        null
+            The values taken as true, by parameter.
+
+        Returns
+        -------
+        Series
+            The bias of each estimate.
         """
         if unknown := [name for name in dict(null) if name not in self.debiased.index]:
             raise InputError(f"There is no parameter {quoted(unknown)}; the fit has {quoted(self.debiased.index)}.")
@@ -64,7 +74,18 @@ class PenaltyEffect:
         return pd.Series(self._bias + self._bias_jacobian @ (true.to_numpy() - self._estimate), true.index, name="bias")
 
     def regime(self, null: Mapping[str, float] | pd.Series | None = None) -> int:
-        """Which limit law applies, from 1 to 4, as in Theorem 3 of Blasques and Duplinskiy (2018)."""
+        """Which limit law applies, from 1 to 4, as in Theorem 3 of Blasques and Duplinskiy (2018).
+
+        Parameters
+        ----------
+        null
+            The values taken as true. Without them, the penalty is not taken to be centred at the truth.
+
+        Returns
+        -------
+        int
+            1 for the usual law, 2 for a bias, 3 for another variance, and 4 for both.
+        """
         curved = self.decay <= 0 and bool(np.abs(self.share).max() > _NEGLIGIBLE_SHARE)
         errors = np.sqrt(np.diag(self.cov))
         centred = null is not None and bool((np.abs(self.bias(null)) <= _NEGLIGIBLE_BIAS * errors + _ROUNDING).all())
@@ -74,7 +95,13 @@ class PenaltyEffect:
         return 2 if biased else 1
 
     def describe(self) -> str:
-        """The regime in words, for summaries."""
+        """The regime in words, for summaries.
+
+        Returns
+        -------
+        str
+            The description.
+        """
         regime = self.regime()
         text = f"{regime} of Blasques and Duplinskiy's four: {REGIMES[regime]}"
         if regime in (2, 4):

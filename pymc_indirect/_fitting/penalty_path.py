@@ -37,7 +37,13 @@ class PenaltyPath:
     converged: pd.Series
 
     def plot(self) -> Figure:
-        """Each estimate, and the criterion, against the strength. Returns the figure."""
+        """Each estimate, and the criterion, against the strength.
+
+        Returns
+        -------
+        Figure
+            The figure.
+        """
         return plots.along_strengths(pd.concat([self.params, self.criterion], axis=1), None)
 
 
@@ -106,10 +112,19 @@ def penalty_path(
 
     Parameters
     ----------
+    strengths
+        The strengths to try.
     penalty
         The ``Penalty`` or its name. Needed if the model has several.
     starts
         For the global searches at the two ends, as in ``pmi.fit``.
+    model
+        The PyMC model. By default it is that of the enclosing ``with`` block.
+
+    Returns
+    -------
+    PenaltyPath
+        The estimate at each strength.
     """
     solver = PathSolver(model, penalty, starts, "pmi.penalty_path")
     grid = grid_of(strengths, "pmi.penalty_path")

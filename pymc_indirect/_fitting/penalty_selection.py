@@ -39,7 +39,18 @@ class StrengthSelection:
     """The score, or the root mean squared forecast error, of each candidate that was tried."""
 
     def plot(self, ax: "Axes | None" = None) -> Figure:
-        """The scores against the strength; with one a term, along each term from the best. Returns the figure."""
+        """The scores against the strength; with one a term, along each term from the best.
+
+        Parameters
+        ----------
+        ax
+            Matplotlib axes to draw on, if the plot has one panel. By default a new figure is made.
+
+        Returns
+        -------
+        Figure
+            The figure.
+        """
         if not isinstance(self.strength, dict):
             return plots.along_strengths(self.scores.to_frame(), {self.scores.name: self.strength}, ax=ax)
         if ax is not None:
@@ -70,6 +81,19 @@ def select_strength(
     strengths
         Candidates that the terms share, or a dict of candidates for each term. Up to 400 combinations are all
         tried; beyond that, one term at a time until none improves.
+    score
+        A function from a Series of estimates to a number, of which more is better.
+    penalty
+        The ``Penalty`` or its name, if the model has several.
+    starts
+        The number of starting points in a global search.
+    model
+        The PyMC model. By default it is that of the enclosing ``with`` block.
+
+    Returns
+    -------
+    StrengthSelection
+        The best strength, and each candidate's score.
     """
     caller = "pmi.select_strength"
     solver = PathSolver(model, penalty, starts, caller)
@@ -112,8 +136,19 @@ def cross_validate_strength(
         ``build(train)`` returns a model with its block and penalty; fix its seeds. Without it, the current model's
         block gets ``update(observed=train)``, which suits GMM, and indirect inference on ``window`` rows. A penalty
         that depends on the data needs ``build``, or it sees the test rows.
+    penalty
+        The ``Penalty`` or its name, if the model has several.
+    starts
+        The number of starting points in a global search.
     n_jobs
         Workers for the folds. The result does not depend on it.
+    model
+        The PyMC model. By default it is that of the enclosing ``with`` block.
+
+    Returns
+    -------
+    StrengthSelection
+        The best strength, and each candidate's error.
     """
     caller = "pmi.cross_validate_strength"
     holdout = count(holdout, f"{caller}: holdout")

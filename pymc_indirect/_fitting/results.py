@@ -113,6 +113,16 @@ class Fit(Summarized):
 
         Under a penalty they take it to be centred at the truth, except for the parameters that it identifies,
         whose intervals come from the data alone.
+
+        Parameters
+        ----------
+        prob
+            The probability that an interval or a set should cover.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``lower`` and ``upper``, with a row for each parameter.
         """
         centre, errors = self._basis_of_intervals()
         tail = (1 + probability(prob)) / 2
@@ -148,6 +158,11 @@ class Fit(Summarized):
             are zero under the null, such as ``lambda p: p["a"] * p["b"] - 1``.
         correct_bias
             Whether to remove a penalty's bias under the null. The test then holds however the penalty is centred.
+
+        Returns
+        -------
+        ChiSquareTest
+            The statistic, its degrees of freedom and its p-value.
         """
         function, null = restriction_function(restriction, self.params.index)
         estimate, cov = self._centre, self.cov
@@ -158,7 +173,18 @@ class Fit(Summarized):
         return ChiSquareTest(stat, df, null, invalid, variance_df)
 
     def summary(self, prob: float = 0.95) -> Summary:
-        """Estimates, intervals and how they were made, as text that notebooks show as HTML."""
+        """Estimates, intervals and how they were made, as text that notebooks show as HTML.
+
+        Parameters
+        ----------
+        prob
+            The probability that an interval or a set should cover.
+
+        Returns
+        -------
+        Summary
+            A string that also has an HTML form.
+        """
         extra = {}
         if self.calibration is not None:
             extra["asymptotic error"] = self.calibration["asymptotic error"]
@@ -173,7 +199,20 @@ class Fit(Summarized):
         return Summary.build("Classical estimate", facts, {"": aligned(cells)}, [*self.notes, *explanations])
 
     def to_table(self, prob: float = 0.95, *, digits: int = 3) -> Table:
-        """The estimates with their standard errors, tests of zero and intervals; and the sample size and J test."""
+        """The estimates with their standard errors, tests of zero and intervals; and the sample size and J test.
+
+        Parameters
+        ----------
+        prob
+            The probability that an interval or a set should cover.
+        digits
+            The number of decimals. A row gets more if its standard error would keep fewer than two digits.
+
+        Returns
+        -------
+        Table
+            It prints as text, and has ``to_html`` and ``to_latex``.
+        """
         cells, notes = self._cells(prob, count(digits, "digits", 0), {})
         if self.calibration is not None:
             notes.append("Standard errors, p-values and intervals are calibrated by a jackknife, with t quantiles.")
@@ -182,7 +221,23 @@ class Fit(Summarized):
         return Table(cells, first_column(self._facts(), cells.columns), notes)
 
     def statistics_table(self, *, digits: int = 3) -> Table:
-        """The matched statistics in the data and in the model, and how far apart they are."""
+        """The matched statistics in the data and in the model, and how far apart they are.
+
+        Parameters
+        ----------
+        digits
+            The number of decimals. A row gets more if its standard error would keep fewer than two digits.
+
+        Returns
+        -------
+        Table
+            A row for each statistic.
+
+        Raises
+        ------
+        InputError
+            If the fit is of a likelihood.
+        """
         if self.statistics.empty:
             raise InputError("This fit matches no statistics, since it maximises a likelihood.")
         headings = {"observed": "data", "implied": "model", "discrepancy": "difference", "sd": "std. error"}

@@ -91,7 +91,18 @@ class RobustSet:
         return f"{100 * self.prob:g}% robust confidence set ({self.df} df): {body}. Searched: {ranges}.{edge}{source}"
 
     def plot(self, ax: "Axes | None" = None) -> Axes:
-        """S against its critical value for one parameter, or the set's outline for two. Returns the axes."""
+        """S against its critical value for one parameter, or the set's outline for two.
+
+        Parameters
+        ----------
+        ax
+            Matplotlib axes to draw on, if the plot has one panel. By default a new figure is made.
+
+        Returns
+        -------
+        Axes
+            The axes.
+        """
         return plots.robust_set(self.stat, self.critical_value, self.prob, ax)
 
 
@@ -218,9 +229,18 @@ def robust_test(values: Mapping[str, float], *, nuisance: str = "weak", model: M
 
     Parameters
     ----------
+    values
+        The values under the null, by parameter.
     nuisance
         S is minimised over the other parameters. ``"weak"`` assumes nothing about them, and is conservative.
         ``"strong"`` takes them as well identified, and gives up one degree of freedom for each.
+    model
+        The PyMC model. By default it is that of the enclosing ``with`` block.
+
+    Returns
+    -------
+    ChiSquareTest
+        The statistic, its degrees of freedom and its p-value.
     """
     values = dict(values)
     profile = _Profile(model, list(values), nuisance, "pmi.robust_test")
@@ -252,6 +272,25 @@ def robust_set(
     parameters
         One or more names, as in ``Fit.params``; or a dict with a grid for each. The default grid spans the prior,
         and is finer around the estimate.
+    prob
+        The probability that an interval or a set should cover.
+    nuisance
+        As in :func:`robust_test`.
+    model
+        The PyMC model. By default it is that of the enclosing ``with`` block.
+
+    Returns
+    -------
+    RobustSet
+        The set, which prints as its intervals and has a ``plot``.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     block = MinimumDistance("m", [pm.Uniform("b", -5, 5) ** 2], observed=[4.0], covariance=[1.0], nobs=100)
+    ...     found = pmi.robust_set("b")
+    >>> np.round(found.intervals, 2).tolist()
+    [[-2.44, -1.43], [1.43, 2.44]]
     """
     prob = probability(prob)
     given = dict(parameters) if isinstance(parameters, Mapping) else dict.fromkeys(np.atleast_1d(parameters).tolist())

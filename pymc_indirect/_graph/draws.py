@@ -123,6 +123,24 @@ def values_at(
 
     ``at`` is a ``Fit``, a dict of values, or draws. Of these at most ``draws`` evenly spaced ones are used, and with 0
     their mean. ``changes`` replaces some variables' values.
+
+    Parameters
+    ----------
+    tensors
+        What to evaluate.
+    at
+        A ``Fit``, a dict of parameter values, or draws.
+    draws
+        The most draws to use.
+    changes
+        New values for some parameters, by name.
+    model
+        The PyMC model. By default it is that of the enclosing ``with`` block.
+
+    Returns
+    -------
+    list
+        One array for each tensor.
     """
     model = model_of(model, "Evaluating at a result")
     space = Space.of(model, free_ancestors(model, tensors))

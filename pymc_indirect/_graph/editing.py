@@ -101,5 +101,16 @@ def ops_behind(outputs: Sequence[Tensor]) -> list[Any]:
 
 
 def depends_on_parameters(variable: Tensor) -> bool:
-    """Whether a tensor depends on a random variable."""
+    """Whether a tensor depends on a random variable.
+
+    Parameters
+    ----------
+    variable
+        The tensor to look at.
+
+    Returns
+    -------
+    bool
+        True if it does.
+    """
     return not is_fixed(variable)

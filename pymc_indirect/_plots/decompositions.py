@@ -28,6 +28,18 @@ def plot_variance_decomposition(shares: xr.DataArray, ax: "Axes | None" = None) 
     """Draw the result of ``Solution.variance_decomposition`` as stacked bars, and return the figure.
 
     With horizons there is a panel for each variable. Otherwise there is one, which may be ``ax``. Draws are averaged.
+
+    Parameters
+    ----------
+    shares
+        What ``variance_decomposition`` returns.
+    ax
+        Matplotlib axes to draw on, if the plot has one panel. By default a new figure is made.
+
+    Returns
+    -------
+    Figure
+        The figure.
     """
     shares = _checked(shares, {"variable", "shock"}, "plot_variance_decomposition", "variance_decomposition")
     if "horizon" in shares.dims:
@@ -52,6 +64,18 @@ def plot_shock_decomposition(contributions: xr.DataArray, ax: "Axes | None" = No
     """Draw the result of ``shock_decomposition``, a panel a variable, and return the figure.
 
     The shocks' parts are stacked, and the line is their sum. For one variable the panel may be ``ax``.
+
+    Parameters
+    ----------
+    contributions
+        What ``shock_decomposition`` returns.
+    ax
+        Matplotlib axes to draw on, if the plot has one panel. By default a new figure is made.
+
+    Returns
+    -------
+    Figure
+        The figure.
     """
     contributions = _checked(
         contributions, {"time", "variable", "shock"}, "plot_shock_decomposition", "shock_decomposition"

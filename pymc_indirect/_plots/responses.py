@@ -17,6 +17,20 @@ def plot_irf(
     """Draw results of ``Solution.irf``, a row a shock, and return the figure.
 
     A dict puts several estimators side by side. Those with a ``draw`` axis get their median and a pointwise band.
+
+    Parameters
+    ----------
+    responses
+        What ``Solution.irf`` returns, or a dict of those by label.
+    prob
+        The probability within each band.
+    ax
+        Matplotlib axes to draw on, if the plot has one panel. By default a new figure is made.
+
+    Returns
+    -------
+    Figure
+        The figure.
     """
     named = dict(responses) if isinstance(responses, Mapping) else {"": responses}
     if not all(isinstance(r, xr.DataArray) and {"shock", "variable"} <= set(r.coords) for r in named.values()):

@@ -49,12 +49,21 @@ class ReferenceTable:
 
     method
         ``"local-linear"`` removes the neighbours' linear trend, and with it the bias at the table's edges.
-        ``"kernel"`` is the paper's locally constant fit. Both use the Epanechnikov kernel.
+        ``"kernel"`` is Creel's (2009) locally constant fit. Both use the Epanechnikov kernel.
     neighbours
         How many rows the kernel reaches. By default leave-one-out error on the table decides.
     reduce
         Whether to compare regression summaries, one a parameter, in place of the scaled statistics. By default
         the same error decides.
+
+    Parameters
+    ----------
+    contents
+        The stored arrays and their description.
+    auxiliary
+        The rule that turns data into statistics.
+    unbound
+        That rule before it was fitted to the data's layout.
     """
 
     def __init__(self, contents: Contents, auxiliary: Statistics | None, unbound: Auxiliary | None = None) -> None:
@@ -86,15 +95,34 @@ class ReferenceTable:
 
         Parameters
         ----------
+        simulator
+            A :class:`Simulator`.
+        *params
+            Its arguments: PyMC variables or numbers.
+        auxiliary
+            The statistics to compute on each data set.
+        draws
+            The number of rows.
         n_jobs
             The number of workers; by default all cores, or the active joblib backend's. The table does not
             depend on it.
+        random_seed
+            A seed or a NumPy generator, which makes the result repeatable.
         like
             A data set whose columns and index the simulated ones share. An unbalanced panel needs it.
         checkpoint
             A folder that keeps each finished chunk. The same call then resumes from it.
         chunk_size
             Draws for each task and checkpoint file. Like the seed, it determines the table.
+        progressbar
+            Whether to show progress.
+        model
+            The PyMC model. By default it is that of the enclosing ``with`` block.
+
+        Returns
+        -------
+        ReferenceTable
+            The table.
         """
         model = model_of(model, f"{LABEL}.simulate")
         draws = count(draws, f"{LABEL}: draws", _FEWEST_ROWS)
@@ -136,7 +164,13 @@ class ReferenceTable:
         return cls(contents, binding.statistics, binding.auxiliary)
 
     def save(self, path: PathLike) -> None:
-        """Write the table atomically, as NumPy arrays and a JSON header in one .npz file."""
+        """Write the table atomically, as NumPy arrays and a JSON header in one .npz file.
+
+        Parameters
+        ----------
+        path
+            The file to write.
+        """
         self._contents.save(path)
 
     @classmethod
@@ -145,6 +179,18 @@ class ReferenceTable:
 
         A file holds no code. Built-in auxiliaries are rebuilt from it; pass your own again as ``auxiliary``, or
         query the table with statistics in place of data.
+
+        Parameters
+        ----------
+        path
+            The file to read.
+        auxiliary
+            Your own function, if the table was made with one.
+
+        Returns
+        -------
+        ReferenceTable
+            The table.
         """
         contents = Contents.load(path)
         if auxiliary is None and (auxiliary := recipes.read(contents.recipe)) is None:
@@ -189,7 +235,18 @@ class ReferenceTable:
         return self._contents.seed
 
     def select(self, statistics: str | Sequence[str]) -> Self:
-        """The table with only these statistics."""
+        """The table with only these statistics.
+
+        Parameters
+        ----------
+        statistics
+            The names to keep.
+
+        Returns
+        -------
+        ReferenceTable
+            A new table.
+        """
         old = self._contents
         names = [statistics] if isinstance(statistics, str) else list(statistics)
         if not names or not set(names) <= set(old.names):
@@ -201,7 +258,20 @@ class ReferenceTable:
         return type(self)(contents, self._auxiliary, self._unbound)
 
     def tuning(self, *, method: str = "local-linear", reduce: bool | None = None) -> dict[str, Any]:
-        """What the table chose: the ``neighbours`` for means, and whether to ``reduce``."""
+        """What the table chose: the ``neighbours`` for means, and whether to ``reduce``.
+
+        Parameters
+        ----------
+        method
+            ``"local-linear"`` or ``"kernel"``, as the class describes.
+        reduce
+            Whether to reduce the statistics to one summary a parameter. By default the table chooses.
+
+        Returns
+        -------
+        dict
+            The keys ``neighbours`` and ``reduce``.
+        """
         regression = self._regression(method, reduce)
         return {"neighbours": regression.neighbours, "reduce": regression.reduced}
 
@@ -214,7 +284,26 @@ class ReferenceTable:
         neighbours: int | None = None,
         reduce: bool | None = None,
     ) -> pd.Series | pd.DataFrame:
-        """The conditional ``"mean"``, ``"median"`` or ``"mode"``: a Series, or a row for each of many data sets."""
+        """The conditional ``"mean"``, ``"median"`` or ``"mode"``: a Series, or a row for each of many data sets.
+
+        Parameters
+        ----------
+        observed
+            A data set or its statistics, or many of either.
+        point
+            ``"mean"``, ``"median"`` or ``"mode"``.
+        method
+            ``"local-linear"`` or ``"kernel"``, as the class describes.
+        neighbours
+            The number of nearest rows to use. By default the table chooses it.
+        reduce
+            Whether to reduce the statistics to one summary a parameter. By default the table chooses.
+
+        Returns
+        -------
+        Series or DataFrame
+            The estimate, by parameter.
+        """
         choice(point, f"{LABEL}.estimate: point", ("mean", "median", "mode"))
         statistics, many = statistics_of(self._contents, self._unbound, self._auxiliary, observed)
         parts = []
@@ -242,7 +331,26 @@ class ReferenceTable:
         neighbours: int | None = None,
         reduce: bool | None = None,
     ) -> pd.DataFrame:
-        """Quantiles of the neighbours, as ``lower`` and ``upper`` by parameter, or by data set and parameter."""
+        """Quantiles of the neighbours, as ``lower`` and ``upper`` by parameter, or by data set and parameter.
+
+        Parameters
+        ----------
+        observed
+            A data set or its statistics, or many of either.
+        prob
+            The probability that an interval or a set should cover.
+        method
+            ``"local-linear"`` or ``"kernel"``, as the class describes.
+        neighbours
+            The number of nearest rows to use. By default the table chooses it.
+        reduce
+            Whether to reduce the statistics to one summary a parameter. By default the table chooses.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``lower`` and ``upper``.
+        """
         tails = [(1 - probability(prob)) / 2, (1 + prob) / 2]
         statistics, many = statistics_of(self._contents, self._unbound, self._auxiliary, observed)
         ends = [
@@ -264,6 +372,24 @@ class ReferenceTable:
         """The neighbours as independent draws in two chains.
 
         Each is kept with a chance equal to its kernel weight, so none is repeated and effective sizes are honest.
+
+        Parameters
+        ----------
+        observed
+            One data set or its statistics.
+        method
+            ``"local-linear"`` or ``"kernel"``, as the class describes.
+        neighbours
+            The number of nearest rows to use. By default the table chooses it.
+        reduce
+            Whether to reduce the statistics to one summary a parameter. By default the table chooses.
+        random_seed
+            A seed or a NumPy generator, which makes the result repeatable.
+
+        Returns
+        -------
+        InferenceData
+            Draws for ArviZ.
         """
         statistics, many = statistics_of(self._contents, self._unbound, self._auxiliary, observed)
         if many:

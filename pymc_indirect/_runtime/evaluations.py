@@ -37,6 +37,22 @@ def call_user(function: Callable[[], Result], label: str, names: Sequence[str], 
 
     If it raises, so does this: a ``UserFunctionError`` that starts with ``label`` and gives the values ``params`` of
     the parameters ``names``.
+
+    Parameters
+    ----------
+    function
+        A call without arguments.
+    label
+        The words with which error messages start.
+    names
+        The names of the parameters.
+    params
+        The values of the parameters.
+
+    Returns
+    -------
+    object
+        What the call returns.
     """
     try:
         with np.errstate(all="ignore"):

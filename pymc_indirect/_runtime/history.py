@@ -97,6 +97,17 @@ class History:
         self._session_pid = 0
 
     def attach(self, function: VectorFunction, shape: tuple[int, ...], evaluations: Evaluations) -> None:
+        """Tell the history which function it records.
+
+        Parameters
+        ----------
+        function
+            The function to evaluate.
+        shape
+            The shape of its result.
+        evaluations
+            The record of its calls and failures.
+        """
         self.function = function
         self._shape = shape
         self._evaluations = evaluations
@@ -133,14 +144,38 @@ class History:
         return max(self.budget - REPEATS - self.spent, 0) if self._home == (os.getpid(), inside_task()) else 0
 
     def set_budget(self, budget: int) -> None:
+        """Change the budget.
+
+        Parameters
+        ----------
+        budget
+            The most parameter values at which the function may ever be evaluated.
+        """
         self.budget = count(budget, f"{self.label}: budget, which counts what has been evaluated,", max(self.spent, 1))
 
     def seed(self, random_seed: Seed) -> int:
-        """The block's seed. Without one, a run that has a checkpoint takes the seed that it started with."""
+        """The block's seed. Without one, a run that has a checkpoint takes the seed that it started with.
+
+        Parameters
+        ----------
+        random_seed
+            A seed or a NumPy generator, which makes the result repeatable.
+
+        Returns
+        -------
+        int
+            The seed to use.
+        """
         return integer_seed(random_seed) if self.stored is None else self.stored.seed(random_seed)
 
     def next_seed(self) -> int | None:
-        """For a sampler without a seed, which must repeat its choices when the run is resumed."""
+        """For a sampler without a seed, which must repeat its choices when the run is resumed.
+
+        Returns
+        -------
+        int or None
+            A seed, or None without a checkpoint.
+        """
         if self.stored is None:
             return None
         self._seeds_given += 1
@@ -150,7 +185,24 @@ class History:
     def session(
         self, stage: str, expected: int, n_jobs: int | None = None, report: Report | None = None
     ) -> Iterator[Spreading]:
-        """Keep workers for a step that makes about ``expected`` evaluations. Steps within it join it."""
+        """Keep workers for a step that makes about ``expected`` evaluations. Steps within it join it.
+
+        Parameters
+        ----------
+        stage
+            The step's name in the record.
+        expected
+            The likely number of evaluations.
+        n_jobs
+            The number of workers. By default it is all cores, or what ``joblib.parallel_config`` says.
+        report
+            A function that is told of progress.
+
+        Returns
+        -------
+        iterator
+            A context manager.
+        """
         if (running := self._running_session) is not None:
             yield running
             return
@@ -183,7 +235,18 @@ class History:
         return self.guarded or self._experience.crashes or (self.spreading is not None and self.spreading.isolated)
 
     def wants_batches(self, points: int) -> bool:
-        """Whether :meth:`fetch` is worth its cost for a batch of this size."""
+        """Whether :meth:`fetch` is worth its cost for a batch of this size.
+
+        Parameters
+        ----------
+        points
+            The size of the batch.
+
+        Returns
+        -------
+        bool
+            True if it is.
+        """
         if self._must_fetch:
             return True
         if (running := self._running_session) is not None:
@@ -191,7 +254,18 @@ class History:
         return self._experience.cost * points > LEAST_START_COST
 
     def value(self, arguments: Sequence[Any]) -> Array:
-        """The function's result, which is computed if it is not known."""
+        """The function's result, which is computed if it is not known.
+
+        Parameters
+        ----------
+        arguments
+            The function's arguments: any data, and then the parameters.
+
+        Returns
+        -------
+        ndarray
+            The result.
+        """
         params = self.function.split(arguments)
         key = key_of(self.function.context, params)
         if (known := self.rows.get(key)) is not None:
@@ -213,16 +287,47 @@ class History:
         return value.copy()
 
     def lookup(self, arguments: Sequence[Any]) -> Evaluation | None:
+        """The stored evaluation at these arguments.
+
+        Parameters
+        ----------
+        arguments
+            The function's arguments: any data, and then the parameters.
+
+        Returns
+        -------
+        Evaluation or None
+            The evaluation, or None if there is none.
+        """
         params = self.function.split(arguments)
         return self.rows.get(key_of(self.function.context, params))
 
     def valid(self, arguments: Sequence[Any]) -> list[Evaluation]:
-        """The evaluations in the context of these arguments, oldest first."""
+        """The evaluations in the context of these arguments, oldest first.
+
+        Parameters
+        ----------
+        arguments
+            The function's arguments: any data, and then the parameters.
+
+        Returns
+        -------
+        list
+            The evaluations.
+        """
         self.function.split(arguments)
         return [one for one in self.rows.values() if one.context == self.function.context]
 
     def fetch(self, batch: Sequence[Sequence[Any]], points: Array | None = None) -> None:
-        """Make the results for several lists of arguments known. ``points`` are the coordinates that they come from."""
+        """Make the results for several lists of arguments known. ``points`` are the coordinates that they come from.
+
+        Parameters
+        ----------
+        batch
+            One list of arguments for each evaluation.
+        points
+            Their coordinates.
+        """
         wanted: dict[Key, Array] = {}
         origins: dict[Key, Array] = {}
         for position, arguments in enumerate(batch):
@@ -327,7 +432,13 @@ class History:
         )
 
     def forget_if_quick(self, stage: str) -> None:
-        """Drop an earlier step's quick evaluations, so that repeating it does not crowd out those of the search."""
+        """Drop an earlier step's quick evaluations, so that repeating it does not crowd out those of the search.
+
+        Parameters
+        ----------
+        stage
+            The step's name in the record.
+        """
         if not self.guarded:
             kept = [
                 (key, one) for key, one in self.rows.items() if one.stage != stage or not one.seconds < _QUICK_SECONDS
@@ -335,7 +446,13 @@ class History:
             self.rows = OrderedDict(kept)
 
     def merge(self, evaluations: Iterable[Evaluation]) -> None:
-        """Take over what a forked copy has evaluated, and whose failures it has counted."""
+        """Take over what a forked copy has evaluated, and whose failures it has counted.
+
+        Parameters
+        ----------
+        evaluations
+            Those of the copy.
+        """
         for evaluation in evaluations:
             self.rows[key_of(evaluation.context, evaluation.params)] = evaluation
             self.spent += 1
@@ -343,14 +460,38 @@ class History:
             self.rows.popitem(last=False)
 
     def latest(self, count: int) -> list[Evaluation]:
+        """The most recent evaluations.
+
+        Parameters
+        ----------
+        count
+            How many to return.
+
+        Returns
+        -------
+        list
+            The evaluations, oldest first.
+        """
         return list(islice(reversed(self.rows.values()), count))[::-1]
 
     def charge(self, evaluations: int) -> None:
-        """Count parameter values at which the user's function was tried outside the history."""
+        """Count parameter values at which the user's function was tried outside the history.
+
+        Parameters
+        ----------
+        evaluations
+            The number to count.
+        """
         self.spent += evaluations
 
     def check_function(self, trials: Iterable[Sequence[Any]]) -> None:
-        """Find arguments among ``trials`` at which the function works, and call it there again, in this process."""
+        """Find arguments among ``trials`` at which the function works, and call it there again, in this process.
+
+        Parameters
+        ----------
+        trials
+            Lists of arguments to try.
+        """
         with self.session(TRIAL, 1):
             self._check_function(trials)
 
@@ -394,6 +535,11 @@ class History:
         """Whether the function now gives other results, because something that it reads has changed.
 
         If so, all evaluations are forgotten.
+
+        Returns
+        -------
+        bool
+            True if it has changed.
         """
         before, self._surroundings = self._surroundings, surroundings(self._functions)
         self.function.reread()

@@ -34,6 +34,20 @@ def marginal_likelihood(idata: InferenceData, *, prob: float = 0.9, model: Model
 
     The weighting density is a normal on unconstrained coordinates, cut to its central ``prob`` and to where the model
     has a solution. Priors are not rescaled for the part of them that has none. Compare only models of the same data.
+
+    Parameters
+    ----------
+    idata
+        Draws from ``pmi.sample`` or from a PyMC sampler.
+    prob
+        The central share of the weighting density that is kept.
+    model
+        The PyMC model. By default it is that of the enclosing ``with`` block.
+
+    Returns
+    -------
+    Series
+        The entries ``log`` and ``mcse``.
     """
     caller = "pmi.marginal_likelihood"
     prob = probability(prob)

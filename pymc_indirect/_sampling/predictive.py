@@ -37,6 +37,22 @@ def add_statistics(
     ``pmi.sample`` does this itself; call it after PyMC's samplers. A predictive draw is the model's statistics at a
     draw of the parameters, plus normal sampling noise with covariance Sigma / n. A GMM block's observed statistics are
     zero. ``draws`` limits how many draws are used, by default to 200 if evaluations are costly.
+
+    Parameters
+    ----------
+    idata
+        Draws from ``pmi.sample`` or from a PyMC sampler.
+    draws
+        The most draws to use.
+    random_seed
+        A seed or a NumPy generator, which makes the result repeatable.
+    model
+        The PyMC model. By default it is that of the enclosing ``with`` block.
+
+    Returns
+    -------
+    InferenceData
+        The draws with both groups added.
     """
     caller = "pmi.add_statistics"
     posterior_of(idata, caller)

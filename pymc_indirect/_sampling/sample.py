@@ -79,11 +79,25 @@ def sample(
         no predictive groups, and passes Ctrl-C on to the loop that called it.
     intervals
         As in :func:`fit`. ``"calibrated"`` always applies :func:`sandwich`.
+    random_seed
+        A seed or a NumPy generator, which makes the result repeatable.
+    progressbar
+        Whether to show progress.
+    model
+        The PyMC model. By default it is that of the enclosing ``with`` block.
 
     Returns
     -------
     InferenceData
         As from ``pm.sample``. The method, the reason for it and its cost are logged, and kept in ``posterior.attrs``.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     block = MinimumDistance("m", [pm.Uniform("mean", -5, 5)], observed=[1.0], covariance=[0.01], nobs=100)
+    ...     draws = pmi.sample(method="tempering", random_seed=1, progressbar=False).posterior["mean"]
+    >>> print(f"{float(draws.mean()):.1f} ({float(draws.std()):.1f})")
+    1.0 (0.1)
     """
     started = time.perf_counter()
     repeated = inside_task() if repeated is None else bool(repeated)

@@ -46,6 +46,31 @@ def sandwich(idata: InferenceData, *, model: Model | None = None, intervals: Int
     Deterministics recomputed. Groups computed from the raw draws get the prefix ``quasi_``.
 
     ``intervals`` is as in :func:`fit`. Calibrated draws also lose the estimate's bias, and have t tails.
+
+    Parameters
+    ----------
+    idata
+        Draws from ``pmi.sample`` or from a PyMC sampler.
+    model
+        The PyMC model. By default it is that of the enclosing ``with`` block.
+    intervals
+        ``"asymptotic"``, or ``"calibrated"`` for intervals that allow for a small sample.
+
+    Returns
+    -------
+    InferenceData
+        The corrected draws, with the raw ones in ``quasi_posterior``.
+
+    Examples
+    --------
+    At the scale 100 the raw draws are ten times too narrow.
+
+    >>> with pm.Model():
+    ...     mean = pm.Uniform("mean", -5, 5)
+    ...     block = MinimumDistance("m", [mean], observed=[1.0], covariance=[0.01], nobs=100, scale=100)
+    ...     idata = pmi.sandwich(pmi.sample(method="tempering", random_seed=1, progressbar=False))
+    >>> print(f"{float(idata.quasi_posterior['mean'].std()):.2f}, {float(idata.posterior['mean'].std()):.2f}")
+    0.01, 0.10
     """
     posterior_of(idata, "pmi.sandwich")
     groups = to_groups(idata)

@@ -43,13 +43,30 @@ class ScaleScan(Summarized):
     notes: tuple[str, ...] = ()
 
     def summary(self) -> Summary:
-        """The variances and the stable range, as text that notebooks show as HTML."""
+        """The variances and the stable range, as text that notebooks show as HTML.
+
+        Returns
+        -------
+        Summary
+            A string that also has an HTML form.
+        """
         stable = "at no two neighbouring scales" if self.stable is None else "from {:g} to {:g}".format(*self.stable)
         table = pd.concat({"raw": self.raw, "corrected": self.corrected, "equation 7": self.equation_7})
         return Summary.build("Variances across scales", {"Stable": stable}, {"": table}, self.notes)
 
     def plot(self, ax: "Axes | None" = None) -> Figure:
-        """A panel for each parameter, with the stable range shaded. Returns the figure."""
+        """A panel for each parameter, with the stable range shaded.
+
+        Parameters
+        ----------
+        ax
+            Matplotlib axes to draw on, if the plot has one panel. By default a new figure is made.
+
+        Returns
+        -------
+        Figure
+            The figure.
+        """
         return plots.scale_scan(
             {"raw": self.raw, "equation 7": self.equation_7, "corrected": self.corrected}, self.stable, ax
         )
@@ -69,6 +86,28 @@ def scale_scan(
 
     Scales agree if, for every parameter, their corrected standard deviations differ by at most ``tolerance``
     and their means by at most half a standard deviation.
+
+    Parameters
+    ----------
+    scales
+        The values of mu to try.
+    draws
+        For each chain, at each scale.
+    tolerance
+        The relative difference within which standard deviations agree.
+    cores
+        The number of processes; by default all cores.
+    random_seed
+        A seed or a NumPy generator, which makes the result repeatable.
+    progressbar
+        Whether to show progress.
+    model
+        The PyMC model. By default it is that of the enclosing ``with`` block.
+
+    Returns
+    -------
+    ScaleScan
+        The variances at each scale, and the range over which they agree.
     """
     scales = sorted({positive(scale, "pmi.scale_scan: each scale") for scale in np.ravel(scales).tolist()})
     if len(scales) < 2:

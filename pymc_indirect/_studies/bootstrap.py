@@ -49,12 +49,31 @@ def bootstrap(
 
     Parameters
     ----------
+    replications
+        The number of bootstrap samples.
     resample
         ``"iid"``, ``"bootstrap"``, or ``IID()``, ``Cluster(groups)`` or ``Bootstrap(block_length)`` from
         ``pmi.covariance``. By default a block that can simulate does so at the estimate (the parametric bootstrap),
         and GMM resamples rows, clusters or blocks of rows as its covariance suggests.
+    priors
+        Whether the priors act as penalties in each fit.
     starts
         As in ``pmi.fit``, for the replications only.
+    n_jobs
+        The number of workers. By default it is all cores, or what ``joblib.parallel_config`` says.
+    random_seed
+        A seed or a NumPy generator, which makes the result repeatable.
+    checkpoint
+        A folder that keeps finished work, from which the same call resumes.
+    progressbar
+        Whether to show progress.
+    model
+        The PyMC model. By default it is that of the enclosing ``with`` block.
+
+    Returns
+    -------
+    Fit
+        The estimate, with the bootstrap's covariance.
     """
     caller = "pmi.bootstrap"
     replications = count(replications, f"{caller}: replications", _FEWEST_REPLICATIONS)

@@ -37,7 +37,13 @@ class CoverageCheck(Summarized):
     """The study behind it."""
 
     def summary(self) -> Summary:
-        """The table and its verdicts, as text that notebooks show as HTML."""
+        """The table and its verdicts, as text that notebooks show as HTML.
+
+        Returns
+        -------
+        Summary
+            A string that also has an HTML form.
+        """
         study = self.study
         facts = {"Data sets": f"{study.replications}, seed {study.random_seed}; {100 * study.prob:g}% intervals"}
         notes = []
@@ -50,7 +56,18 @@ class CoverageCheck(Summarized):
         return Summary.build("Coverage at the estimate", facts, {"": self.table}, notes)
 
     def plot(self, ax: "Axes | None" = None) -> Figure:
-        """Each interval's coverage against the level that it claims."""
+        """Each interval's coverage against the level that it claims.
+
+        Parameters
+        ----------
+        ax
+            Matplotlib axes to draw on, if the plot has one panel. By default a new figure is made.
+
+        Returns
+        -------
+        Figure
+            The figure.
+        """
         return self.study.plot(ax)
 
 
@@ -74,11 +91,32 @@ def check_coverage(
 
     Parameters
     ----------
+    result
+        A ``Fit`` or draws, from this model.
+    replications
+        The number of data sets.
+    prob
+        The probability that an interval or a set should cover.
     priors
         As given to ``pmi.fit``.
     data
         For a model that cannot simulate: ``data(rng)`` makes one data set at the estimate. This and the remaining
         arguments are those of :func:`monte_carlo`.
+    n_jobs
+        The number of workers. By default it is all cores, or what ``joblib.parallel_config`` says.
+    random_seed
+        A seed or a NumPy generator, which makes the result repeatable.
+    checkpoint
+        A folder that keeps finished work, from which the same call resumes.
+    progressbar
+        Whether to show progress.
+    model
+        The PyMC model. By default it is that of the enclosing ``with`` block.
+
+    Returns
+    -------
+    CoverageCheck
+        The coverage of each interval, with a verdict.
     """
     caller = "pmi.check_coverage"
     problem = Problem(model, caller, quadratic=False)

@@ -47,6 +47,8 @@ def monte_carlo(
     ----------
     truth
         The true values by variable, or by label as in ``Fit.params``.
+    replications
+        The number of data sets.
     estimator
         ``"fit"``, ``"sample"``, a :class:`ReferenceTable`, a function, or a dict of these. A function is called as
         ``estimator(data, seed)`` inside the model, after the data are set. It returns a ``Fit``, draws, a Series, a
@@ -54,10 +56,31 @@ def monte_carlo(
     data
         ``data(rng)`` makes one data set for the model's block, or a dict of them by the names of blocks and
         ``pm.Data``. By default each block simulates its own at ``truth``. With this no model is needed.
+    prob
+        The probability that an interval or a set should cover.
     n_jobs
         The number of workers; by default all cores, or the active joblib backend's. Results do not depend on it.
+    random_seed
+        A seed or a NumPy generator, which makes the result repeatable.
     checkpoint
         A folder that keeps finished replications. The same call then resumes from it.
+    progressbar
+        Whether to show progress.
+    model
+        The PyMC model. By default it is that of the enclosing ``with`` block.
+
+    Returns
+    -------
+    MonteCarlo
+        Bias, spread and coverage, and every single estimate.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     block = MinimumDistance("m", [pm.Uniform("mean", -5, 5)], observed=[1.0], covariance=[0.01], nobs=100)
+    ...     study = pmi.monte_carlo({"mean": 1.0}, 30, n_jobs=1, random_seed=1, progressbar=False)
+    >>> print(f"{study.table.loc['mean', 'sd']:.1f}")
+    0.1
     """
     caller = "pmi.monte_carlo"
     replications = count(replications, f"{caller}: replications", 2)

@@ -45,7 +45,13 @@ class MonteCarlo(Summarized):
     """The rows of ``rates`` that are rejections, and not means."""
 
     def summary(self) -> Summary:
-        """The study's figures and its most frequent warnings, as text that notebooks show as HTML."""
+        """The study's figures and its most frequent warnings, as text that notebooks show as HTML.
+
+        Returns
+        -------
+        Summary
+            A string that also has an HTML form.
+        """
         facts = {"Replications": f"{self.replications}, seed {self.random_seed}; {100 * self.prob:g}% intervals"}
         for name, (rate, mcse) in self.rates.iterrows():
             if name in self.tests:
@@ -63,7 +69,18 @@ class MonteCarlo(Summarized):
         return Summary.build("Monte Carlo study", facts, {"": aligned(self._cells(_SUMMARY_DIGITS))}, texts)
 
     def to_table(self, *, digits: int = 3) -> Table:
-        """Bias, spread and coverage by parameter; and how often the tests reject."""
+        """Bias, spread and coverage by parameter; and how often the tests reject.
+
+        Parameters
+        ----------
+        digits
+            The number of decimals. A row gets more if its standard error would keep fewer than two digits.
+
+        Returns
+        -------
+        Table
+            It prints as text, and has ``to_html`` and ``to_latex``.
+        """
         cells = self._cells(count(digits, "digits", 0))
         facts = {"Data sets": str(self.replications)}
         for name, rate in self.rates["rate"].items():
@@ -86,7 +103,18 @@ class MonteCarlo(Summarized):
         return pd.DataFrame(rows, self.table.index, headings)
 
     def plot(self, ax: "Axes | None" = None) -> Figure:
-        """Each interval's coverage against ``prob``."""
+        """Each interval's coverage against ``prob``.
+
+        Parameters
+        ----------
+        ax
+            Matplotlib axes to draw on, if the plot has one panel. By default a new figure is made.
+
+        Returns
+        -------
+        Figure
+            The figure.
+        """
         if not len(table := self.table.dropna(subset="coverage")):
             raise InputError("The study has no coverage to plot: its estimators gave no intervals for the true values.")
         return plots.coverage(table, self.prob, ax)

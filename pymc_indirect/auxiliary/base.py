@@ -1,9 +1,10 @@
 """What an auxiliary is, and the two ways to make one of other things: from a function, and by stacking."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Literal, Self, get_args
+from typing import Any, ClassVar, Literal, Self, get_args
 
 import pandas as pd
 import xarray as xr
@@ -26,7 +27,14 @@ class Auxiliary(ABC):
     """How the statistics depend on the rows' order: not at all; through lags that stop at the layout's ``spells``;
     as one unbroken series; or in a way that is not known, as with a user's function."""
 
+    __signature__: ClassVar[inspect.Signature]
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __init_subclass__(cls) -> None:
+        # Otherwise help() and the reference would show the arguments of __new__, which takes any.
+        if cls.__init__ is not object.__init__:
+            signature = inspect.signature(cls.__init__)
+            cls.__signature__ = signature.replace(parameters=list(signature.parameters.values())[1:])
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
         auxiliary = super().__new__(cls)
@@ -35,7 +43,20 @@ class Auxiliary(ABC):
 
     @abstractmethod
     def bind(self, layout: Layout, example: Array) -> Statistics:
-        """Specialise to data sets of this layout. ``example`` holds the observed values."""
+        """Specialise to data sets of this layout. ``example`` holds the observed values.
+
+        Parameters
+        ----------
+        layout
+            The shape and the labels of the data sets.
+        example
+            The observed values.
+
+        Returns
+        -------
+        Statistics
+            The names of the statistics, and functions that compute them.
+        """
 
     def __call__(self, data: Data) -> pd.Series:
         """The statistics of one data set."""
@@ -117,6 +138,13 @@ class Stack(Auxiliary):
     """Several auxiliaries or functions, in order. A keyword prefixes its statistics' names.
 
     ``a + b`` is ``Stack(a, b)``.
+
+    Parameters
+    ----------
+    *parts
+        Auxiliaries or functions.
+    **named
+        More of them, under prefixes for their statistics' names.
     """
 
     def __init__(self, *parts: Auxiliary | Callable[[Any], Any], **named: Auxiliary | Callable[[Any], Any]) -> None:

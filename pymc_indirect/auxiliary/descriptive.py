@@ -22,7 +22,15 @@ def _label(layout: Layout, statistic: str, columns: Sequence[int], *details: obj
 
 
 class Moments(Auxiliary):
-    """The first ``order`` of mean, variance, skewness and kurtosis (3 for a normal), for each column."""
+    """The first ``order`` of mean, variance, skewness and kurtosis (3 for a normal), for each column.
+
+    Parameters
+    ----------
+    order
+        How many of the four to use.
+    columns
+        The columns to use, by name or position; by default all.
+    """
 
     time_use = "none"
 
@@ -49,6 +57,15 @@ class Autocovariances(Auxiliary):
     """cov(x[t], x[t - lag]) for each column, at lags 0 to ``lags`` or at a list of lags.
 
     With ``cross``, also cov(x[t], y[t - lag]) for every pair of columns.
+
+    Parameters
+    ----------
+    lags
+        The last lag, or a list of lags.
+    cross
+        Whether to include every pair of columns.
+    columns
+        The columns to use, by name or position; by default all.
     """
 
     time_use = "spells"
@@ -84,13 +101,31 @@ class Autocovariances(Auxiliary):
 
 
 class Autocorrelations(Autocovariances):
-    """Autocovariances divided by standard deviations. A column's own lag 0 is left out."""
+    """Autocovariances divided by standard deviations. A column's own lag 0 is left out.
+
+    Parameters
+    ----------
+    lags
+        The last lag, or a list of lags.
+    cross
+        Whether to include every pair of columns.
+    columns
+        The columns to use, by name or position; by default all.
+    """
 
     _normalize = True
 
 
 class Quantiles(Auxiliary):
-    """Linearly interpolated quantiles of each column, as ``numpy.quantile`` gives them."""
+    """Linearly interpolated quantiles of each column, as ``numpy.quantile`` gives them.
+
+    Parameters
+    ----------
+    probs
+        The probabilities.
+    columns
+        The columns to use, by name or position; by default all.
+    """
 
     time_use = "none"
 

@@ -87,10 +87,35 @@ class Estimated(Auxiliary):
     """Subclasses implement :meth:`objective`. Called on data, it gives the constrained estimate."""
 
     @abstractmethod
-    def objective(self, layout: Layout, example: Array) -> Objective: ...
+    def objective(self, layout: Layout, example: Array) -> Objective:
+        """What the auxiliary model maximises.
+
+        Parameters
+        ----------
+        layout
+            The shape and the labels of the data sets.
+        example
+            The observed values.
+
+        Returns
+        -------
+        Objective
+            The criterion, its start and its constraints.
+        """
 
     def fit(self, data: Data) -> AuxiliaryFit:
-        """The constrained and FUNC estimates on one data set."""
+        """The constrained and FUNC estimates on one data set.
+
+        Parameters
+        ----------
+        data
+            The data set.
+
+        Returns
+        -------
+        AuxiliaryFit
+            Both estimates, and which constraints bind.
+        """
         name = type(self).__name__
         layout, values = read_in_time_order(data, self)
         model = _AuxiliaryModel(name, self.objective(layout, values))

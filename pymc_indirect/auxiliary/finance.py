@@ -73,6 +73,8 @@ class GARCH(Estimated):
         nothing, so by default alpha >= n^-1/2.
     startup
         The variance before the first period. By default that of each data set.
+    column
+        The column to use, by name or position.
     """
 
     time_use = "series"
@@ -167,6 +169,13 @@ class SkewedT(Estimated):
 
     ``max_nu`` is a number or a function of the sample size. Its default suits alpha-stable data, on which a free
     ``nu`` is erratic.
+
+    Parameters
+    ----------
+    max_nu
+        The upper bound on the degrees of freedom.
+    column
+        The column to use, by name or position.
     """
 
     time_use = "none"

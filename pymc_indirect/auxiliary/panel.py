@@ -54,6 +54,19 @@ class Within(Auxiliary):
     """The fixed-effects estimator of ``response`` on its own ``lags`` and ``regressors`` (by default, all others).
 
     With ``trend``, each unit also has its own linear trend. ``variance`` adds the residual variance, with divisor n.
+
+    Parameters
+    ----------
+    response
+        The dependent column, by name or position.
+    regressors
+        The explanatory columns; by default all the others.
+    lags
+        The number of lags of the response among the regressors.
+    trend
+        Whether each unit has a linear trend.
+    variance
+        Whether the residual variance is a statistic too.
     """
 
     time_use = "spells"
@@ -103,7 +116,21 @@ class Within(Auxiliary):
 
 
 class Pooled(Auxiliary):
-    """Least squares on all units together, ignoring their effects. The arguments are those of :class:`Within`."""
+    """Least squares on all units together, ignoring their effects. The arguments are those of :class:`Within`.
+
+    Parameters
+    ----------
+    response
+        The dependent column, by name or position.
+    regressors
+        The explanatory columns; by default all the others.
+    lags
+        The number of lags of the response among the regressors.
+    intercept
+        Whether the regression has a constant.
+    variance
+        Whether the residual variance is a statistic too.
+    """
 
     time_use = "spells"
 
@@ -133,6 +160,15 @@ class Logit(Auxiliary):
     """Logistic regression of a 0/1 ``response`` on ``regressors`` (by default, all others), pooled over a panel.
 
     Where the outcomes are perfectly separated there is no estimate, and the data set counts as failed.
+
+    Parameters
+    ----------
+    response
+        The dependent column, by name or position.
+    regressors
+        The explanatory columns; by default all the others.
+    intercept
+        Whether the regression has a constant.
     """
 
     time_use = "none"

@@ -18,7 +18,18 @@ _UNITS_MISMATCH = 30
 
 
 def realized_measures(intraday: Data) -> pd.DataFrame:
-    """The columns ``return``, ``rv`` and ``bv`` from intraday returns with one row a day."""
+    """The columns ``return``, ``rv`` and ``bv`` from intraday returns with one row a day.
+
+    Parameters
+    ----------
+    intraday
+        Returns with a row a day and a column an interval.
+
+    Returns
+    -------
+    DataFrame
+        A row a day.
+    """
     intraday = read(intraday, "realized_measures: intraday")
     values = as_array(intraday, "realized_measures: intraday")
     if values.ndim != 2 or values.shape[1] < 2:
@@ -54,7 +65,13 @@ def _covariance(a: Array, b: Array, lag: int) -> Array:
 
 
 class JumpStatistics(Auxiliary):
-    """For JV = max(RV - BV, 0): the mean of sign(return) sqrt(JV), and the variance and first autocovariance of JV."""
+    """For JV = max(RV - BV, 0): the mean of sign(return) sqrt(JV), and the variance and first autocovariance of JV.
+
+    Parameters
+    ----------
+    columns
+        Those of the return, RV and BV; by default the three that the data have.
+    """
 
     time_use = "series"
 
@@ -79,6 +96,13 @@ class RealizedStatistics(Auxiliary):
     They are the mean of log BV and its autocovariances at ``lags``; three moments of log(RV / BV); and the
     covariances of the standardised return with log(RV / BV), for the jumps' sign, and with the change in log BV
     from the day before to the day after, for leverage.
+
+    Parameters
+    ----------
+    lags
+        Those of the autocovariances of log BV.
+    columns
+        Those of the return, RV and BV; by default the three that the data have.
     """
 
     time_use = "series"

@@ -55,7 +55,19 @@ def regression(
 
 
 class OLS(Auxiliary):
-    """Coefficients and residual variance of ``response`` on ``regressors`` (by default, all other columns)."""
+    """Coefficients and residual variance of ``response`` on ``regressors`` (by default, all other columns).
+
+    Parameters
+    ----------
+    response
+        The dependent column, by name or position.
+    regressors
+        The explanatory columns; by default all the others.
+    intercept
+        Whether the regression has a constant.
+    variance
+        Whether the residual variance is a statistic too.
+    """
 
     time_use = "none"
 
@@ -76,7 +88,19 @@ class OLS(Auxiliary):
 
 
 class VAR(Auxiliary):
-    """A vector autoregression on lags 1 to ``lags`` (or a list of lags), with its residual covariance."""
+    """A vector autoregression on lags 1 to ``lags`` (or a list of lags), with its residual covariance.
+
+    Parameters
+    ----------
+    lags
+        The number of lags, or a list of them.
+    intercept
+        Whether the regression has a constant.
+    variance
+        Whether the residual variance is a statistic too.
+    columns
+        The columns to use, by name or position; by default all.
+    """
 
     time_use = "spells"
 
@@ -99,7 +123,19 @@ class VAR(Auxiliary):
 
 
 class AR(VAR):
-    """An autoregression of each column on its own lags, with its residual variance."""
+    """An autoregression of each column on its own lags, with its residual variance.
+
+    Parameters
+    ----------
+    lags
+        The number of lags, or a list of them.
+    intercept
+        Whether the regression has a constant.
+    variance
+        Whether the residual variance is a statistic too.
+    columns
+        The columns to use, by name or position; by default all.
+    """
 
     def bind(self, layout: Layout, example: Array) -> Statistics:
         return stacked([self._system(layout, [j]) for j in positions(layout, self.columns, "AR")])

@@ -26,6 +26,8 @@ class Transform(Auxiliary):
     fn
         From one data set to another, such as ``np.diff`` or ``lambda y: np.log(y**2)``. It may be written with
         NumPy, pandas, numba or PyTensor.
+    auxiliary
+        The statistics to compute on the transformed data.
     vectorized
         Whether ``fn`` also works on data sets stacked on a leading axis, as elementwise functions do.
     """

@@ -30,11 +30,34 @@ class Estimator(ABC):
         """The estimator for moments whose rows are those of ``data``, in whatever order their labels come.
 
         Messages start with ``label``.
+
+        Parameters
+        ----------
+        data
+            The table whose rows the moments follow.
+        label
+            The words with which error messages start.
+
+        Returns
+        -------
+        Estimator
+            The estimator to use.
         """
         return self
 
     def estimate(self, rows: Array) -> Array:
-        """Sigma from a float array of shape (n, q)."""
+        """Sigma from a float array of shape (n, q).
+
+        Parameters
+        ----------
+        rows
+            The per-observation moments, of shape (n, q).
+
+        Returns
+        -------
+        ndarray
+            A (q, q) matrix.
+        """
         centred = self._centred(rows)
         sigma = centred.T @ self.smooth(centred, self.tune(centred)) / len(rows)
         return (sigma + sigma.T) / 2
@@ -47,18 +70,67 @@ class Estimator(ABC):
         return centred
 
     def tune(self, rows: Array) -> float:
-        """The data-driven setting that K depends on, such as a bandwidth."""
+        """The data-driven setting that K depends on, such as a bandwidth.
+
+        Parameters
+        ----------
+        rows
+            The per-observation moments, of shape (n, q).
+
+        Returns
+        -------
+        float
+            The setting.
+        """
         return 0.0
 
     @abstractmethod
     def smooth(self, rows: Array, setting: float) -> Array:
-        """K times ``rows``."""
+        """K times ``rows``.
+
+        Parameters
+        ----------
+        rows
+            The per-observation moments, of shape (n, q).
+        setting
+            What :meth:`~pymc_indirect.covariance.Estimator.tune` returned, such as a bandwidth.
+
+        Returns
+        -------
+        ndarray
+            An array of the same shape.
+        """
 
     def check(self, rows: int, statistics: int, label: str) -> None:
-        """Refuse, or warn of, a sample that is too small for this estimator."""
+        """Refuse, or warn of, a sample that is too small for this estimator.
+
+        Parameters
+        ----------
+        rows
+            The number of rows.
+        statistics
+            The number of statistics.
+        label
+            The words with which error messages start.
+        """
 
     def resamples(self, data: Array, draws: int, rng: np.random.Generator) -> Iterator[list[Array]]:
-        """Bootstrap samples of the leading axis of ``data``, each as a list of groups of positions."""
+        """Bootstrap samples of the leading axis of ``data``, each as a list of groups of positions.
+
+        Parameters
+        ----------
+        data
+            The array whose rows are drawn.
+        draws
+            The number of samples.
+        rng
+            A NumPy generator.
+
+        Returns
+        -------
+        iterator
+            One list of groups for each sample.
+        """
         raise InputError(
             f"{self!r} needs per-observation moments, which simulated statistics do not have. Use "
             "pmi.covariance.Bootstrap() for dependent data."
@@ -66,7 +138,13 @@ class Estimator(ABC):
 
 
 class IID(Estimator):
-    """Independent observations: the outer product of the moments, heteroskedasticity-robust."""
+    """Independent observations: the outer product of the moments, heteroskedasticity-robust.
+
+    Parameters
+    ----------
+    center
+        Whether to subtract the moments' mean first.
+    """
 
     def __init__(self, center: bool = True) -> None:
         self.center = center

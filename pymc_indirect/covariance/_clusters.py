@@ -23,6 +23,15 @@ class Cluster(Estimator):
     """Any dependence within groups and none between them. ``groups`` has a label for each row.
 
     A Series is matched to the data by its index. With ``debias``, Sigma is multiplied by G / (G - 1) for G clusters.
+
+    Parameters
+    ----------
+    groups
+        The cluster of each row.
+    center
+        Whether to subtract the moments' mean first.
+    debias
+        Whether to apply the small-sample factor.
     """
 
     def __init__(self, groups: Data, center: bool = True, *, debias: bool = False) -> None:
@@ -53,7 +62,18 @@ class Cluster(Estimator):
         return Cluster(_matched(groups, data, label).to_numpy(), self.center, debias=self.debias)
 
     def take(self, rows: Array) -> "Cluster":
-        """The estimator for the same rows in this order."""
+        """The estimator for the same rows in this order.
+
+        Parameters
+        ----------
+        rows
+            The positions of the rows.
+
+        Returns
+        -------
+        Cluster
+            A new estimator.
+        """
         self._check_rows(len(rows), "Cluster")
         return Cluster(self.codes[rows], self.center, debias=self.debias)
 

@@ -43,7 +43,20 @@ class Shrinkage:
         return self.shrink(sigma, getattr(estimator, "clusters", len(moments)))
 
     def shrink(self, sigma: Array, observations: int) -> Array:
-        """Shrink a covariance that was estimated from so many independent observations."""
+        """Shrink a covariance that was estimated from so many independent observations.
+
+        Parameters
+        ----------
+        sigma
+            The covariance matrix.
+        observations
+            The number of independent observations.
+
+        Returns
+        -------
+        ndarray
+            The shrunken matrix.
+        """
         intensity = self.intensity
         if intensity is None:
             r = linalg.correlation(sigma)[0][np.triu_indices(len(sigma), 1)]
@@ -53,7 +66,20 @@ class Shrinkage:
 
 
 def resolve(covariance: Any, label: str) -> Any:
-    """The estimator that a name stands for. Anything else is returned as it is."""
+    """The estimator that a name stands for. Anything else is returned as it is.
+
+    Parameters
+    ----------
+    covariance
+        How to estimate the statistics' covariance: a name, or an estimator from ``pmi.covariance``.
+    label
+        The words with which error messages start.
+
+    Returns
+    -------
+    object
+        An estimator, or the argument itself.
+    """
     if isinstance(covariance, type):
         raise InputError(f"{label}: covariance is the class {covariance.__name__}; call it, with parentheses.")
     if not isinstance(covariance, str):

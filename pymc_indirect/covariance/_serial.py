@@ -81,6 +81,8 @@ class HAC(_Serial):
     lags
         The last lag with any weight, so that the bandwidth is ``lags + 1``. The quadratic spectral kernel weighs
         every lag, and takes ``lags`` as its bandwidth. By default Andrews' AR(1) rule chooses the bandwidth.
+    center
+        Whether to subtract the moments' mean first.
     bandwidth
         The bandwidth itself, in place of ``lags``.
     prewhiten
@@ -143,6 +145,11 @@ class Bootstrap(_Serial):
     """The circular block bootstrap. By default the rule of Politis and White (2004) chooses the block length.
 
     For the mean of moments, the bootstrap variance has a closed form, so nothing is drawn.
+
+    Parameters
+    ----------
+    block_length
+        The number of consecutive rows in a block.
     """
 
     def __init__(self, block_length: int | None = None) -> None:

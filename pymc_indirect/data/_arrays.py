@@ -20,6 +20,20 @@ def as_array(data: Any, what: str, *, finite: bool = True) -> Array:
 
     Text, dates and (if ``finite``) missing values raise an :class:`InputError` that starts with ``what`` and names the
     column and the row.
+
+    Parameters
+    ----------
+    data
+        The data, in any container.
+    what
+        How error messages name the value.
+    finite
+        Whether to refuse missing and infinite values.
+
+    Returns
+    -------
+    ndarray
+        A new array.
     """
     data = as_pandas(data)
     if isinstance(data, pd.Series | pd.DataFrame):

@@ -16,6 +16,16 @@ def as_pandas(data: Any) -> Any:
     """A Series or a DataFrame for what has labels: polars, Arrow, xarray and record arrays. Anything else is unchanged.
 
     A DataArray without coordinates, or with more than two dimensions, counts as a plain array.
+
+    Parameters
+    ----------
+    data
+        The data, in any container.
+
+    Returns
+    -------
+    object
+        A pandas object, or the data unchanged.
     """
     if isinstance(data, np.ndarray) and data.dtype.names:
         return pd.DataFrame(np.atleast_1d(data))
@@ -61,7 +71,20 @@ def _is_dates(labels: pd.Index) -> bool:
 
 
 def in_container_of(table: pd.Series | pd.DataFrame, example: Any) -> Any:
-    """The inverse of :func:`as_pandas`: a pandas object in the container that ``example`` is in."""
+    """The inverse of :func:`as_pandas`: a pandas object in the container that ``example`` is in.
+
+    Parameters
+    ----------
+    table
+        A Series or a DataFrame.
+    example
+        Data in the container to use.
+
+    Returns
+    -------
+    object
+        The table in that container.
+    """
     if isinstance(example, pd.Series | pd.DataFrame):
         return table
     if isinstance(example, np.ndarray):

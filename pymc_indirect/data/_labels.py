@@ -31,6 +31,20 @@ def match_labels(given: Iterable[Hashable] | None, wanted: Sequence[Hashable], w
 
     Labels are compared as text. One that is missing or repeated raises an :class:`InputError` that starts with
     ``what``, and says which label was meant if only case or spaces differ.
+
+    Parameters
+    ----------
+    given
+        The labels that the user gave.
+    wanted
+        Those that are needed, in order.
+    what
+        How error messages name the value.
+
+    Returns
+    -------
+    list or None
+        The positions, or None.
     """
     if given is None:
         return None
@@ -56,6 +70,20 @@ def order_of_names(keys: Sequence[Hashable] | None, names: Sequence[str], label:
     """For a user's ``names`` of results that have ``keys`` already: the position of each, or None if they rename them.
 
     Names that are the keys in another order pick them by label. New names rename them in order. A mix is refused.
+
+    Parameters
+    ----------
+    keys
+        The names that the results have.
+    names
+        Those that the user gave.
+    label
+        The words with which error messages start.
+
+    Returns
+    -------
+    list or None
+        The positions, or None.
     """
     if keys is None:
         return None
@@ -77,7 +105,18 @@ def order_of_names(keys: Sequence[Hashable] | None, names: Sequence[str], label:
 
 
 def labelled_vector(data: Any) -> Any:
-    """Numbers with one label each as a Series: from a dict, or a table of one row or one column. Else unchanged."""
+    """Numbers with one label each as a Series: from a dict, or a table of one row or one column. Else unchanged.
+
+    Parameters
+    ----------
+    data
+        The data, in any container.
+
+    Returns
+    -------
+    object
+        A Series, or the data unchanged.
+    """
     data = as_pandas(data)
     if isinstance(data, Mapping):
         return pd.Series(data)
@@ -90,7 +129,22 @@ def labelled_vector(data: Any) -> Any:
 
 
 def match_rows(table: Any, index: pd.Index | None, what: str) -> Any:
-    """The rows of a pandas object that ``index`` labels, in its order. Without labels on both sides it is unchanged."""
+    """The rows of a pandas object that ``index`` labels, in its order. Without labels on both sides it is unchanged.
+
+    Parameters
+    ----------
+    table
+        A Series or a DataFrame.
+    index
+        The row labels.
+    what
+        How error messages name the value.
+
+    Returns
+    -------
+    object
+        The rows in that order.
+    """
     if index is None or not isinstance(table, pd.Series | pd.DataFrame) or table.index.equals(index):
         return table
     comparable = table.index.is_unique and table.index.nlevels == index.nlevels

@@ -39,7 +39,18 @@ class Layout:
 
     @classmethod
     def of(cls, data: Data) -> "Layout":
-        """Functions get pandas objects only if the data are one. Other containers keep their labels as arrays."""
+        """Functions get pandas objects only if the data are one. Other containers keep their labels as arrays.
+
+        Parameters
+        ----------
+        data
+            The data, in any container.
+
+        Returns
+        -------
+        Layout
+            Its layout.
+        """
         table = as_pandas(data)
         if isinstance(table, pd.DataFrame):
             return cls(table.shape, table.index, table.columns, pandas=table is data)
@@ -100,20 +111,53 @@ class Layout:
         return np.concatenate([[0], starts, [rows]])
 
     def take(self, rows: Array) -> "Layout":
-        """The layout of these rows, in this order."""
+        """The layout of these rows, in this order.
+
+        Parameters
+        ----------
+        rows
+            The positions of the rows.
+
+        Returns
+        -------
+        Layout
+            A new layout.
+        """
         layout = replace(
             self, shape=(len(rows), *self.shape[1:]), index=None if self.index is None else self.index[rows]
         )
         return layout.with_timeline(None if self.timeline is None else self.timeline.take(rows))
 
     def with_timeline(self, timeline: Timeline | None) -> "Layout":
-        """This layout with its timeline given, since the labels of only some rows might be read differently."""
+        """This layout with its timeline given, since the labels of only some rows might be read differently.
+
+        Parameters
+        ----------
+        timeline
+            The periods and units of the rows.
+
+        Returns
+        -------
+        Layout
+            A new layout.
+        """
         layout = replace(self)
         vars(layout)["timeline"] = timeline
         return layout
 
     def wrap(self, values: Array) -> Any:
-        """A copy of one data set, in the form that users' functions get."""
+        """A copy of one data set, in the form that users' functions get.
+
+        Parameters
+        ----------
+        values
+            The data set, as an array.
+
+        Returns
+        -------
+        object
+            An array or a pandas object.
+        """
         if not self.pandas:
             return values.astype(self.dtypes if not isinstance(self.dtypes, dict) else np.float64)
         if len(self.shape) == 1:
@@ -123,7 +167,22 @@ class Layout:
         return frame if self.dtypes is np.float64 else frame.astype(self.dtypes)
 
     def unwrap(self, data: Any, what: str, *, finite: bool = False) -> Array:
-        """The values of a data set that must have this layout. Columns are matched by name, and one is a vector."""
+        """The values of a data set that must have this layout. Columns are matched by name, and one is a vector.
+
+        Parameters
+        ----------
+        data
+            The data, in any container.
+        what
+            How error messages name the value.
+        finite
+            Whether to refuse missing and infinite values.
+
+        Returns
+        -------
+        ndarray
+            A float array.
+        """
         if isinstance(data, xr.DataArray) and data.ndim == len(self.shape) == 3 and self.columns is not None:
             data = self._in_variable_order(data, what)
         data = as_pandas(data)
@@ -160,7 +219,18 @@ class Layout:
         return frame[self.columns]
 
     def resampled(self, groups: list[Array]) -> "Layout":
-        """The layout of these groups of rows put end to end. A unit that is drawn twice becomes two units."""
+        """The layout of these groups of rows put end to end. A unit that is drawn twice becomes two units.
+
+        Parameters
+        ----------
+        groups
+            Lists of positions of rows.
+
+        Returns
+        -------
+        Layout
+            A new layout.
+        """
         rows = np.concatenate(groups)
         index = None if self.index is None else self.index[rows]
         layout = replace(self, shape=(len(rows), *self.shape[1:]), index=index)
@@ -180,6 +250,18 @@ class Layout:
 
         Observed and simulated data must reach a function in the same form: on a Series,
         ``y[1:] * y[:-1]`` aligns the index and is no lagged product.
+
+        Parameters
+        ----------
+        simulated
+            One simulated data set.
+        observed
+            The observed data.
+
+        Returns
+        -------
+        Layout
+            A new layout.
         """
         own = Layout.of(simulated)
         if self.units is not None and own.units is not None and not np.array_equal(self.units, own.units):

@@ -19,6 +19,20 @@ def read(data: Any, what: str, *, keep_dates: bool = False) -> Any:
 
     If the index is not time but a column is, that column becomes the index. So does a year with its quarter or month.
     Columns of dates and text are then dropped, unless ``keep_dates``; numbers stay. Errors start with ``what``.
+
+    Parameters
+    ----------
+    data
+        The data, in any container.
+    what
+        How error messages name the value.
+    keep_dates
+        Whether columns of dates and text stay.
+
+    Returns
+    -------
+    object
+        A pandas object, or the data unchanged.
     """
     try:
         data = as_pandas(data)

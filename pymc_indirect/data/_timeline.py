@@ -29,7 +29,18 @@ class Timeline:
 
     @classmethod
     def of(cls, index: pd.Index | None) -> "Timeline | None":
-        """None if the labels are neither time nor a panel's."""
+        """None if the labels are neither time nor a panel's.
+
+        Parameters
+        ----------
+        index
+            The row labels.
+
+        Returns
+        -------
+        Timeline or None
+            The timeline, or None.
+        """
         if index is None or not len(index):
             return None
         if not isinstance(index, pd.MultiIndex) or index.nlevels == 1:
@@ -81,18 +92,42 @@ class Timeline:
         return np.flatnonzero(self._steps > 1) + 1
 
     def take(self, rows: Array) -> "Timeline":
+        """The timeline of these rows, in this order.
+
+        Parameters
+        ----------
+        rows
+            The positions of the rows.
+
+        Returns
+        -------
+        Timeline
+            A new timeline.
+        """
         units = None if self.units is None else pd.factorize(self.units[rows])[0]
         return replace(self, labels=self.labels[rows], periods=self.periods[rows], units=units)
 
     def describe_gaps(self) -> str:
-        """A phrase such as "the dates skip periods between 2004 and 2007"."""
+        """A phrase such as "the dates skip periods between 2004 and 2007".
+
+        Returns
+        -------
+        str
+            The phrase.
+        """
         rows = np.arange(len(self.periods)) if self.order is None else self.order
         places = [f"between {self._label(rows[at - 1])} and {self._label(rows[at])}" for at in self.gaps[:_GAPS_SHOWN]]
         more = f", and in {len(self.gaps) - _GAPS_SHOWN} more places" if len(self.gaps) > _GAPS_SHOWN else ""
         return f"the dates skip periods {', '.join(places)}{more}"
 
     def describe_disorder(self) -> str:
-        """A sentence on how the rows are out of order, and one on how to sort them."""
+        """A sentence on how the rows are out of order, and one on how to sort them.
+
+        Returns
+        -------
+        str
+            The sentences.
+        """
         if self.units is not None:
             return (
                 "The panel's rows are not in the order of unit, then time. Put the unit first in the index, with "

@@ -15,20 +15,78 @@ from pymc_indirect.errors import InputError
 from pymc_indirect.typing import InferenceData
 
 
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Comparison(Table):
-    """A :class:`Table` of estimates, with their standard errors in parentheses below."""
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """Estimates with their standard errors in parentheses below. It prints as text, and as HTML in a notebook."""
 
     estimates: pd.DataFrame
     """The numbers behind it, with a column for each result."""
     std_errors: pd.DataFrame
     """Likewise. For draws they are standard deviations."""
+    _cells: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return self.to_table().to_text()
+
+    def _repr_html_(self) -> str:
+        return self.to_table().to_html()
+
+    def to_table(self) -> Table:
+        """The comparison, with each fit's sample size and J test below it.
+
+        Returns
+        -------
+        Table
+            It prints as text, and has ``to_html`` and ``to_latex``.
+        """
+        body = 2 * len(self.estimates)
+        return Table(self._cells.iloc[:body], self._cells.iloc[body:], centred=True)
+
+    def to_latex(self) -> str:
+        """Short for ``to_table().to_latex()``, which also takes a caption and labels.
+
+        Returns
+        -------
+        str
+            A ``tabular`` that needs the booktabs package.
+        """
+        return self.to_table().to_latex()
 
 
 def compare(results: Mapping[str, Fit | InferenceData], *, digits: int = 3) -> Comparison:
     """A column for each ``Fit``, or for each set of draws with their means and standard deviations.
 
     ``digits`` is the number of decimals. A row whose errors would lose their digits gets more.
+
+    Parameters
+    ----------
+    results
+        Fits or draws, under the headings of their columns.
+    digits
+        The number of decimals. A row gets more if its standard error would keep fewer than two digits.
+
+    Returns
+    -------
+    Comparison
+        A table that prints as text, and has ``to_table`` for the other forms.
+
+    Raises
+    ------
+    InputError
+        If a result is neither a ``Fit`` nor draws.
+
+    Examples
+    --------
+    >>> fits = {}
+    >>> for label, variances in {"equal": [0.01, 0.01], "unequal": [0.01, 0.04]}.items():
+    ...     with pm.Model():
+    ...         mean = pm.Uniform("mean", -5, 5)
+    ...         block = MinimumDistance("m", [mean, mean], observed=[1.0, 1.1], covariance=variances, nobs=100)
+    ...         fits[label] = pmi.fit()
+    >>> pmi.compare(fits).to_table().cells
+            equal  unequal
+    mean    1.050    1.020
+          (0.071)  (0.089)
     """
     if not isinstance(results, Mapping) or not results:
         raise InputError('pmi.compare takes a dict of results by name, such as {"GMM": fit, "II": draws}.')
@@ -51,7 +109,7 @@ def compare(results: Mapping[str, Fit | InferenceData], *, digits: int = 3) -> C
         rows += _formatted(values, errors.loc[name], digits)
     cells = pd.DataFrame(rows, [label for name in estimates.index for label in (name, "")], estimates.columns)
     footer = pd.DataFrame(tests, columns=cells.columns).fillna("")
-    return Comparison(cells, footer, centred=True, estimates=estimates, std_errors=errors)
+    return Comparison(estimates, errors, pd.concat([cells, footer]))
 
 
 def _formatted(estimates: pd.Series, errors: pd.Series, digits: int) -> list[list[str]]:

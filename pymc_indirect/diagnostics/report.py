@@ -71,7 +71,13 @@ class Diagnosis(Summarized):
         return self._problem
 
     def summary(self) -> Summary:
-        """The tables and the warnings, as text that notebooks show as HTML."""
+        """The tables and the warnings, as text that notebooks show as HTML.
+
+        Returns
+        -------
+        Summary
+            A string that also has an HTML form.
+        """
         tables = {"Draws": self.draws, "Classical estimate": self.parameters, "Statistics": self.statistics}
         if not self.sensitivity.empty:
             leading = pd.DataFrame([_leading(row) for _, row in self.sensitivity.iterrows()], self.sensitivity.index)
@@ -86,17 +92,50 @@ class Diagnosis(Summarized):
             raise InputError("This plot needs a quadratic block with continuous parameters.")
 
     def plot_statistics(self, ax: "Axes | None" = None) -> Figure:
-        """Each statistic's discrepancy, against the range that chance would leave."""
+        """Each statistic's discrepancy, against the range that chance would leave.
+
+        Parameters
+        ----------
+        ax
+            Matplotlib axes to draw on, if the plot has one panel. By default a new figure is made.
+
+        Returns
+        -------
+        Figure
+            The figure.
+        """
         self._require_statistics()
         return plots.statistics(self.statistics, ax)
 
     def plot_sensitivity(self, ax: "Axes | None" = None) -> Figure:
-        """``sensitivity`` as a heat map."""
+        """``sensitivity`` as a heat map.
+
+        Parameters
+        ----------
+        ax
+            Matplotlib axes to draw on, if the plot has one panel. By default a new figure is made.
+
+        Returns
+        -------
+        Figure
+            The figure.
+        """
         self._require_statistics()
         return plots.sensitivity(self.sensitivity, ax)
 
     def plot_draws(self, ax: "Axes | None" = None) -> Figure:
-        """The draws, the raw ones if they were corrected, and the classical normal, each scaled to the same height."""
+        """The draws, the raw ones if they were corrected, and the classical normal, each scaled to the same height.
+
+        Parameters
+        ----------
+        ax
+            Matplotlib axes to draw on, if the plot has one panel. By default a new figure is made.
+
+        Returns
+        -------
+        Figure
+            The figure.
+        """
         if not self._samples:
             raise InputError("This plot needs draws. Pass them to pmi.diagnose in place of the Fit.")
         return plots.draws(self._samples, self.fit and self.fit.params, self.fit and self.fit.std_errors, ax)
@@ -124,6 +163,18 @@ class Diagnosis(Summarized):
         """The model's statistics as each parameter moves alone, against the data's.
 
         By default it shows the six statistics to which the estimates are most sensitive.
+
+        Parameters
+        ----------
+        parameters
+            The names of the parameters to move; by default all.
+        statistics
+            The names of the statistics to show.
+
+        Returns
+        -------
+        Figure
+            The figure.
         """
         self._require_statistics()
         table = self.statistics
@@ -141,7 +192,20 @@ class Diagnosis(Summarized):
         return plots.binding(curves, table.loc[list(statistics)], self.parameters["estimate"])
 
     def plot_slices(self, parameters: Sequence[str] | None = None, ax: "Axes | None" = None) -> Figure:
-        """The criterion as each parameter moves alone. Kinks, steps and flat stretches show here."""
+        """The criterion as each parameter moves alone. Kinks, steps and flat stretches show here.
+
+        Parameters
+        ----------
+        parameters
+            The names of the parameters to move; by default all.
+        ax
+            Matplotlib axes to draw on, if the plot has one panel. By default a new figure is made.
+
+        Returns
+        -------
+        Figure
+            The figure.
+        """
         objective = self._live_problem.criterion(priors=False).objective()
         curves = {}
         for name, (grid, points) in self._lines(parameters, _SLICE_WIDTH).items():
@@ -163,6 +227,27 @@ def diagnose(idata: InferenceData | Fit, *, model: Model | None = None) -> Diagn
 
     It covers convergence, the fit of each statistic, the J test, identification, sensitivity, simulation noise, failed
     evaluations, and whether the draws agree with the classical estimate. It costs about one local search.
+
+    Parameters
+    ----------
+    idata
+        Draws, or a ``Fit``.
+    model
+        The PyMC model. By default it is that of the enclosing ``with`` block.
+
+    Returns
+    -------
+    Diagnosis
+        The report, with its tables, warnings and plots.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     mean = pm.Uniform("mean", -5, 5)
+    ...     block = MinimumDistance("m", [mean, mean], observed=[1.0, 1.1], covariance=[0.01, 0.01], nobs=100)
+    ...     report = pmi.diagnose(pmi.fit())
+    >>> report.warnings
+    ()
     """
     caller = "pmi.diagnose"
     posterior = None if isinstance(idata, Fit) else posterior_of(idata, caller)

@@ -33,6 +33,19 @@ class Indicator:
 
     With ``horizon`` 0 it is a proxy, and otherwise a survey of expectations. Several horizons are averaged, so a
     year-ahead forecast in a quarterly model is ``horizon=[1, 2, 3, 4]``. The three numbers may be PyMC variables.
+
+    Parameters
+    ----------
+    variable
+        The model's variable that the series measures.
+    error
+        The standard deviation of its measurement error.
+    loading
+        The factor on the variable.
+    intercept
+        A constant.
+    horizon
+        How many periods ahead the expectation looks, or several to average.
     """
 
     variable: str
@@ -104,7 +117,20 @@ class Filter:
 
     @staticmethod
     def table(observed: Data, columns: Sequence[str] | None = None) -> pd.DataFrame:
-        """The data as checked floats. ``columns`` picks a table's columns by name, or names an array's."""
+        """The data as checked floats. ``columns`` picks a table's columns by name, or names an array's.
+
+        Parameters
+        ----------
+        observed
+            The observed data.
+        columns
+            The names of the series.
+
+        Returns
+        -------
+        DataFrame
+            A column of floats for each series.
+        """
         frame = read(observed, "observed")
         if isinstance(frame, pd.Series):
             is_named = columns is None or frame.name is not None
@@ -155,6 +181,11 @@ class Filter:
 
         The test compares that difference with the data's own slow movements, and takes the law of their ratio from the
         model. So a persistence that was estimated too high, to explain a wrong mean, does not hide it.
+
+        Returns
+        -------
+        DataFrame
+            A row for each series.
         """
         if is_tensor(self.log_likelihood):
             raise InputError("unexplained_means needs a solution of numbers.")
@@ -171,7 +202,18 @@ class Filter:
         return pd.DataFrame(columns, list(self.indicators))
 
     def simulate(self, random_seed: Seed = None) -> pd.DataFrame:
-        """A data set from the model's stationary law, with the dates and the gaps of the observed one."""
+        """A data set from the model's stationary law, with the dates and the gaps of the observed one.
+
+        Parameters
+        ----------
+        random_seed
+            A seed or a NumPy generator, which makes the result repeatable.
+
+        Returns
+        -------
+        DataFrame
+            One data set.
+        """
         if is_tensor(self.log_likelihood):
             raise InputError("simulate needs a solution of numbers.")
         rng = np.random.default_rng(integer_seed(random_seed))
@@ -201,6 +243,16 @@ class Filter:
         """What each smoothed shock has added to each variable, over ``time``, ``variable`` and ``shock``.
 
         The last shock is the ``"initial state"``. Together they sum to the smoothed variable less its steady state.
+
+        Parameters
+        ----------
+        variables
+            The names of the variables to include; by default all.
+
+        Returns
+        -------
+        DataArray
+            The contributions.
         """
         if is_tensor(self.log_likelihood):
             raise InputError("shock_decomposition needs a solution of numbers. Use StateSpace.shock_decomposition.")
@@ -216,6 +268,16 @@ class Filter:
 
         ``mean`` and ``sd`` cover the variables and the shocks. ``series_mean`` and ``series_sd`` cover the observed
         columns, measurement error included, so they fill gaps and forecast. Needs numbers, not tensors.
+
+        Parameters
+        ----------
+        ahead
+            How many periods beyond the data to add.
+
+        Returns
+        -------
+        Dataset
+            Four arrays over ``time``.
         """
         if is_tensor(self.log_likelihood):
             raise InputError("smooth needs a solution of numbers. For a model's parameters, use StateSpace.smooth.")

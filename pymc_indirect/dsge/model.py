@@ -52,6 +52,12 @@ class Model:
         The names that :meth:`solve` needs.
     observables, measurement_errors, options, long_names, tex_names
         What :func:`read_mod` found in a file; empty for typed equations.
+
+    Examples
+    --------
+    >>> economy = pmi.dsge.Model("p = 0.5*p(+1) + d; d = rho*d(-1) + e", variables="p d", shocks="e")
+    >>> economy.solve(rho=0.4).irf(3, "p").values.ravel().round(2).tolist()
+    [1.25, 0.5, 0.2]
     """
 
     def __init__(
@@ -91,7 +97,18 @@ class Model:
         self._solve = Solve(self._system)
 
     def priors(self) -> dict[str, Tensor]:
-        """Inside a ``pm.Model``, a PyMC variable for each entry of a file's ``estimated_params``, by parameter."""
+        """Inside a ``pm.Model``, a PyMC variable for each entry of a file's ``estimated_params``, by parameter.
+
+        Returns
+        -------
+        dict
+            The variables, ready to be passed to :meth:`solve`.
+
+        Raises
+        ------
+        InputError
+            If the model is not from a file with ``estimated_params``.
+        """
         raise InputError("Only a model from read_mod has priors. Make PyMC variables, and pass them to solve.")
 
     def __repr__(self) -> str:
@@ -103,6 +120,21 @@ class Model:
 
         With numbers, a model without one raises a ``SolutionError`` that says why. If any value is a PyMC variable or
         a tensor, the solution's results are differentiable tensors, and such points get zero density in a block.
+
+        Parameters
+        ----------
+        **params
+            A number or a PyMC variable for each parameter, by name.
+
+        Returns
+        -------
+        Solution
+            The first-order solution.
+
+        Raises
+        ------
+        SolutionError
+            If, with numbers, the model has no steady state or no unique stable solution.
         """
         params = self._respelled(params)
         self._check_names(params)

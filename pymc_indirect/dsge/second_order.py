@@ -163,7 +163,20 @@ class SecondOrder:
         return values if self._policy.symbolic else pd.Series(values, variables, name="mean")
 
     def autocovariances(self, lags: int = 0, variables: Names = None) -> xr.DataArray | Tensor:
-        """As ``Solution.autocovariances``, exactly for the pruned system with normal shocks."""
+        """As ``Solution.autocovariances``, exactly for the pruned system with normal shocks.
+
+        Parameters
+        ----------
+        lags
+            The last lag.
+        variables
+            The names of the variables to include; by default all.
+
+        Returns
+        -------
+        DataArray or TensorVariable
+            A labelled array, or a tensor if the solution is of PyMC variables.
+        """
         names, rows = self._policy.select(variables)
         lags = count(lags, "lags", 0)
         values = self._computed(
@@ -181,6 +194,22 @@ class SecondOrder:
         """The expected effect of adding ``size`` standard deviations to a shock, averaged over the states.
 
         The axes are those of ``Solution.irf``. A negative ``size`` does not give the mirror image.
+
+        Parameters
+        ----------
+        horizon
+            The number of periods, the first being that of the impact.
+        variables
+            The names of the variables to include; by default all.
+        shocks
+            The names of the shocks to include; by default all.
+        size
+            The size of the impulse, in standard deviations.
+
+        Returns
+        -------
+        DataArray or TensorVariable
+            A labelled array, or a tensor if the solution is of PyMC variables.
         """
         variables, rows = self._policy.select(variables)
         shocks, columns = self._policy.select(shocks, "shock")
@@ -195,6 +224,20 @@ class SecondOrder:
 
         The first-order part starts from its stationary law and the second-order part from its mean, ``burn_in`` periods
         before the first that is returned.
+
+        Parameters
+        ----------
+        periods
+            The number of periods in a data set.
+        variables
+            The names of the variables to include; by default all.
+        burn_in
+            The number of periods that are simulated first and dropped.
+
+        Returns
+        -------
+        Simulator
+            Its parameters are the model's, in the order of ``params``.
         """
         variables, rows = self._policy.select(variables)
         burn_in = count(burn_in, "burn_in", 0)
@@ -204,7 +247,22 @@ class SecondOrder:
         return Simulator(partial(_simulate, burn_in), shocks=shocks, vectorized=True, columns=variables, solve=solve)
 
     def simulate(self, periods: int, variables: Names = None, *, random_seed: Seed = None) -> pd.DataFrame:
-        """One data set from a numeric solution."""
+        """One data set from a numeric solution.
+
+        Parameters
+        ----------
+        periods
+            The number of periods in a data set.
+        variables
+            The names of the variables to include; by default all.
+        random_seed
+            A seed or a NumPy generator, which makes the result repeatable.
+
+        Returns
+        -------
+        DataFrame
+            One data set.
+        """
         if self._policy.symbolic:
             raise InputError("simulate needs a solution of numbers. Inside a model, use simulator.")
         simulator = self.simulator(periods, variables)

@@ -93,6 +93,24 @@ class Solution:
 
         They are deviations from the steady state, in each variable's own units. For a solution of PyMC variables,
         ``at`` may be a ``Fit`` or draws from ``model``; the result is then labelled, with a ``draw`` axis for draws.
+
+        Parameters
+        ----------
+        horizon
+            The number of periods, the first being that of the impact.
+        variables
+            The names of the variables to include; by default all.
+        shocks
+            The names of the shocks to include; by default all.
+        at
+            A ``Fit``, a dict of parameter values, or draws.
+        model
+            The PyMC model. By default it is that of the enclosing ``with`` block.
+
+        Returns
+        -------
+        DataArray or TensorVariable
+            A labelled array, or a tensor if the solution is of PyMC variables and ``at`` is not given.
         """
         variables, rows = self._policy.select(variables)
         shocks, columns = self._policy.select(shocks, "shock")
@@ -120,6 +138,20 @@ class Solution:
 
         A variable with a unit root has none: it is refused if named, and is otherwise NaN. ``hp_filter`` is a smoothing
         parameter, such as 1600 for quarters. It gives those of the Hodrick-Prescott cycles, which every variable has.
+
+        Parameters
+        ----------
+        lags
+            The last lag.
+        variables
+            The names of the variables to include; by default all.
+        hp_filter
+            The Hodrick-Prescott smoothing parameter, such as 1600 for quarters. By default nothing is filtered.
+
+        Returns
+        -------
+        DataArray or TensorVariable
+            A labelled array, or a tensor if the solution is of PyMC variables.
         """
         policy = self._policy
         names, rows = policy.select(variables)
@@ -158,12 +190,19 @@ class Solution:
 
         Parameters
         ----------
+        variables
+            The names of the variables to include; by default all.
         horizons
             With these it is the variance of forecast errors, along a further axis ``horizon``. Horizon 1 is the impact.
         hp_filter
             As in :meth:`autocovariances`, which also says what happens under a unit root.
         at, model
             As in :meth:`irf`.
+
+        Returns
+        -------
+        DataArray
+            The shares.
         """
         if self._symbolic:
             options = {"horizons": horizons, "hp_filter": hp_filter}
@@ -192,7 +231,13 @@ class Solution:
         return [self.model.solve(**dict(zip(self.model.parameters, point, strict=True))) for point in points]
 
     def second_order(self) -> SecondOrder:
-        """The pruned second-order solution at the same parameters, in which risk matters."""
+        """The pruned second-order solution at the same parameters, in which risk matters.
+
+        Returns
+        -------
+        SecondOrder
+            Its mean, moments, responses and simulators.
+        """
         return SecondOrder(self._policy, self.params)
 
     def match_autocovariances(self, observed: Data, lags: int, covariance: str | Estimator = "hac") -> dict[str, Any]:
@@ -201,6 +246,20 @@ class Solution:
         The columns of ``observed`` name the variables. All lags use the rows after the first ``lags``, about the
         columns' means; no lag reaches across a gap in the dates. ``covariance`` estimates the long-run variance of
         those products.
+
+        Parameters
+        ----------
+        observed
+            A DataFrame whose columns name variables.
+        lags
+            The last lag to match.
+        covariance
+            How to estimate the statistics' covariance: a name, or an estimator from ``pmi.covariance``.
+
+        Returns
+        -------
+        dict
+            Keyword arguments, for ``MinimumDistance(name, **arguments)``.
         """
         what = "match_autocovariances: observed"
         observed = read(observed, what)
@@ -244,6 +303,20 @@ class Solution:
         ``draws`` is labelled like :meth:`irf`, with a ``draw`` axis from a bootstrap or a posterior, and gives the
         covariance. ``observed`` defaults to its mean. Responses that do not vary, as under a zero restriction, are left
         out. Responses from a VAR are nearly collinear, so use ``weights="diagonal"``.
+
+        Parameters
+        ----------
+        draws
+            Draws of the estimated responses.
+        nobs
+            The sample size n.
+        observed
+            The responses to match.
+
+        Returns
+        -------
+        dict
+            Keyword arguments, for ``MinimumDistance(name, **arguments)``.
         """
         dims = ["shock", "variable", "horizon"]
         if not isinstance(draws, xr.DataArray) or set(draws.dims) != {"draw", *dims} or set(dims) - set(draws.coords):
@@ -265,13 +338,40 @@ class Solution:
         """For ``IndirectInference(name, simulator, *solution.params, ...)``.
 
         It starts from the stationary law, and along any unit root from the steady state.
+
+        Parameters
+        ----------
+        periods
+            The number of periods in a data set.
+        variables
+            The names of the variables to include; by default all.
+
+        Returns
+        -------
+        Simulator
+            Its parameters are the model's, in the order of ``params``.
         """
         variables, rows = self._policy.select(variables)
         shocks = len(self._policy.states) + count(periods, "periods") * len(self.model.shocks)
         return Simulator(partial(_simulate, self.model, rows), shocks=shocks, vectorized=True, columns=variables)
 
     def simulate(self, periods: int, variables: Names = None, *, random_seed: Seed = None) -> pd.DataFrame:
-        """One data set from a numeric solution."""
+        """One data set from a numeric solution.
+
+        Parameters
+        ----------
+        periods
+            The number of periods in a data set.
+        variables
+            The names of the variables to include; by default all.
+        random_seed
+            A seed or a NumPy generator, which makes the result repeatable.
+
+        Returns
+        -------
+        DataFrame
+            One data set.
+        """
         if self._symbolic:
             raise InputError("simulate needs a solution of numbers. Inside a model, use simulator.")
         simulator = self.simulator(periods, variables)
@@ -285,7 +385,24 @@ class Solution:
         indicators: Mapping[str, Indicator] | None = None,
         columns: Sequence[str] | None = None,
     ) -> Filter:
-        """The Kalman filter on some data. The arguments are ``StateSpace``'s."""
+        """The Kalman filter on some data. The arguments are ``StateSpace``'s.
+
+        Parameters
+        ----------
+        observed
+            A DataFrame whose columns name variables or indicators. NaN marks a gap.
+        measurement_error
+            Standard deviations, by column.
+        indicators
+            An :class:`Indicator` for each column that is a proxy or a survey.
+        columns
+            The columns' names, if the data have none.
+
+        Returns
+        -------
+        Filter
+            The likelihood, the prediction errors and the smoother.
+        """
         values = dict(zip(self.model.parameters, self.params, strict=True))
         own_errors = {name: values[parameter] for name, parameter in self.model.measurement_errors.items()}
         return Filter(self, observed, measurement_error or {}, indicators or {}, columns, own_errors)

@@ -19,6 +19,20 @@ def vector_autoregression(variables: int, periods: int, *, burn_in: int = 100) -
 
     y[t] = A_1 y[t-1] + ... + A_p y[t-p] + shock_root e[t], with standard normal e. ``coefficients`` is
     [A_1 ... A_p], of shape (variables, p x variables). Paths start at zero, ``burn_in`` periods earlier.
+
+    Parameters
+    ----------
+    variables
+        The number of series.
+    periods
+        The number of periods in a data set.
+    burn_in
+        The number of periods that are simulated first and dropped.
+
+    Returns
+    -------
+    Simulator
+        Its data sets have a column for each series.
     """
     size = count(variables, "variables")
     burn_in = count(burn_in, "burn_in", 0)
@@ -34,7 +48,18 @@ def vector_autoregression(variables: int, periods: int, *, burn_in: int = 100) -
 
 
 def stationarity(coefficients: Parameter) -> Tensor:
-    """Zero where the VAR with these coefficients is stationary, and -inf elsewhere. Put it in a ``pm.Potential``."""
+    """Zero where the VAR with these coefficients is stationary, and -inf elsewhere. Put it in a ``pm.Potential``.
+
+    Parameters
+    ----------
+    coefficients
+        The matrices [A_1 ... A_p], side by side.
+
+    Returns
+    -------
+    TensorVariable
+        A scalar.
+    """
     coefficients = pt.as_tensor(coefficients)
     size, width = coefficients.shape[0], coefficients.shape[1]
     power = pt.concatenate([coefficients, pt.eye(width - size, width)])

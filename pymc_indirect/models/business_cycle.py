@@ -14,6 +14,16 @@ def real_business_cycle(periods: int) -> Simulator:
     A data set has the columns output, consumption and capital, in levels: y[t] = exp(z[t]) k[t]^alpha,
     c[t] = (1 - alpha beta) y[t], k[t+1] = alpha beta y[t], and z[t] = rho z[t-1] + sigma e[t]. It starts from the
     stationary distribution, and fails unless 0 < alpha beta < 1.
+
+    Parameters
+    ----------
+    periods
+        The number of periods in a data set.
+
+    Returns
+    -------
+    Simulator
+        Its data sets have three columns.
     """
     return Simulator(_simulate, shocks=count(periods, "periods") + 2, vectorized=True)
 

@@ -23,6 +23,16 @@ def alpha_stable(observations: int) -> Simulator:
     """Independent draws, with the parameters ``alpha`` in (0, 2], ``skew`` in [-1, 1], ``scale`` and ``location=0``.
 
     This is Nolan's S0 form (SciPy's ``"S0"``), which is continuous at alpha = 1.
+
+    Parameters
+    ----------
+    observations
+        The length of a data set.
+
+    Returns
+    -------
+    Simulator
+        Its data sets are vectors.
     """
 
     def simulate(shocks: Array, alpha: float, skew: float, scale: float, location: float = 0.0) -> Array:

@@ -54,18 +54,18 @@ def small_open_economy() -> Model:
 
     Returns
     -------
-    pymc_indirect.dsge.Model
-        The thesis prints no parameter values. The calibration is near Smets and Wouters' mode where it has a
+    Model
+        The source gives no parameter values. The calibration is near Smets and Wouters' mode where it has a
         counterpart there, and is otherwise ours.
 
     Notes
     -----
-    The printed equations do not determine the variables, so five of them are corrected.
+    The published equations do not determine the variables, so five of them are corrected.
 
     - The Phillips curve gets back its term in the price markup, without which prices respond to nothing.
     - The rental rate depends on capital services, and not on the capital that is still being built.
-    - Consumption lowers the wage markup; the printed sign raises it.
-    - The policy rule has a shock of its own, where the thesis repeats that to government spending.
+    - Consumption lowers the wage markup; the published sign raises it.
+    - The policy rule has a shock of its own, where the source repeats that to government spending.
     - Expected consumption has the coefficient one, since there are no habits.
 
     Three assumptions close the model. World consumption and the shocks are AR(1) processes, potential output is what

@@ -24,6 +24,13 @@ def dynamic_panel(units: int | pd.MultiIndex, periods: int | None = None, *, tre
     units, periods
         N and T. A data set has shape (N, T + 1, 1), since it includes the starting values. For an unbalanced
         panel pass its index of unit and time alone; a data set then has one value for each of its rows.
+    trend
+        Whether each unit has a linear trend.
+
+    Returns
+    -------
+    Simulator
+        Its data sets are panels.
     """
     index = units if isinstance(units, pd.MultiIndex) else None
     rows: Any = slice(None)
@@ -56,6 +63,18 @@ def logit_panel(units: int, periods: int) -> Simulator:
 
     y[i, t] = 1 if slope x[i, t] + effect[i] + logistic noise > 0. x is standard normal, and a unit's effect is its
     mean of x plus a standard normal, so the two are correlated.
+
+    Parameters
+    ----------
+    units
+        The number of units.
+    periods
+        The number of periods in a data set.
+
+    Returns
+    -------
+    Simulator
+        Its data sets are panels.
     """
     shape = count(units, "logit_panel: units"), count(periods, "logit_panel: periods")
 

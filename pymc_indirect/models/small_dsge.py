@@ -4,7 +4,13 @@ from pymc_indirect.dsge import Model
 
 
 def new_keynesian() -> Model:
-    """The three-equation model of Kormilitsina and Nekipelov (2016, 3.1). It observes ``r``, ``y``, ``pi``."""
+    """The three-equation model of Kormilitsina and Nekipelov (2016, 3.1). It observes ``r``, ``y``, ``pi``.
+
+    Returns
+    -------
+    Model
+        Its ``calibration`` has the authors' values.
+    """
     shocks = ["epsilon", "gamma", "zeta"]
     return Model(
         """
@@ -26,6 +32,11 @@ def crra_business_cycle() -> Model:
     """The RBC model of Blasques and Duplinskiy (2018, section 4.1), in levels, with risk aversion ``psi``.
 
     ``k`` is the capital chosen in a period, which produces in the next.
+
+    Returns
+    -------
+    Model
+        Its ``calibration`` has the authors' values.
     """
     return Model(
         """
@@ -44,9 +55,14 @@ def crra_business_cycle() -> Model:
 def hybrid_policy_rule() -> Model:
     """The New Keynesian model of Tryphonides (2016, chapter 4), whose rule reacts to past and to expected values.
 
-    It observes the output gap ``x``, inflation ``pi`` and the interest rate ``i``. The thesis does not print the slope
+    It observes the output gap ``x``, inflation ``pi`` and the interest rate ``i``. The source does not give the slope
     of the Phillips curve, so it is the usual one under Calvo pricing with the share ``xi`` of fixed prices. The
     calibration is the priors' means, with unit shocks.
+
+    Returns
+    -------
+    Model
+        The model, with its ``calibration``.
     """
     return Model(
         """

@@ -116,6 +116,11 @@ def smets_wouters() -> Model:
 
     Its observables are ``dy``, ``dc``, ``dinve``, ``dw``, ``labobs``, ``pinfobs`` and ``robs``. The flexible economy's
     variables end in ``_flex``. The five parameters that the authors fix are constants.
+
+    Returns
+    -------
+    Model
+        The model, with its ``calibration``.
     """
     flexible = re.sub(rf"\b({'|'.join(_COPIED)})\b", r"\1_flex", _REAL + "mu_p = 0; mu_w = 0")
     nominal = re.sub(r"\byp\b", "y_flex", _NOMINAL)

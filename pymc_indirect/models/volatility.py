@@ -21,6 +21,16 @@ def stochastic_volatility(periods: int) -> Simulator:
 
     y[t] = exp(h[t] / 2) e[t], where h[t] = level + persistence (h[t-1] - level) + volatility u[t], and e and u are
     independent standard normals. h starts from its stationary distribution, so abs(persistence) < 1.
+
+    Parameters
+    ----------
+    periods
+        The number of periods in a data set.
+
+    Returns
+    -------
+    Simulator
+        Its data sets are vectors.
     """
     return Simulator(volatility.stochastic_volatility, shocks=(count(periods, "periods"), 2), vectorized=True)
 
@@ -29,6 +39,18 @@ def log_square_statistics(lags: Sequence[int] = (0, 1, 2, 5, 10, 20), *, offset:
     """The mean and autocovariances of log(y^2 + offset), which is h plus independent noise.
 
     A small ``offset``, such as a hundredth of the variance, tames returns at or near zero.
+
+    Parameters
+    ----------
+    lags
+        Those of the autocovariances.
+    offset
+        A constant that is added to the squares.
+
+    Returns
+    -------
+    Auxiliary
+        For the ``auxiliary`` of a block.
     """
     if not 0 <= offset < np.inf:
         raise InputError(f"log_square_statistics: offset must be zero or positive, not {offset!r}.")

@@ -19,7 +19,18 @@ MOST_TRIALS = 200
 
 
 def is_tensor(value: object) -> TypeGuard[Tensor]:
-    """Whether ``value`` is a PyTensor variable. A DataFrame may have a column named "owner"."""
+    """Whether ``value`` is a PyTensor variable. A DataFrame may have a column named "owner".
+
+    Parameters
+    ----------
+    value
+        The value to check.
+
+    Returns
+    -------
+    bool
+        True for a tensor.
+    """
     return hasattr(value, "owner") and not hasattr(value, "iloc")
 
 
@@ -27,6 +38,18 @@ def as_parameter(value: Any, label: str) -> Tensor:
     """A tensor from a PyMC variable, numbers, or a list of them. An error starts with ``label``.
 
     Python numbers keep double precision, which PyTensor would otherwise narrow.
+
+    Parameters
+    ----------
+    value
+        The value to check.
+    label
+        The words with which error messages start.
+
+    Returns
+    -------
+    TensorVariable
+        The tensor.
     """
     if is_tensor(value):
         return pt.as_tensor(value.values if hasattr(value.type, "dims") else value)
@@ -44,7 +67,20 @@ def as_parameter(value: Any, label: str) -> Tensor:
 
 
 def current_value(tensor: Tensor, what: str) -> Array:
-    """The value of ``pm.Data``, or of an expression in data."""
+    """The value of ``pm.Data``, or of an expression in data.
+
+    Parameters
+    ----------
+    tensor
+        A tensor that depends on no parameter.
+    what
+        How error messages name the value.
+
+    Returns
+    -------
+    ndarray
+        Its value.
+    """
     if not is_fixed(tensor):
         raise InputError(f"{what} depends on a random variable, but it must be data.")
     return evaluate(tensor)[0]
@@ -58,6 +94,18 @@ def trial_values(params: Sequence[Parameter], *, model: Model | None = None) -> 
     """Values at which to try a user's function: at the model's initial point, then at 200 prior draws.
 
     Each is a list with one value for each of ``params``. If none depends on a random variable, there is only one.
+
+    Parameters
+    ----------
+    params
+        Tensors or numbers.
+    model
+        The PyMC model. By default it is that of the enclosing ``with`` block.
+
+    Returns
+    -------
+    iterator
+        The lists of values, one at a time.
     """
     model = pm.modelcontext(model)
     tensors = [as_parameter(param, "trial_values") for param in params]

@@ -52,6 +52,14 @@ def black_box(
 
     Parameters
     ----------
+    function
+        A NumPy function.
+    params
+        The tensors in which it is differentiated.
+    shape
+        The shape of its result.
+    data
+        Further arguments, which come first and have no gradient.
     jacobian
         Called like ``function``. It returns a tuple with one derivative a parameter, of shape
         ``shape + param.shape``, and None where it has none. Without it, the Jacobian is taken by forward
@@ -67,6 +75,11 @@ def black_box(
     history
         Remembers the evaluations, and keeps them within any budget. The function is then tried at once, and must repeat
         itself.
+
+    Returns
+    -------
+    TensorVariable
+        The function's result.
     """
     tensors = [as_parameter(param, label) for param in params]
     if native is None and is_jitted(function):

@@ -23,6 +23,18 @@ def labels_of(tensor: Tensor, *, model: Model | None = None) -> tuple[pd.Index |
 
     They are those of a :func:`black_box` whose function returns a Series, a dict or a DataFrame, and they last through
     elementwise arithmetic. Two different orders that meet there are refused.
+
+    Parameters
+    ----------
+    tensor
+        The tensor to look at.
+    model
+        The PyMC model. By default it is that of the enclosing ``with`` block.
+
+    Returns
+    -------
+    tuple
+        The labels of each axis.
     """
     nothing = (None,) * tensor.ndim
     node = tensor.owner

@@ -17,7 +17,22 @@ from pymc_indirect.typing import Tensor
 
 
 def long_run_covariance(rows: Tensor, estimator: Estimator, setting: Tensor) -> Tensor:
-    """U'KU / n for rows U that are already centred, at a fixed ``setting`` of the estimator."""
+    """U'KU / n for rows U that are already centred, at a fixed ``setting`` of the estimator.
+
+    Parameters
+    ----------
+    rows
+        The per-observation moments, of shape (n, q).
+    estimator
+        An estimator from ``pmi.covariance``, which says which rows are independent.
+    setting
+        What :meth:`~pymc_indirect.covariance.Estimator.tune` returned, such as a bandwidth.
+
+    Returns
+    -------
+    TensorVariable
+        A (q, q) tensor.
+    """
     smoothed = rows if isinstance(estimator, IID) else Smooth(estimator)(rows, pt.as_tensor(setting))
     sigma = rows.T @ smoothed / rows.shape[0]
     return (sigma + sigma.T) / 2

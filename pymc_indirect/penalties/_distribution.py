@@ -52,10 +52,25 @@ def distribution(
 
     Parameters
     ----------
+    name
+        The variable's name.
     penalty
         From the variable to a scalar tensor, such as ``lambda x: pmi.penalties.l1(x, 0.5)``.
     lower, upper
         Finite bounds: numbers for a scalar, or vectors.
+    nobs
+        The sample size n.
+    decay
+        The power of n at which the penalty fades.
+    scale
+        The factor mu on the criterion. A larger one sharpens the draws, and leaves the estimate alone.
+    dims
+        The variable's dimensions, as in PyMC.
+
+    Returns
+    -------
+    TensorVariable
+        The variable, already in the model.
     """
     label = f'penalties.distribution "{name}"'
     low, high = np.broadcast_arrays(as_array(lower, f"{label}: lower"), as_array(upper, f"{label}: upper"))

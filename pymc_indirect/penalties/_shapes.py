@@ -31,7 +31,22 @@ def _total(terms: Tensor, strength: Parameter, owner: str) -> Tensor:
 
 
 def quadratic(x: Parameter, center: Parameter = 0.0, strength: Parameter = 1.0) -> Tensor:
-    """The sum of strength (x - center)^2; or, if ``strength`` is a matrix C and x a vector, d'Cd for d = x - center."""
+    """The sum of strength (x - center)^2; or, if ``strength`` is a matrix C and x a vector, d'Cd for d = x - center.
+
+    Parameters
+    ----------
+    x
+        A parameter, or a list of them.
+    center
+        The value towards which the penalty pulls.
+    strength
+        The penalty's weight: one number, or one for each element.
+
+    Returns
+    -------
+    TensorVariable
+        An expression for ``pmi.Penalty``.
+    """
     gap = _tensor(x) - _tensor(center)
     matrix = _tensor(strength)
     if matrix.ndim != 2 or gap.ndim != 1:
@@ -46,6 +61,22 @@ def relative(x: Parameter, center: Parameter, strength: Parameter = 1.0, *, refe
     """The sum of strength (reference / center)^2 (x - center)^2: each parameter in proportion to its own size.
 
     With ``reference`` equal to one parameter's centre, that parameter has the plain weight ``strength``.
+
+    Parameters
+    ----------
+    x
+        A parameter, or a list of them.
+    center
+        The value towards which the penalty pulls.
+    strength
+        The penalty's weight: one number, or one for each element.
+    reference
+        The centre at which a parameter has the plain weight.
+
+    Returns
+    -------
+    TensorVariable
+        An expression for ``pmi.Penalty``.
     """
     center = _tensor(center)
     _require(pt.neq(center, 0), "relative: a center of zero has no size to be relative to. Use quadratic for it.")
@@ -53,7 +84,22 @@ def relative(x: Parameter, center: Parameter, strength: Parameter = 1.0, *, refe
 
 
 def l1(x: Parameter, center: Parameter = 0.0, strength: Parameter = 1.0) -> Tensor:
-    """The sum of strength abs(x - center), which holds estimates exactly at ``center`` unless the data object."""
+    """The sum of strength abs(x - center), which holds estimates exactly at ``center`` unless the data object.
+
+    Parameters
+    ----------
+    x
+        A parameter, or a list of them.
+    center
+        The value towards which the penalty pulls.
+    strength
+        The penalty's weight: one number, or one for each element.
+
+    Returns
+    -------
+    TensorVariable
+        An expression for ``pmi.Penalty``.
+    """
     return _total(pt.abs(_tensor(x) - _tensor(center)), strength, "l1")
 
 
@@ -65,7 +111,26 @@ def barrier(
     lower: Parameter | None = None,
     upper: Parameter | None = None,
 ) -> Tensor:
-    """Like :func:`quadratic` near ``center``, but rising to infinity at ``lower`` and ``upper``."""
+    """Like :func:`quadratic` near ``center``, but rising to infinity at ``lower`` and ``upper``.
+
+    Parameters
+    ----------
+    x
+        A parameter, or a list of them.
+    center
+        The value towards which the penalty pulls.
+    strength
+        The penalty's weight: one number, or one for each element.
+    lower
+        The lower wall, if any.
+    upper
+        The upper wall, if any.
+
+    Returns
+    -------
+    TensorVariable
+        An expression for ``pmi.Penalty``.
+    """
     if lower is None and upper is None:
         raise InputError("barrier: give lower, upper or both.")
     x, center = _tensor(x), _tensor(center)
@@ -82,7 +147,24 @@ def barrier(
 
 
 def repel(x: Parameter, center: Parameter = 0.0, strength: Parameter = 1.0, *, width: Parameter = 1.0) -> Tensor:
-    """A bump of height ``strength`` at ``center``, shaped like a normal density with standard deviation ``width``."""
+    """A bump of height ``strength`` at ``center``, shaped like a normal density with standard deviation ``width``.
+
+    Parameters
+    ----------
+    x
+        A parameter, or a list of them.
+    center
+        The value to discourage.
+    strength
+        The penalty's weight: one number, or one for each element.
+    width
+        The standard deviation of the bump.
+
+    Returns
+    -------
+    TensorVariable
+        An expression for ``pmi.Penalty``.
+    """
     _require(_tensor(width) > 0, "repel: width must be positive.")
     return _total(pt.exp(-0.5 * ((_tensor(x) - _tensor(center)) / _tensor(width)) ** 2), strength, "repel")
 
@@ -95,16 +177,65 @@ def _outside(x: Parameter, lower: Parameter, upper: Parameter, owner: str) -> Te
 
 
 def exclude(x: Parameter, lower: Parameter, upper: Parameter, strength: Parameter = 1.0) -> Tensor:
-    """Infinite from ``lower`` to ``upper``; outside, strength over the distance from that interval."""
+    """Infinite from ``lower`` to ``upper``; outside, strength over the distance from that interval.
+
+    Parameters
+    ----------
+    x
+        A parameter, or a list of them.
+    lower
+        The lower end of the interval.
+    upper
+        Its upper end.
+    strength
+        The penalty's weight: one number, or one for each element.
+
+    Returns
+    -------
+    TensorVariable
+        An expression for ``pmi.Penalty``.
+    """
     distance = _outside(x, lower, upper, "exclude")
     return _total(pt.switch(distance > 0, 1 / distance, np.inf), strength, "exclude")
 
 
 def plateau(x: Parameter, lower: Parameter, upper: Parameter, strength: Parameter = 1.0) -> Tensor:
-    """Zero from ``lower`` to ``upper``; outside, strength times the squared distance from that interval."""
+    """Zero from ``lower`` to ``upper``; outside, strength times the squared distance from that interval.
+
+    Parameters
+    ----------
+    x
+        A parameter, or a list of them.
+    lower
+        The lower end of the interval.
+    upper
+        Its upper end.
+    strength
+        The penalty's weight: one number, or one for each element.
+
+    Returns
+    -------
+    TensorVariable
+        An expression for ``pmi.Penalty``.
+    """
     return _total(pt.maximum(_outside(x, lower, upper, "plateau"), 0.0) ** 2, strength, "plateau")
 
 
 def restriction(left: Parameter, right: Parameter, strength: Parameter = 1.0) -> Tensor:
-    """The soft version of left = right, for any expressions in the parameters: strength (left - right)^2."""
+    """The soft version of left = right, for any expressions in the parameters: strength (left - right)^2.
+
+    Parameters
+    ----------
+    left
+        One side of the equation.
+    right
+        The other.
+    strength
+        The penalty's weight: one number, or one for each element.
+
+    Returns
+    -------
+    TensorVariable
+        An expression for ``pmi.Penalty``.
+    """
     return _total((_tensor(left) - _tensor(right)) ** 2, strength, "restriction")

@@ -36,6 +36,29 @@ def identified_set(
     ``var_names`` defaults to the free variables, and the Deterministics that have at most 10 elements. With
     ``intervals="calibrated"`` the critical value allows for the bias and the noise in the moments' estimated variance,
     which matter under serial correlation and with few clusters.
+
+    Parameters
+    ----------
+    idata
+        Draws from ``pmi.sample`` or from a PyMC sampler.
+    prob
+        The probability that an interval or a set should cover.
+    var_names
+        The variables and Deterministics to bound.
+    model
+        The PyMC model. By default it is that of the enclosing ``with`` block.
+    intervals
+        ``"asymptotic"``, or ``"calibrated"`` for intervals that allow for a small sample.
+
+    Returns
+    -------
+    DataFrame
+        A row for each quantity.
+
+    Raises
+    ------
+    InputError
+        If no parameter value comes near to satisfying the moments.
     """
     return bounds(LevelSets(idata, model, "pmi.identified_set", intervals), probability(prob), var_names)[0]
 

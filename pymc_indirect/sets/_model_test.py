@@ -60,13 +60,26 @@ def model_test(
 
     Parameters
     ----------
+    idata
+        Draws from ``pmi.sample`` or from a PyMC sampler.
     wedges
         A tensor of the model's parameters, with one row an observation and a column for each wedge.
     parametric
         ``parametric(rows)`` estimates the complete model on the observations at these positions, and returns its
         average wedges there. Keep lags as columns of the data, so that they travel with their rows.
+    replications
+        The number of bootstrap samples.
     resample
         ``"bootstrap"`` for blocks, ``"iid"``, or an estimator from ``pmi.covariance`` that resamples.
+    random_seed
+        A seed or a NumPy generator, which makes the result repeatable.
+    model
+        The PyMC model. By default it is that of the enclosing ``with`` block.
+
+    Returns
+    -------
+    BootstrapTest
+        The statistic and its p-value.
     """
     caller = "pmi.sets.model_test"
     sets = LevelSets(idata, model, caller)

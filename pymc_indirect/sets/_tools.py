@@ -22,7 +22,20 @@ from pymc_indirect.typing import InferenceData, Model, Tensor
 
 
 def survey_probability(balance: Data, *, percent: bool = False) -> Data:
-    """(1 + b) / 2 for a balance b: the share of positive answers, and half that of neutral ones."""
+    """(1 + b) / 2 for a balance b: the share of positive answers, and half that of neutral ones.
+
+    Parameters
+    ----------
+    balance
+        The share of positive answers less that of negative ones.
+    percent
+        Whether the balance is in percent.
+
+    Returns
+    -------
+    ndarray or Series or DataFrame
+        Shares, in the form of the input.
+    """
     balance = read(balance, "survey_probability: balance")
     values = as_array(balance, "survey_probability: balance", finite=False)
     limit = 100 if percent else 1
@@ -36,7 +49,9 @@ def survey_probability(balance: Data, *, percent: bool = False) -> Data:
 
 
 def survey_inequality(errors: Tensor, probability: Data | Tensor, *, sign: int = 1, kappa: float = 0.5) -> Tensor:
-    """The moment 1(sign x error >= 0) - kappa x probability, whose mean is at least zero (equation 2.16).
+    """The moment 1(sign x error >= 0) - kappa x probability, whose mean is at least zero.
+
+    It is equation 2.16 of Tryphonides (2016).
 
     Parameters
     ----------
@@ -44,8 +59,15 @@ def survey_inequality(errors: Tensor, probability: Data | Tensor, *, sign: int =
         The data less the frictionless model's predictions, such as a column of ``solution.filter(data).errors``.
     probability
         For each period, the share of respondents who report a distortion of this ``sign``, known the period before.
+    sign
+        1 or -1, the direction in which the friction moves the series.
     kappa
         The chance that the period's shocks push the same way; a half if they are symmetric.
+
+    Returns
+    -------
+    TensorVariable
+        One moment for each period.
     """
     if sign not in (1, -1) or not 0 < kappa <= 1:
         raise InputError(f"survey_inequality: sign must be 1 or -1 and kappa in (0, 1], not {sign!r} and {kappa!r}.")
@@ -59,11 +81,23 @@ def survey_inequality(errors: Tensor, probability: Data | Tensor, *, sign: int =
 
 
 def wedges(errors: Data, signs: int | Sequence[int] = 1) -> pd.DataFrame:
-    """Spread the average distortion in each column of ``errors`` over time (equation 2.12).
+    """Spread the average distortion in each column of ``errors`` over time (Tryphonides, 2016, equation 2.12).
 
     The ``weight`` M is the reweighting of periods with the least variance that removes those averages, and a wedge is
     (1 - M) times the error. Where ``signs`` is 1 or -1 only an average of that sign counts; where it is 0, any does.
-    As in the thesis, M is not kept from being negative.
+    As in that source, M is not kept from being negative.
+
+    Parameters
+    ----------
+    errors
+        The data less the frictionless model's predictions, a column a series.
+    signs
+        1, -1 or 0, once or for each column.
+
+    Returns
+    -------
+    DataFrame
+        The wedges by period, and their ``weight``.
     """
     errors = read(errors, "wedges: errors")
     values = as_array(errors, "wedges: errors")
@@ -90,6 +124,24 @@ def points(
     """Parameter values in the confidence region of ``pmi.identified_set``: its extreme points, and ``size`` draws.
 
     With ``prob=None`` they lie in the estimated set. ``intervals`` is as there.
+
+    Parameters
+    ----------
+    idata
+        Draws from ``pmi.sample`` or from a PyMC sampler.
+    prob
+        The probability that an interval or a set should cover.
+    size
+        The number of draws, beside the extreme points.
+    model
+        The PyMC model. By default it is that of the enclosing ``with`` block.
+    intervals
+        ``"asymptotic"``, or ``"calibrated"`` for intervals that allow for a small sample.
+
+    Returns
+    -------
+    DataFrame
+        A row for each point.
     """
     sets = LevelSets(idata, model, "pmi.sets.points", intervals)
     drawn, space = len(sets.points), sets.space
@@ -102,10 +154,24 @@ def points(
 def worst_case(
     loss: Callable[..., float], rules: Iterable[Mapping[str, Any]] | pd.DataFrame, points: pd.DataFrame
 ) -> pd.DataFrame:
-    """Policy rules in order of their largest loss over a set, so that the first is the minimax choice (section 2.7).
+    """Policy rules in order of their largest loss over a set, so that the first is the minimax choice.
 
     ``loss(params, rule)`` gets a row of ``points`` and one of ``rules``, as dicts. A ``SolutionError`` or NaN counts as
     an infinite loss. The result has each rule, its ``worst_loss``, and the row of ``points`` that gives it.
+
+    Parameters
+    ----------
+    loss
+        A function of the parameters and a rule.
+    rules
+        The candidates, each a dict of coefficients.
+    points
+        Parameter values that span the set, as from :func:`points`.
+
+    Returns
+    -------
+    DataFrame
+        The rules, best first.
     """
     table = pd.DataFrame(rules if isinstance(rules, pd.DataFrame) else list(rules))
     if not len(table) or not len(points):

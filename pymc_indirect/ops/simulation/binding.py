@@ -46,18 +46,18 @@ class Binding:
     ----------
     simulator, params, auxiliary, observed, replications
         As in ``IndirectInference``.
+    label
+        Starts every message.
+    form
+        How an estimated auxiliary model is matched, as in ``IndirectInference``. With None, its estimate is.
     exogenous
         As there. Data sets then have its columns after their own, as :meth:`join` puts them, and wherever a method
         takes parameters, the last is the array ``exogenous``.
     sort
         Whether the observed rows may be put in the simulator's order. Then use ``data``, and :meth:`read` for new data.
         Otherwise rows out of order are refused, if their order matters.
-    label
-        Starts every message.
     most_trials
         How many parameter values may be tried, in search of one at which the simulator works.
-    form
-        How an estimated auxiliary model is matched, as in ``IndirectInference``. With None, its estimate is.
 
     Attributes
     ----------
@@ -165,6 +165,18 @@ class Binding:
         """New observed and exogenous data, either of which may be None, as arrays like ``data`` and ``exogenous``.
 
         Rows and columns that have labels are matched by them. Plain arrays are taken to be in this binding's order.
+
+        Parameters
+        ----------
+        observed
+            The observed data.
+        exogenous
+            Regressors that the simulator takes as given.
+
+        Returns
+        -------
+        tuple
+            The observed and the exogenous array.
         """
         if exogenous is not None and self._joint is None:
             raise InputError(f"{self.label} was built without exogenous data, so they cannot change.")
@@ -199,7 +211,20 @@ class Binding:
         return values, self._joint.exogenous.unwrap(fixed.table, f"{self.label}: exogenous", finite=True)
 
     def join(self, observed: Array, exogenous: Array | None) -> Array:
-        """One data set with this binding's ``layout``."""
+        """One data set with this binding's ``layout``.
+
+        Parameters
+        ----------
+        observed
+            The observed data.
+        exogenous
+            Regressors that the simulator takes as given.
+
+        Returns
+        -------
+        ndarray
+            The joined array.
+        """
         if self._joint is None:
             return self.layout.unwrap(observed, f"{self.label}: the new data", finite=True)
         observed = self._joint.observed.unwrap(observed, f"{self.label}: the new data", finite=True)
@@ -207,13 +232,30 @@ class Binding:
         return self._joint.join(observed, exogenous)
 
     def split(self, data: Data) -> tuple[Data, Array | None]:
-        """The inverse of :meth:`join`."""
+        """The inverse of :meth:`join`.
+
+        Parameters
+        ----------
+        data
+            One joined data set.
+
+        Returns
+        -------
+        tuple
+            The observed and the exogenous array.
+        """
         if self._joint is None:
             return data, None
         return self._joint.observed_part(np.asarray(data)), self._joint.exogenous_part(np.asarray(data))
 
     def warn_of_own_seed(self, params: Sequence[ArrayLike]) -> None:
-        """Warn if, at these parameter values, the replications share randomness that the simulator seeds itself."""
+        """Warn if, at these parameter values, the replications share randomness that the simulator seeds itself.
+
+        Parameters
+        ----------
+        params
+            The values of the parameters.
+        """
         warn_of_own_seed(self._runner, self.simulator, unpacked(params))
 
     def _for_rows(self, estimator: Estimator) -> Estimator:
@@ -227,11 +269,33 @@ class Binding:
             return estimator.for_rows(self._observed.table, self.label)
 
     def anchor(self, observed: Data) -> Array:
-        """What the statistics need to know of the observed data; empty if they need nothing."""
+        """What the statistics need to know of the observed data; empty if they need nothing.
+
+        Parameters
+        ----------
+        observed
+            The observed data.
+
+        Returns
+        -------
+        ndarray
+            A vector.
+        """
         return self._matching.estimate_anchor(observed)
 
     def at(self, anchor: Array) -> "Binding":
-        """The same binding, with the statistics that belong to ``anchor``."""
+        """The same binding, with the statistics that belong to ``anchor``.
+
+        Parameters
+        ----------
+        anchor
+            What :meth:`anchor` returned.
+
+        Returns
+        -------
+        Binding
+            A new binding.
+        """
         if self.anchored is None:
             return self
         other = copy.copy(self)
@@ -240,29 +304,108 @@ class Binding:
         return other
 
     def observe(self, values: Data) -> Array:
-        """The statistics of the observed data."""
+        """The statistics of the observed data.
+
+        Parameters
+        ----------
+        values
+            The observed data, as an array.
+
+        Returns
+        -------
+        ndarray
+            A vector of statistics.
+        """
         return self._matching.of_observed(values)
 
     def draw(self, seed: int, stream: int = 0) -> Any:
-        """The noise of one batch of replications. Stream 0 is the criterion's."""
+        """The noise of one batch of replications. Stream 0 is the criterion's.
+
+        Parameters
+        ----------
+        seed
+            An integer that fixes the randomness.
+        stream
+            The number of an independent stream.
+
+        Returns
+        -------
+        object
+            The shocks, or a seed for a simulator that draws its own.
+        """
         return self._runner.draw(seed, stream)
 
     def simulate(self, noise: Any, *params: ArrayLike) -> Array:
-        """The data sets of one batch, on a leading axis."""
+        """The data sets of one batch, on a leading axis.
+
+        Parameters
+        ----------
+        noise
+            What :meth:`draw` returns, or its seed.
+        *params
+            The values of the parameters.
+
+        Returns
+        -------
+        ndarray
+            The data sets.
+        """
         return self._runner.simulate(noise, *params)
 
     def replicate(self, noise: Any, *params: ArrayLike) -> Array:
-        """A row of statistics for each data set of one batch; NaN for one that failed."""
+        """A row of statistics for each data set of one batch; NaN for one that failed.
+
+        Parameters
+        ----------
+        noise
+            What :meth:`draw` returns, or its seed.
+        *params
+            The values of the parameters.
+
+        Returns
+        -------
+        ndarray
+            An array of shape (replications, statistics).
+        """
         return self._matching.of_simulated(self._runner.simulate(noise, *params))
 
     def across(self, rows: Sequence[Sequence[ArrayLike]], rng: np.random.Generator) -> Array:
-        """The statistics of one fresh data set for each row of parameters. Needs ``replications`` to be 1."""
+        """The statistics of one fresh data set for each row of parameters. Needs ``replications`` to be 1.
+
+        Parameters
+        ----------
+        rows
+            Parameter values, a row a data set.
+        rng
+            A NumPy generator.
+
+        Returns
+        -------
+        ndarray
+            A row of statistics for each.
+        """
         return statistics_by_row(self._runner, self._matching, rows, rng)
 
     def sample(self, seed: int, count: int, params: Sequence[ArrayLike], history: History | None = None) -> Array:
         """Rows of statistics of at least ``count`` data sets, on randomness apart from the criterion's.
 
         With a ``history`` they are remembered, and simulated on workers if that pays.
+
+        Parameters
+        ----------
+        seed
+            An integer that fixes the randomness.
+        count
+            The least number of data sets.
+        params
+            The values of the parameters.
+        history
+            A :class:`History` that remembers the evaluations.
+
+        Returns
+        -------
+        ndarray
+            A row of statistics for each.
         """
         runner = self._runner
         values = unpacked(params)
@@ -288,32 +431,121 @@ class Binding:
         return history.replications(batch, streams, shape, inputs, self.label)
 
     def data_set(self, seed: int, params: Sequence[ArrayLike]) -> Data:
-        """One fresh data set, in the form of the observed data."""
+        """One fresh data set, in the form of the observed data.
+
+        Parameters
+        ----------
+        seed
+            An integer that fixes the randomness.
+        params
+            The values of the parameters.
+
+        Returns
+        -------
+        ndarray or Series or DataFrame
+            The data set.
+        """
         return self.layout.wrap(self._runner.data_set(seed, params))
 
     def resampled(self, values: Array, estimator: Estimator, rng: np.random.Generator) -> Array:
-        """One bootstrap sample with the layout of the observed data."""
+        """One bootstrap sample with the layout of the observed data.
+
+        Parameters
+        ----------
+        values
+            The observed data, as an array.
+        estimator
+            An estimator from ``pmi.covariance``, which says which rows are independent.
+        rng
+            A NumPy generator.
+
+        Returns
+        -------
+        ndarray
+            The sample.
+        """
         return resampling.one_sample(self._matching, values, self._for_rows(estimator), rng)
 
     def resample(self, values: Array, estimator: Estimator, draws: int, seed: int) -> Array:
-        """A row of statistics for each of ``draws`` bootstrap samples of the observed data."""
+        """A row of statistics for each of ``draws`` bootstrap samples of the observed data.
+
+        Parameters
+        ----------
+        values
+            The observed data, as an array.
+        estimator
+            An estimator from ``pmi.covariance``, which says which rows are independent.
+        draws
+            The number of samples.
+        seed
+            An integer that fixes the randomness.
+
+        Returns
+        -------
+        ndarray
+            An array of shape (draws, statistics).
+        """
         return resampling.statistics_of_samples(self._matching, values, self._for_rows(estimator), draws, seed)
 
     def jackknife(self, observed: Array, values: Array, estimator: Estimator | None = None) -> Array | None:
         """How the statistics of the data set ``values`` change when each group of rows is left out; None on failure.
 
         The groups are those that suit ``observed`` and any ``estimator``. See ``QuadraticBlock.jackknife``.
+
+        Parameters
+        ----------
+        observed
+            The observed data.
+        values
+            The data set, as an array.
+        estimator
+            An estimator from ``pmi.covariance``, which says which rows are independent.
+
+        Returns
+        -------
+        ndarray or None
+            A row for each group, or None.
         """
         estimator = self._for_rows(estimator) if isinstance(estimator, Cluster) else estimator
         return jackknife.deviations(self._matching, values, jackknife.groups_of(self._matching, observed, estimator))
 
     def data_tensor(self, noise: Tensor, params: Sequence[Parameter]) -> Tensor:
-        """The simulated data sets as a differentiable tensor. ``noise`` is the shocks, or else the seed."""
+        """The simulated data sets as a differentiable tensor. ``noise`` is the shocks, or else the seed.
+
+        Parameters
+        ----------
+        noise
+            What :meth:`draw` returns, or its seed.
+        params
+            The parameters, as tensors.
+
+        Returns
+        -------
+        TensorVariable
+            The data sets, on a leading axis.
+        """
         return graphs.data_tensor(self._runner, noise, [as_parameter(param, self.label) for param in params])
 
     def tensor(
         self, noise: Tensor, params: Sequence[Parameter], anchor: Tensor | None = None, history: History | None = None
     ) -> Tensor:
-        """The mean statistics as a differentiable tensor, exact wherever the pieces allow it."""
+        """The mean statistics as a differentiable tensor, exact wherever the pieces allow it.
+
+        Parameters
+        ----------
+        noise
+            What :meth:`draw` returns, or its seed.
+        params
+            The parameters, as tensors.
+        anchor
+            What :meth:`anchor` returned.
+        history
+            A :class:`History` that remembers the evaluations.
+
+        Returns
+        -------
+        TensorVariable
+            A vector of statistics.
+        """
         tensors = [as_parameter(param, self.label) for param in params]
         return graphs.statistics_tensor(self._runner, self._matching, noise, tensors, anchor, history)

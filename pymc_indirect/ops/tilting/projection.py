@@ -41,6 +41,27 @@ class Projection:
     The arguments are those of ``ExponentialTilting``, with ``moments`` a function of x alone and ``shape`` that of the
     data. Below, n is 1 if neither the base nor the moments differ between observations.
 
+    Parameters
+    ----------
+    moments
+        A function from x to the moments.
+    base
+        The base distribution.
+    shape
+        That of the data.
+    draws
+        The number of nodes.
+    rule
+        How the nodes are placed.
+    reach
+        How many standard deviations a grid spans.
+    ridge
+        The penalty on the multipliers.
+    random_seed
+        A seed or a NumPy generator, which makes the result repeatable.
+    label
+        The words with which error messages start.
+
     Attributes
     ----------
     multipliers
@@ -161,20 +182,59 @@ class Projection:
         return [x] if len(self._shape) == 1 else [x[:, :, j] for j in range(self._shape[1])]
 
     def log_density(self, x: Tensor) -> Tensor:
-        """log h at ``x``, which has the axes (points, observations or 1) and then any columns."""
+        """log h at ``x``, which has the axes (points, observations or 1) and then any columns.
+
+        Parameters
+        ----------
+        x
+            The points.
+
+        Returns
+        -------
+        TensorVariable
+            The log density at each.
+        """
         columns = self._columns(x)
         tilt = sum(self.multipliers[:, j] * row for j, row in enumerate(self._moments_of(columns)))
         return self.base_log_density(x) + tilt - self.log_normalizer
 
     def base_log_density(self, x: Tensor) -> Tensor:
-        """log f at ``x``, which is as in :meth:`log_density`."""
+        """log f at ``x``, which is as in :meth:`log_density`.
+
+        Parameters
+        ----------
+        x
+            The points.
+
+        Returns
+        -------
+        TensorVariable
+            The log density at each.
+        """
         columns = self._columns(x)
         return sum(part.log_density(own) for part, own in self._by_part(columns))
 
     def values(self, positions: Tensor) -> Tensor:
-        """x at the nodes in ``positions``, which has the axes (points, observations or 1)."""
+        """x at the nodes in ``positions``, which has the axes (points, observations or 1).
+
+        Parameters
+        ----------
+        positions
+            The numbers of the nodes.
+
+        Returns
+        -------
+        TensorVariable
+            The nodes' values.
+        """
         return self._joined(self._place([pt.constant(self._nodes.points[:, j])[positions] for j in self._order])[0])
 
     def support(self) -> list[tuple[str, Callable[[Array], Array]]]:
-        """For each column, the base's name and a test for the values that it could ever produce."""
+        """For each column, the base's name and a test for the values that it could ever produce.
+
+        Returns
+        -------
+        list
+            A name and a function for each column.
+        """
         return [(part.name, part.supports) for part in self._parts for _ in range(part.width)]

@@ -40,7 +40,18 @@ def _is_small_constant(variable: Tensor) -> bool:
 
 
 def tilted_log_weights(rows: Tensor) -> Tensor:
-    """The log of the weights nearest to uniform under which the (n, q) ``rows`` have mean zero; NaN if none exist."""
+    """The log of the weights nearest to uniform under which the (n, q) ``rows`` have mean zero; NaN if none exist.
+
+    Parameters
+    ----------
+    rows
+        The per-observation moments, of shape (n, q).
+
+    Returns
+    -------
+    TensorVariable
+        A vector of length n.
+    """
     mu, a, _ = _TiltRows()(rows)
     return (rows * mu).sum(axis=1) - a - pt.log(rows.shape[0].astype("float64"))
 
