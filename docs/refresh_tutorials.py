@@ -11,6 +11,9 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 
 # A warning's first line starts with a temporary file's name, and its second quotes the source.
 WARNING = re.compile(r"^\S+\.py:\d+: (\w+Warning: .*\n)(  .*\n)?", re.MULTILINE)
+REPEATED_LINE = re.compile(r"^(.+\n)\1+", re.MULTILINE)
+"""A package that adds a handler to the root logger, as econ-ark does, makes each message appear twice."""
+
 WIDGET = "application/vnd.jupyter.widget-view+json"
 
 
@@ -27,7 +30,7 @@ def refresh(path: Path) -> None:
             cell.outputs = [output for output in cell.outputs if not is_progress_bar(output)]
             for output in cell.outputs:
                 if output.output_type == "stream":
-                    output.text = WARNING.sub(r"\1", output.text)
+                    output.text = REPEATED_LINE.sub(r"\1", WARNING.sub(r"\1", output.text))
     notebook.metadata.pop("widgets", None)
     nbformat.write(notebook, path)
 

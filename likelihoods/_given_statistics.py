@@ -126,7 +126,22 @@ class GivenStatistics(QuadraticBlock):
         weights: Weights | None = None,
         scale: float | None = None,
     ) -> Self:
-        """Change the statistics, their covariance, the weights or the scale. Nothing is recompiled."""
+        """Change the statistics, their covariance, the weights or the scale. Nothing is recompiled.
+
+        Parameters
+        ----------
+        observed
+            The data's statistics.
+        covariance
+            Their covariance.
+        weights, scale
+            As when the block was built.
+
+        Returns
+        -------
+        Block
+            The block itself.
+        """
         changes = {}
         if observed is not None:
             what = f"{self.label}: observed"
@@ -137,7 +152,20 @@ class GivenStatistics(QuadraticBlock):
             return super().update(weights=self._labels.renamed(weights), scale=scale)
 
     def simulate(self, values: Values, rng: np.random.Generator) -> Array:
-        """Normal statistics around the implied ones. They carry any simulation noise too, whose shocks are fixed."""
+        """Normal statistics around the implied ones. They carry any simulation noise too, whose shocks are fixed.
+
+        Parameters
+        ----------
+        values
+            A function from a tracked tensor's key to its value at the point in question.
+        rng
+            A NumPy generator.
+
+        Returns
+        -------
+        ndarray
+            One vector of statistics.
+        """
         given = self._inflation * self._matrix(values("given"))
         sd = np.sqrt(np.diag(given))
         divisor = np.where(sd > 0, sd, 1.0)

@@ -14,7 +14,7 @@ import pymc_indirect as pmi
 from pymc_indirect import likelihoods
 
 NOT_BUILT_BY_USERS = (pmi.dsge.Filter, pmi.dsge.Solution, pmi.dsge.SecondOrder, pmi.auxiliary.Auxiliary)
-PUBLIC = {path: value for path, value in pinning.public_objects().items() if "__" not in path}
+PUBLIC = {path: value for path, value in pinning.public_objects().items() if not re.search(r"__|\.typing:", path)}
 BLOCKS = {name: getattr(likelihoods, name) for name in likelihoods.__all__}
 WITH_EXAMPLES = BLOCKS | {"Model": pmi.dsge.Model}
 for name in ("Simulator", "Penalty", "fit", "sample", "sandwich", "diagnose", "compare", "monte_carlo", "robust_set"):

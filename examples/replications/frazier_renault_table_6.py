@@ -1,12 +1,14 @@
 """Table 6 of Frazier and Renault (2020): a jump diffusion, by the paper's design and by ours.
 
 The paper matches a GARCH-t score and three statistics of jump variation to one simulated path. Ours matches statistics
-of realized variance and bipower variation to five. Both take one Euler step for each of the 40 intervals of a day,
+of realized variance and bipower variation to five, and calibrates its intervals.
+Both take one Euler step for each of the 40 intervals of a day,
 where the paper takes ten. The arguments are the number of data sets, and "paper" or "ours" to run only that design.
 An interval counts as warned of only if a warning names its parameter.
 """
 
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -33,13 +35,14 @@ DESIGNS = {
     "ours": {"auxiliary": STATISTICS, "replications": 5},
     "paper": {"auxiliary": aux.GARCH("t", mean=True) + aux.JumpStatistics(), "form": "score", "replications": 1},
 }
+INTERVALS = {"ours": "calibrated", "paper": "asymptotic"}
 
 truth = pd.Series({name: row[0] for name, row in PARAMETERS.items()})
 simulator = pmi.models.jump_diffusion(500)
 
 
-def estimator(data, seed):
-    result = pmi.fit(starts=1)
+def estimator(design, data, seed):
+    result = pmi.fit(starts=1, intervals=INTERVALS[design])
     lower, upper = result.conf_int().T.to_numpy()
     named = [any(f'"{name}"' in note for note in result.notes) for name in truth.index]
     honest = ((lower <= truth) & (truth <= upper)) | np.array(named)
@@ -53,7 +56,7 @@ for design in sys.argv[2:] or DESIGNS:
         IndirectInference(
             "y", simulator, *priors, observed=observed, covariance_draws=200, random_seed=1, **DESIGNS[design]
         )
-        study = pmi.monte_carlo(truth, data_sets(100), estimator=estimator, **QUIET)
+        study = pmi.monte_carlo(truth, data_sets(100), estimator=partial(estimator, design), **QUIET)
     rates = study.rates["rate"]
     table = study.table.loc["fit", ["truth", "bias", "rmse", "coverage", "failures"]]
     table.insert(3, "rmse, printed", [row[1] for row in PARAMETERS.values()])

@@ -253,8 +253,8 @@ class Fit(Summarized):
         return Table(cells, first_column(self._facts(), cells.columns), [note])
 
     def _facts(self) -> dict[str, str]:
-        sizes = self.nobs or {}
-        facts = {"n" if len(sizes) == 1 else f"n, {name}": str(size) for name, size in sizes.items()}
+        sizes = self.nobs or {}  # given moments without a sample size count as one observation
+        facts = {"n" if len(sizes) == 1 else f"n, {name}": str(size) for name, size in sizes.items() if size > 1}
         if not (test := self.j_test).invalid:
             facts |= {"J statistic": f"{test.stat:.2f}", "df": str(test.df), "p-value": pvalue_cell(test.pvalue)}
         return facts
@@ -276,7 +276,7 @@ class Fit(Summarized):
         elif is_moved.any():
             columns["bias-corrected"] = centre
             notes.append("Tests and intervals are centred at the bias-corrected estimate.")
-        columns["std_error"] = errors
+        columns["std. error"] = errors
         ends = self.conf_int(prob).add_suffix(f" {100 * prob:g}%")
         z = centre / errors.where(np.isfinite(errors) & (errors > 0))
         tails = special.ndtr(-z.abs()) if self.calibration is None else special.stdtr(self.calibration["df"], -z.abs())

@@ -64,7 +64,7 @@ def test_a_penalized_fit_says_why_its_interval_leaves_out_the_estimate():
         pmi.Penalty("patience", pmi.penalties.quadratic(beta, 0.995, strength=1e5))
         result = pmi.fit()
     row = result.to_table().cells.loc["beta"]
-    assert row[["estimate", "interval's centre", "std_error"]].tolist() == ["0.9952", "1.0020", "0.0020"]
+    assert row[["estimate", "interval's centre", "std. error"]].tolist() == ["0.9952", "1.0020", "0.0020"]
     assert "may exclude the estimate" in " ".join(result.summary().split())
 
 

@@ -66,8 +66,8 @@ def _messages(assessment: Assessment, ignored: Array, calibrated: bool, normal: 
     messages = []
     if names := space.names(weak & ~ignored):
         messages.append(
-            f"{quoted(names)} is weakly identified, so no interval around the estimate covers reliably, calibrated or "
-            "not. Use pmi.robust_set, or add statistics that respond to it."
+            f"The statistics leave {quoted(names)} weakly identified, so no interval around the estimate covers "
+            "reliably, calibrated or not. Use pmi.robust_set, or add statistics that respond to it."
         )
     if names := space.names(flat & ~weak & ~ignored):
         messages.append(
