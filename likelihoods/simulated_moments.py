@@ -17,7 +17,7 @@ from ._given_statistics import GivenStatistics, StatisticLabels, as_table
 
 
 class SimulatedMoments(GivenStatistics, SimulatedBlock):
-    """The block with g = observed - fn(*params), for moments and a covariance that are given.
+    """The block with g = observed - ``fn(*params)``, for moments and a covariance that are given.
 
     This is the estimator of McFadden (1989) and of Pakes and Pollard (1989). It never sees the data.
 

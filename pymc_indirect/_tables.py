@@ -171,7 +171,9 @@ class Table:
             lines += [r"\midrule", *rows(self.footer)]
         lines += [r"\bottomrule", r"\end{tabular}"]
         if self.notes:
-            lines.append(rf"\par\smallskip\parbox{{\linewidth}}{{\centering\footnotesize {_escaped(' '.join(self.notes))}}}")
+            lines.append(
+                rf"\par\smallskip\parbox{{\linewidth}}{{\centering\footnotesize {_escaped(' '.join(self.notes))}}}"
+            )
         if caption is None and label is None:
             return "\n".join(lines)
         heading = [rf"\caption{{{caption or ''}}}", *([rf"\label{{{label}}}"] if label else []), r"\smallskip"]

@@ -7,6 +7,9 @@ from scipy.special import expit, log_expit
 
 from pymc_indirect._typing import Array
 
+_LEAST_ROOM = 100
+"""In units of a coordinate's last binary digit."""
+
 _USABLE_ROOM = 0.9
 """The share of the distance to a bound that a step may cover. Simulators often degenerate at the bound itself."""
 
@@ -20,8 +23,15 @@ class Box:
     scale: Array
 
     def room(self, x: Array) -> tuple[Array, Array]:
-        """How far a step may go down and up."""
-        return _USABLE_ROOM * (x - self.lower), _USABLE_ROOM * (self.upper - x)
+        """How far a step may go down and up. There is no room where a step would round onto the bound."""
+        least = _LEAST_ROOM * np.spacing(np.abs(x))
+        down, up = (np.where(gap > least, _USABLE_ROOM * gap, 0.0) for gap in (x - self.lower, self.upper - x))
+        return down, up
+
+    def off_bounds(self, x: Array) -> Array:
+        """Coordinates that rounding has put exactly on a bound move just inside it."""
+        x = np.where(x == self.lower, np.nextafter(self.lower, np.inf), x)
+        return np.where(x == self.upper, np.nextafter(self.upper, -np.inf), x)
 
     def distance_to_bound(self, x: Array) -> Array:
         return np.minimum(x - self.lower, self.upper - x)

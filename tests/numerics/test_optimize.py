@@ -33,3 +33,12 @@ def test_jaggedness(function, jagged):
     box, x = Box(np.array([-9.0]), np.array([9.0]), np.ones(1)), np.array([0.31])
     units = differences.unit_steps(function, x, function(x), box)
     assert is_jagged(function, x, units, box) == jagged
+
+
+def test_no_step_rounds_onto_a_bound_that_a_search_has_crept_up_to():
+    box = Box(np.array([0.005]), np.array([0.65]), np.ones(1))
+    for digits in (1, 3, 50, 500):
+        near = np.array([box.lower + digits * np.spacing(box.lower), box.upper - digits * np.spacing(box.upper)])
+        down, up = box.room(near)
+        assert box.contains(near - down).all() and box.contains(near + up).all()
+    assert box.contains(box.off_bounds(np.array([[0.005], [0.65], [0.7]]))).tolist() == [True, True, False]

@@ -92,4 +92,5 @@ def first_step_estimates(blocks: Sequence[Quadratic], space: Space) -> Array:
             point[at] = joined[at] = estimate
     if len(blocks) > 1:
         points = np.vstack([points, joined])
+    points = space.box.off_bounds(points)
     return points[space.box.contains(points)]
