@@ -5,6 +5,7 @@ import graphlib
 import importlib
 import inspect
 import re
+import runpy
 import tomllib
 from pathlib import Path
 
@@ -127,6 +128,10 @@ def test_every_package_is_installed():
 
 
 def test_the_reference_lists_every_public_name():
-    page = (ROOT / "docs" / "api.rst").read_text()
+    sections = runpy.run_path(str(ROOT / "docs" / "reference_pages.py"))["sections"]()
+    listed = {path for groups in sections for paths in groups.values() for path in paths}
     modules = [name for name in [*pmi.__all__, "likelihoods"] if inspect.ismodule(getattr(pmi, name))]
-    assert all(f"automodule:: pymc_indirect.{name}\n" in page for name in modules)
+    public = {f"pymc_indirect.{name}" for name in pmi.__all__ if name not in modules}
+    for module in set(modules) - {"typing"}:  # the aliases share one page
+        public |= {f"pymc_indirect.{module}.{name}" for name in getattr(pmi, module).__all__}
+    assert listed == public

@@ -13,7 +13,7 @@ from _shared import QUIET, show
 
 import pymc_indirect as pmi
 
-DRAWS = {"nuts": 1500, "metropolis": 2000}
+DRAWS = {"nuts": 2000, "metropolis": 1500}
 """For each chain. Metropolis keeps one step in fifty."""
 
 model = build(SURVEYS)[0]

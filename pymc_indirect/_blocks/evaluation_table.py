@@ -32,7 +32,8 @@ def evaluation_table(block: Quadratic) -> pd.DataFrame:
     names = [f"result[{i}]" for i in range(values.shape[1])]
     if block.has("implied") and block.has("observed") and block.tensor("implied").owner is node:
         g = block.get("observed") - values
-        criterion = block.nobs * ((g @ block.get("weights")) * g).sum(axis=1)
+        with np.errstate(over="ignore", invalid="ignore"):  # far from the data, the statistics may be huge
+            criterion = block.nobs * ((g @ block.get("weights")) * g).sum(axis=1)
         names = block.statistics
     record = {
         "criterion": criterion,

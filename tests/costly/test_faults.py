@@ -176,8 +176,10 @@ def test_ctrl_c_under_a_budget_draws_from_the_emulator_so_far():
         return response(size, speed)
 
     calls = Calls(fn)
-    with pytest.warns(ConvergenceWarning, match="interrupted"):
+    # Depending on where the interruption falls, a second warning says that the emulator is unchecked.
+    with pytest.warns(ConvergenceWarning) as caught:
         assert np.isfinite(draws_of(pmi.sample(200, model=ridge(calls, budget=300).model, **QUIET))).all()
+    assert "interrupted" in str(caught[0].message)
 
 
 def test_the_padding_of_interrupted_chains_is_cut():

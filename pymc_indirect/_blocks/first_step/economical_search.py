@@ -32,6 +32,28 @@ def search_for(block: Quadratic, space: Space, partners: Sequence[Term] = (), wi
     return (EconomicalSearch if can_be_surveyed(blocks, space) else Search)(block, space, partners, with_rest)
 
 
+def with_second_opinion(search: Search, optimum: Optimum) -> tuple[Search, Optimum]:
+    """Without a budget, a doubtful result is checked by the search that spares no evaluations.
+
+    Under a diffuse prior, the few starts of an economical search may all lie where the model degenerates.
+    """
+    if not isinstance(search, EconomicalSearch) or search.budgeted or search.jagged or _is_credible(search, optimum):
+        return search, optimum
+    thorough = Search(search.block, search.space)
+    thorough.evaluate_starts()
+    second = thorough.solve()
+    if not _is_credible(thorough, second):
+        return search, optimum
+    search.survey.keep_as_first_step(np.vstack([thorough.starts, second.x]))
+    return thorough, second
+
+
+def _is_credible(search: Search, optimum: Optimum) -> bool:
+    """It identifies the parameters, and matches the statistics if there are none to spare."""
+    is_unmatched = search.size <= search.space.size and np.linalg.norm(optimum.standardized) > 1
+    return search.identifies(optimum) and not is_unmatched
+
+
 class EconomicalSearch(Search):
     def __init__(self, block: Quadratic, space: Space, partners: Sequence[Term] = (), with_rest: bool = False) -> None:
         super().__init__(block, space, partners, with_rest)

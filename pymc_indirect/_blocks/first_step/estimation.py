@@ -12,7 +12,7 @@ from scipy.special import chdtri
 from pymc_indirect._blocks.criterion import Term
 from pymc_indirect._blocks.description import Quadratic, has_fixed_weights
 from pymc_indirect._blocks.first_step import difference_steps
-from pymc_indirect._blocks.first_step.economical_search import search_for
+from pymc_indirect._blocks.first_step.economical_search import search_for, with_second_opinion
 from pymc_indirect._blocks.first_step.findings import (
     Findings,
     count_other_terms,
@@ -57,6 +57,8 @@ def _search_globally(block: Quadratic, space: Space, other_blocks: Sequence[Quad
     search.evaluate_starts()
     check_order_condition(search, alone=not other_terms)
     optimum = search.solve()
+    if not other_terms:
+        search, optimum = with_second_opinion(search, optimum)
     check_effects(search, optimum)
     identified = search.identifies(optimum)
     if not search.jagged:
