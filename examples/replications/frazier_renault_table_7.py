@@ -34,7 +34,7 @@ BOUNDS = {
 PRINTED = {"drift": 0.0, "reversion": 0.2876, "level": 0.5945, "volatility": 0.1166, "intensity": 0.1278}
 PRINTED |= {"jump_sd": 1.1247, "leverage": -0.6131}
 
-# The U-shaped volatility of a trading day, with the coefficients of Andersen, Dobrev and Schaumburg (2012).
+# A U-shaped trading day: volatility is 1.8 times its midday level at the open, and 1.3 times at the close.
 time_of_day = (np.arange(INTERVALS) + 0.5) / INTERVALS
 PATTERN = (0.889 + 0.75 * np.exp(-10 * time_of_day) + 0.25 * np.exp(-10 * (1 - time_of_day))) ** 2
 VERSIONS = {

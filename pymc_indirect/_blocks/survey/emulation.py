@@ -56,7 +56,7 @@ class Emulation:
 
     def __call__(self, points: Array) -> Array:
         out = np.full((len(points), len(self._colour)), np.nan)
-        usable = np.isfinite(points).all(axis=1)
+        usable = np.asarray(np.isfinite(points).all(axis=1))
         if self._failed.any():
             usable[usable] = ~self._failed[self._nearest(points[usable])[1]]
         if usable.any():

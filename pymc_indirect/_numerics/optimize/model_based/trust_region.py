@@ -226,7 +226,7 @@ class Descent:
 
         # An error in the objective's slope moves the optimum, except in the coordinates that a bound holds.
         free = (step > low) & (step < high)
-        root = np.linalg.qr(np.linalg.inv(self._covariance_root(1.0, 1.0)).T[:, free], mode="r")
+        root = np.asarray(np.linalg.qr(np.linalg.inv(self._covariance_root(1.0, 1.0)).T[:, free], mode="r"))
         shift = np.linalg.solve(root.T, self._to_model[free] @ model.slope_root)
         roughness = model.roughness(residual @ objective.root) / self.archive.noise
         error = float(np.linalg.norm(shift)) * roughness if np.isfinite(roughness) else np.inf
