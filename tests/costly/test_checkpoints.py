@@ -143,16 +143,16 @@ def test_a_damaged_line_is_repeated_and_never_used(tmp_path):
 
 
 def test_indirect_inference_keeps_its_seed_and_its_simulated_covariance(tmp_path):
-    def run():
+    def run(seed):
         calls = Calls(lambda e, mean, sd: mean + sd * e)
         block = indirect(
-            None, lambda e, mean, sd: calls(e, mean, sd), random_seed=None, checkpoint=tmp_path, budget=100
+            None, lambda e, mean, sd: calls(e, mean, sd), random_seed=seed, checkpoint=tmp_path, budget=100
         )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pmi.errors.CoverageWarning)
             return pmi.fit(model=block.model), len(calls)
 
-    (first, calls), (second, fewer) = run(), run()
+    (first, calls), (second, fewer) = run(1), run(None)
     assert second.params.equals(first.params)
     assert second.cov.equals(first.cov)
     assert fewer < 70 < 500 < calls
