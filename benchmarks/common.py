@@ -4,8 +4,11 @@ import logging
 import os
 import platform
 import resource
+import subprocess
+import sys
 import timeit
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,6 +20,7 @@ from pymc_indirect.likelihoods import IndirectInference
 
 BOUNDS = {"level": (-3.0, 3.0), "persistence": (0.0, 1.0), "volatility": (0.0, 2.0)}
 LAGS = (0, 1, 2, 5, 10, 20)
+DYNARE = os.environ.get("DYNARE", "/usr/lib/dynare/matlab")
 
 
 def start() -> None:
@@ -26,6 +30,15 @@ def start() -> None:
 
 def show(title: str, table: pd.DataFrame, digits: int = 3) -> None:
     print(title, table.round(digits).to_string(), "", sep="\n", flush=True)
+
+
+def dynare_output(folder: Path, name: str, output: str) -> Path:
+    """Run a .mod file on Octave. If it does not write ``output``, stop with the end of what it printed."""
+    command = ["octave", "--no-gui", "--quiet", "--eval", f"addpath {DYNARE}; dynare {name}"]
+    run = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
+    if not (folder / output).exists():
+        sys.exit(run.stdout[-2000:] + run.stderr[-2000:])
+    return folder / output
 
 
 def peak_megabytes() -> float:

@@ -3,9 +3,7 @@
 The argument is a CSV of Smets and Wouters' data; without it only the New Keynesian model runs.
 """
 
-import os
 import re
-import subprocess
 import sys
 import tempfile
 import time
@@ -15,7 +13,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
-from common import best_time, show, start
+from common import best_time, dynare_output, show, start
 from scipy.io import savemat
 from statsmodels.datasets import macrodata
 from statsmodels.tsa.filters.hp_filter import hpfilter
@@ -24,8 +22,6 @@ from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 import pymc_indirect as pmi
 from pymc_indirect.dsge.statements import statements
 from pymc_indirect.likelihoods import MinimumDistance, StateSpace
-
-DYNARE = os.environ.get("DYNARE", "/usr/lib/dynare/matlab")
 
 
 def dynare(model: pmi.dsge.Model, commands: str, data: pd.DataFrame | None = None) -> np.ndarray:
@@ -47,11 +43,7 @@ def dynare(model: pmi.dsge.Model, commands: str, data: pd.DataFrame | None = Non
         (Path(folder) / "peer.mod").write_text("\n".join(text))
         if data is not None:
             savemat(Path(folder) / "series.mat", {name: data[[name]].to_numpy() for name in data})
-        command = ["octave", "--no-gui", "--quiet", "--eval", f"addpath {DYNARE}; dynare peer"]
-        run = subprocess.run(command, cwd=folder, capture_output=True, text=True)
-        if not (Path(folder) / "numbers.txt").exists():
-            sys.exit(run.stdout[-2000:] + run.stderr[-2000:])
-        return np.loadtxt(Path(folder) / "numbers.txt")
+        return np.loadtxt(dynare_output(Path(folder), "peer", "numbers.txt"))
 
 
 def smets_wouters(data: pd.DataFrame) -> None:

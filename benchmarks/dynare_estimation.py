@@ -7,10 +7,8 @@ FOLDER is Smets_Wouters_2007 in the public collection JohannesPfeifer/DSGE_mod. 
 stationary law and leave out four periods. Dynare is given the file's mode for free, and is charged processor time.
 """
 
-import os
 import re
 import shutil
-import subprocess
 import sys
 import tempfile
 import time
@@ -20,13 +18,12 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
-from common import show, start
+from common import dynare_output, show, start
 from scipy.io import loadmat
 
 import pymc_indirect as pmi
 from pymc_indirect.likelihoods import StateSpace
 
-DYNARE = os.environ.get("DYNARE", "/usr/lib/dynare/matlab")
 NAME = "Smets_Wouters_2007"
 FIRST = 71
 """The paper's sample starts at this row, in 1965."""
@@ -52,14 +49,10 @@ def run_dynare(folder: Path, draws: int, output: Path) -> None:
         (copy / f"{NAME}.mod").write_text(
             model + ESTIMATION.format(first=FIRST, presample=PRESAMPLE, draws=draws), "latin-1"
         )
-        command = ["octave", "--no-gui", "--quiet", "--eval", f"addpath {DYNARE}; dynare {NAME}"]
-        run = subprocess.run(command, cwd=copy, capture_output=True, text=True)
-        if not (copy / "timing.mat").exists():
-            sys.exit(run.stdout[-2000:] + run.stderr[-2000:])
+        timing = loadmat(dynare_output(copy, NAME, "timing.mat"))
         files = (copy / NAME / "metropolis").glob("*_mh*_blck1.mat")
         ordered = sorted(files, key=lambda path: int(re.findall(r"_mh(\d+)_", path.name)[0]))
         chain = np.vstack([loadmat(path)["x2"] for path in ordered])
-        timing = loadmat(copy / "timing.mat")
     np.savez(output, chain=chain, names=np.char.strip(timing["names_"]), seconds=timing["seconds_"].item())
 
 

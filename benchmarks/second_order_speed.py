@@ -3,20 +3,17 @@
 Each side is timed from the parameters to the coefficients, steady state and first order included, at its best of 30.
 """
 
-import os
 import re
 import shutil
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
 import pandas as pd
-from common import best_time, show, start
+from common import best_time, dynare_output, show, start
 
 import pymc_indirect as pmi
 
-DYNARE = os.environ.get("DYNARE", "/usr/lib/dynare/matlab")
 REPEATS = 30
 
 TIMING = f"""
@@ -32,11 +29,7 @@ def dynare_seconds(path: Path) -> float:
         folder = Path(shutil.copytree(path.parent, Path(name) / "model"))
         model = re.split(r"(?m)^\s*stoch_simul", path.read_text(encoding="latin-1"))[0]
         (folder / "timed.mod").write_text(model + TIMING, encoding="latin-1")
-        command = ["octave", "--no-gui", "--quiet", "--eval", f"addpath {DYNARE}; dynare timed"]
-        run = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
-        if not (folder / "seconds.txt").exists():
-            sys.exit(run.stdout[-2000:] + run.stderr[-2000:])
-        return float((folder / "seconds.txt").read_text())
+        return float(dynare_output(folder, "timed", "seconds.txt").read_text())
 
 
 def compare(path: Path) -> dict[str, float]:

@@ -32,7 +32,7 @@ def scale_scan(variances: Mapping[str, pd.DataFrame], stable: tuple[float, float
 def robust_set(stat: xr.DataArray, critical: float, prob: float, axes: "Axes | None") -> Axes:
     if stat.ndim > 2:
         raise InputError("Only sets of one or two parameters can be drawn.")
-    axes = axes or figures.subplots()[1][0, 0]
+    _, axes = figures.single(axes)
     grids = [stat[dim].values for dim in stat.dims]
     values = np.minimum(stat.values, 100 * critical)  # far above the plot, but finite
     if stat.ndim == 1:
@@ -84,7 +84,7 @@ def coverage(table: pd.DataFrame, prob: float, ax: "Axes | None") -> Figure:
 
 
 def evaluations(table: pd.DataFrame, axes: "Axes | None") -> Axes:
-    axes = axes or figures.subplots()[1][0, 0]
+    _, axes = figures.single(axes)
     criterion = table["criterion"].set_axis(table.index + 1)
     for stage, rows in criterion.groupby(table["stage"].to_numpy(), sort=False):
         axes.plot(rows, ".", markersize=4, label=stage)

@@ -157,8 +157,8 @@ class Model:
         if policy.wander(np.arange(len(self.variables))).all():
             warn(f"The solution has a unit root, in {quoted(self.variables)}, so no variable has a variance.")
         elif is_searched(system) and not system.guess:
-            free = [i for i in range(len(self.variables)) if i not in system.given]
-            if is_singular(system.static(system.evaluate(system.known(params), policy.steady))[:, free]):
+            static = system.static(system.evaluate(system.known(params), policy.steady))
+            if is_singular(static[:, system.free]):
                 warn(
                     "A unit root leaves the steady state open, and the search has taken any. Pass steady_state= or a "
                     "guess."

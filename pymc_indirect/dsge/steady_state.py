@@ -107,7 +107,7 @@ class _Search:
         self.system = system
         self.known = known
         self.start = start
-        self.free = np.array([i for i in range(len(start)) if i not in system.given], dtype=int)
+        self.free = system.free
         self.unguessed = np.array([i for i in self.free if i not in system.guess], dtype=int)
 
     def attempts(self) -> Iterator[Array]:

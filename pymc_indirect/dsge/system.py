@@ -35,6 +35,7 @@ class System:
         position = {name: i for i, name in enumerate(self.variables)}
         self.given = {position[name]: node for name, node in specification.given.items()}
         self.guess = {position[name]: node for name, node in specification.guess.items()}
+        self.free = np.array([i for i in range(len(self.variables)) if i not in self.given], dtype=int)
 
         added = specification.expectations
         dynamic = [node for _, node in specification.equations]
@@ -128,9 +129,8 @@ class System:
         total = reverse(np.concatenate([self.layout.nodes, self._root_nodes]), np.concatenate([cells_grad, root_grad]))
         of_steady = total[-len(self.variables) :]
         of_steady += steady_grad
-        free = np.setdiff1d(np.arange(len(self.variables)), list(self.given)) if self.given else slice(None)
-        if of_steady[free].any():
-            total += reverse(self.residuals, solve_static(self.static(values)[:, free].T, -of_steady[free]))
+        if of_steady[self.free].any():
+            total += reverse(self.residuals, solve_static(self.static(values)[:, self.free].T, -of_steady[self.free]))
         if self.given:
             total += reverse(np.array(list(self.given.values())), of_steady[list(self.given)])
 
