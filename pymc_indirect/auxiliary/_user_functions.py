@@ -53,7 +53,11 @@ def mapped_graph(fn: Callable[[Tensor], Any], shape: tuple[int, ...], vectorized
 
     def graph(data: Tensor) -> Tensor:
         if vectorized:
-            return pt.as_tensor(fn(data))
+            result = fn(data)
+            parts = list(result.values()) if isinstance(result, Mapping) else result
+            if isinstance(parts, list | tuple):
+                return pt.concatenate([pt.as_tensor(part).reshape((data.shape[0], -1)) for part in parts], axis=1)
+            return pt.as_tensor(result)
         one = pt.tensor(dtype="float64", shape=shape)
         result = fn(one)
         if isinstance(result, Mapping):
@@ -111,13 +115,15 @@ def bind_function(
         raise InputError("the auxiliary returned no statistics.")
     template = label_template(result, partial(_row_labels, layout), vectorized=vectorized)
     names, order = _names(names, result_names(result, vectorized=vectorized), size)
+    # The first call had one data set, so a longer list holds statistics, and not rows.
+    by_statistic = isinstance(result, Mapping) or (isinstance(result, list | tuple) and len(result) > 1)
 
     def each(data: Array) -> Array:
         if vectorized:
-            rows: Any = np.asarray(aligned(fn(layout.wrap(data)), template, "The auxiliary"))
+            rows: Any = _rows(aligned(fn(layout.wrap(data)), template, "The auxiliary"), len(data), by_statistic)
         else:
             rows = [_flat(aligned(fn(layout.wrap(one)), template, "The auxiliary")) for one in data]
-        if len(rows) != len(data) or any(np.size(row) != size for row in rows):
+        if any(np.size(row) != size for row in rows):
             raise InputError(
                 f"The auxiliary returned {size} statistics for the observed data, but {np.size(rows[0])} to "
                 f"{np.size(rows[-1])} for simulated data. It must return the same number for each data set."
@@ -150,6 +156,19 @@ def _flat(result: Any) -> Any:
     if isinstance(result, list | tuple) and result and not all(isinstance(part, float) for part in result):
         return np.concatenate([np.ravel(part) for part in result])
     return np.ravel(result)
+
+
+def _rows(result: Any, count: int, by_statistic: bool) -> Array:
+    """A vectorized function's result, with a row for each of ``count`` data sets."""
+    parts = list(result.values()) if isinstance(result, Mapping) else result if by_statistic else [result]
+    arrays = [np.atleast_1d(part) for part in parts]
+    for array in arrays:
+        if len(array) != count:
+            raise InputError(
+                f"The auxiliary returned an array of shape {array.shape} for {count} data set(s). With vectorized=True "
+                "the data sets are on the leading axis of its argument, and must be on that of each result."
+            )
+    return np.hstack([array.reshape(count, -1) for array in arrays])
 
 
 def _native(fn: Any, size: int, dtypes: Any, vectorized: bool) -> Any:

@@ -108,7 +108,8 @@ class Function(Auxiliary):
     names
         Names for the statistics.
     vectorized
-        Whether ``fn`` takes an array of data sets on a leading axis, and returns one row for each.
+        Whether ``fn`` takes an array of data sets on a leading axis, and returns one row for each. It may also return
+        a dict or a tuple of such arrays.
     symbolic
         Whether ``fn`` builds a PyTensor graph. By default it does if it returns a tensor when given an array.
     """

@@ -85,7 +85,10 @@ def result_names(result: Any, *, vectorized: bool = False) -> list[Any] | None:
     if isinstance(result, pd.Series) and not isinstance(result.index, pd.RangeIndex) and not vectorized:
         return list(result.index)
     if isinstance(result, Mapping):
+        scalar_ndim = 1 if vectorized else 0
         return [
-            key if not np.ndim(part) else f"{key}[{i}]" for key, part in result.items() for i in range(np.size(part))
+            key if np.ndim(part) <= scalar_ndim else f"{key}[{i}]"
+            for key, part in result.items()
+            for i in range(np.size(part))
         ]
     return None

@@ -128,3 +128,22 @@ def test_row_labels_do_not_undo_a_sort():
     observed = np.array([3.0, 1, 2])
     statistics = aux.Function(lambda y: pd.Series(y).sort_values()).bind(Layout.of(observed), observed)
     np.testing.assert_array_equal(statistics.batch(np.array([[4.0, 6, 5]])), [[4, 5, 6]])
+
+
+@pytest.mark.parametrize("symbolic", [False, True])
+@pytest.mark.parametrize("container", [dict, tuple, list])
+def test_a_vectorized_function_may_return_its_statistics_one_by_one(container, symbolic):
+    def statistics(data):
+        parts = {"mean": data.mean(axis=1), "first": data[:, :2]}
+        return parts if container is dict else container(parts.values())
+
+    bound = aux.Function(statistics, vectorized=True, symbolic=symbolic).bind(Layout.of(X), X)
+    batch = TABLE.to_numpy().T  # as many data sets as statistics, where a transposition would go unnoticed
+    np.testing.assert_allclose(bound.batch(batch), np.column_stack([batch.mean(axis=1), batch[:, :2]]))
+    if container is dict and not symbolic:
+        assert list(bound.names) == ["mean", "first[0]", "first[1]"]
+
+
+def test_a_vectorized_function_must_keep_the_data_sets_on_the_leading_axis():
+    with pytest.raises(InputError, match="leading axis"):
+        aux.Function(lambda data: np.array([data.mean(axis=1), data.std(axis=1)]), vectorized=True)(X)
