@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from pytensor import tensor as pt
-from scipy.linalg import solve_discrete_lyapunov
 
 from pymc_indirect._messages import near_misses, quoted
 from pymc_indirect._numerics import linalg
@@ -219,12 +218,10 @@ class Filter:
         rng = np.random.default_rng(integer_seed(random_seed))
         width = len(self._sds)
         states = len(self._system) - width
-        transition, impact = np.hsplit(self._system[width:], [states])
-        roots = self._policy.unit_roots
-        variance = solve_discrete_lyapunov(transition, impact @ impact.T) if roots is None else roots.variance()
+        variance, _ = stable_variance(self._policy.state_rows)
         state = rng.standard_normal(states) @ linalg.root(variance)
         data = self._means + self._sds * rng.standard_normal(self._data.shape)
-        for row, shocks in zip(data, rng.standard_normal((len(data), impact.shape[1])), strict=True):
+        for row, shocks in zip(data, rng.standard_normal((len(data), self._system.shape[1] - states)), strict=True):
             series, state = np.split(self._system @ np.concatenate([state, shocks]), [width])
             row += series
         return pd.DataFrame(np.where(np.isnan(self._data), np.nan, data), self._index, list(self.indicators))

@@ -4,6 +4,7 @@ import re
 
 import cloudpickle
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from toys import REFERENCE, check_gradient
@@ -257,3 +258,16 @@ def test_indirect_inference():
         result = pmi.fit()
     assert (np.abs(result.params - [0.7, 0.5]) < 3 * result.std_errors).all()
     check_gradient(model, 1e-3, result.params + result.std_errors)
+
+
+@pytest.mark.parametrize("coupling", [1e4, 1e5])
+def test_simulated_data_start_from_the_stationary_law_when_the_states_nearly_cancel(coupling):
+    """Both variables are one AR(1), and the large coefficients multiply their difference."""
+    equations = """
+        x = 0.9*x(-1) + coupling*(z(-1) - x(-1)) + e
+        z = 0.9*x(-1) + (coupling + 0.5)*(z(-1) - x(-1)) + e
+    """
+    solution = pmi.dsge.Model(equations, variables="x z", shocks="e").solve(coupling=coupling)
+    filtered = solution.filter(pd.DataFrame({"x": np.zeros(2)}))
+    first = [filtered.simulate(seed).iloc[0, 0] for seed in range(500)]
+    assert np.var(first) == pytest.approx(1 / (1 - 0.9**2), rel=0.15)
