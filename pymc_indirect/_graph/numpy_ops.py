@@ -16,6 +16,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type import DenseTensorType
+from scipy import special
 
 from pymc_indirect._graph.agreement import agree
 from pymc_indirect.typing import Tensor
@@ -120,6 +121,10 @@ def _elementwise(scalar: Any, node: Apply, dtype: str) -> Callable[..., Any] | N
         return lambda x, y: y if np.shape(x) == np.shape(y) else np.broadcast_to(y, np.broadcast(x, y).shape)
     if isinstance(scalar, ps.Switch):
         return lambda condition, x, y: np.asarray(np.where(condition, x, y), dtype=dtype)
+    if isinstance(scalar, ps.Clip):
+        return lambda x, low, high: np.asarray(np.where(x < low, low, np.where(x > high, high, x)), dtype=dtype)
+    if isinstance(scalar, ps.Identity):
+        return np.asarray
     in_double_precision = dtype == "float64" and any(v.dtype == dtype for v in node.inputs[:2])
     if dtype != "bool" and not in_double_precision:
         return None
@@ -128,6 +133,10 @@ def _elementwise(scalar: Any, node: Apply, dtype: str) -> Callable[..., Any] | N
         return lambda x, y: x ** np.ravel(y)[0] if np.size(y) == 1 and np.asarray(x).dtype == dtype else np.power(x, y)
     if isinstance(scalar, ps.math.Softplus):
         return partial(np.logaddexp, 0.0)
+    if isinstance(scalar, ps.math.Log1mexp):
+        return lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
+    if isinstance(scalar, ps.math.TriGamma):
+        return partial(special.polygamma, 1)
     if getattr(scalar, "nfunc_spec", None) is None:
         return None
     path, arity, _ = scalar.nfunc_spec

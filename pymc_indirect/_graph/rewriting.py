@@ -86,8 +86,22 @@ def stabilized(outputs: Sequence[Tensor], *, final: bool = False) -> list[Tensor
         if not any(varies):
             constant.update(node.outputs)
         elif not _is_plain(node, varies):
-            return rewritten(outputs, _BEFORE_EVALUATION if final else _BEFORE_GRADIENT)
+            return rebuild(rewritten(outputs, _BEFORE_EVALUATION if final else _BEFORE_GRADIENT), visit=_unfused)
     return outputs
+
+
+def _unfused(node: Any, inputs: list[Tensor]) -> list[Tensor] | None:
+    """A rewrite turns x**4 into one fused Op, which would run element by element in Python. This takes it apart."""
+    fused = getattr(node.op, "scalar_op", None)
+    if not isinstance(node.op, Elemwise) or not isinstance(fused, ps.Composite) or len(inputs) > 1:
+        return None
+    tensors = {fused.inputs[0]: inputs[0]}
+    for step in toposort(fused.outputs):
+        if not all(scalar in tensors for scalar in step.inputs):
+            return None
+        results = Elemwise(step.op)(*(tensors[scalar] for scalar in step.inputs), return_list=True)
+        tensors.update(zip(step.outputs, results, strict=True))
+    return [tensors[scalar] for scalar in fused.outputs]
 
 
 def _is_plain(node: Apply, varies: list[bool]) -> bool:

@@ -88,3 +88,25 @@ def test_small_integer_constants_keep_their_precision(rewrite):
     x = pt.dscalar()
     (value,) = Evaluator([x], [x * pt.log(5) + pt.sqrt(2) + pt.exp(x > 0)], rewrite=rewrite)(np.array(1.0))
     assert value == pytest.approx(np.log(5) + np.sqrt(2) + np.e, rel=2e-7)
+
+
+WITHOUT_A_UFUNC = {
+    "cube": lambda x: pt.exp(x) * x**3,
+    "negative power": lambda x: pt.exp(x) * x**-6,
+    "clip": lambda x: pt.clip(x, 0.5, 1.5),
+    "crossed clip": lambda x: pt.clip(x, 1.5, 0.5),
+    "copy": lambda x: x.copy() + 1,
+    "log1mexp": lambda x: pt.log1mexp(-x),
+    "trigamma": lambda x: pt.grad(pt.psi(x).sum(), x),
+}
+
+
+@pytest.mark.parametrize("name", WITHOUT_A_UFUNC)
+def test_elementwise_ops_do_not_loop_in_python(name, monkeypatch):
+    x, values = pt.dvector("x"), np.geomspace(1e-3, 50, 200)
+    graph = WITHOUT_A_UFUNC[name](x)
+    expected = pytensor.function([x], graph, mode="FAST_COMPILE")(values)
+    fast = Evaluator([x], [graph])
+    fast(values)  # the first call compares each shortcut with PyTensor's own code
+    monkeypatch.setattr(pt.elemwise.Elemwise, "perform", None)
+    np.testing.assert_allclose(fast(values)[0], expected, rtol=1e-12)
