@@ -129,6 +129,19 @@ def moving_average(shocks, theta):
     return shocks[..., 1:] + theta * shocks[..., :-1]
 
 
+def persistent_series(shocks, mean, rho, sd):
+    """An AR(1) that starts from its stationary distribution."""
+    shocks = np.array(shocks)
+    shocks[..., 0] /= np.sqrt(1 - rho**2)
+    return mean + sd * lfilter([1], [1, -rho], shocks)
+
+
+def simulated_autoregression(rho, size, *, easy=False):
+    priors = {"b": (-30, 30), "rho": (-0.9, 0.999), "sd": (0.1, 4)}
+    build = indirect(persistent_series, aux.Moments(2) + aux.Autocorrelations([1]), priors)
+    return Design(0.0, lambda rng: persistent_series(rng.standard_normal(size), 0.0, rho, 1.0), build, easy)
+
+
 def squares(data):
     b = pm.Uniform("b", 0, 3)
     return MinimumDistance("m", [b, b**2, b**3], observed=data, covariance=np.full(3, 0.01), nobs=100)
@@ -168,6 +181,8 @@ DESIGNS = {
         easy=True,
     ),
     "Gaussian simulator, Gaussian data": Design(1.0, lambda rng: rng.standard_normal(500), SCALE, easy=True),
+    "Mean of a simulated AR(0.5), T = 200": simulated_autoregression(0.5, 200, easy=True),
+    "Mean of a simulated AR(0.95), T = 200": simulated_autoregression(0.95, 200),
     "Dynamic panel, 15 moments, 100 units": Design(0.4, panel, gmm(arellano_bond, **IID)),
     "Ten variances of t(5), n = 100": Design(
         1.0, lambda rng: rng.standard_t(5, (100, 10)) / np.sqrt(5 / 3), gmm(lambda y, b: y * y - b, **IID)

@@ -38,7 +38,7 @@ class DrawCalibration:
     def __init__(self, problem: Problem, local: Linearization, prior_root: Array) -> None:
         pvalue = j_test(problem, local, local.criterion.distance(local.x, local.standardized)).pvalue
         self._near = near = Neighbourhood(problem, local, pvalue)
-        self._assessment = Assessment(near) if near.axes.size else None
+        self._assessment = Assessment(near, normal=False) if near.axes.size else None
         # The draws' centre moves by this matrix times any move of the estimate, and the prior supplies the rest.
         self._raw = raw = linalg.inverse(near.hessian + prior_root.T @ prior_root)
         self._pass_through = raw @ near.hessian
@@ -52,7 +52,7 @@ class DrawCalibration:
         ignored = without_interval(near)
         informed = np.diag(self._pass_through) > _INFORMED
         at_bound = (space.box.distance_to_bound(near.local.x) < _NEAR_BOUND * near.errors) & ~ignored
-        notes = judge(self._assessment, ignored | at_bound, calibrated=calibrated, normal=False)
+        notes = judge(self._assessment, ignored | at_bound, calibrated=calibrated)
         if names := space.names(at_bound & informed):
             message = (
                 f"The estimate of {quoted(names)} is within a standard error of a bound of its prior. The draws' "

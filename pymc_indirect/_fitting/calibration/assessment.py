@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_indirect._blocks.quadratic import QuadraticBlock
 from pymc_indirect._fitting.calibration.contribution import Cause, Contribution, total
+from pymc_indirect._fitting.calibration.error_slopes import ErrorSlopes, error_slopes
 from pymc_indirect._fitting.calibration.local_model import LocalBlock
 from pymc_indirect._fitting.calibration.neighbourhood import Neighbourhood
 from pymc_indirect._fitting.calibration.rows import RowSample
@@ -15,9 +16,14 @@ from pymc_indirect._fitting.calibration.simulated import SimulatedSample
 _REJECTED = 0.01
 """At this level of the J test, the default check pays for the whole calibration."""
 
+_CURVED = 0.4
+"""The same holds for the errors' slopes if curvature moves an end of an interval by this many standard errors."""
+
 
 class Assessment:
     """Splits a model's noise into independent sources, and adds up what each contributes.
+
+    Intervals that are ``normal`` come from the linearisation. Others, those of draws, follow a curved criterion.
 
     Attributes
     ----------
@@ -27,8 +33,9 @@ class Assessment:
         The remaining blocks. Those that cannot leave data out contribute the Sigma that they state.
     """
 
-    def __init__(self, near: Neighbourhood) -> None:
+    def __init__(self, near: Neighbourhood, *, normal: bool) -> None:
         self.near = near
+        self.normal = normal
         problem = near.problem
         with_rows = [i for i, block in enumerate(problem.blocks) if block.covariance_estimator is not None]
         paired = {i for group in problem.paired for i in group}
@@ -60,18 +67,49 @@ class Assessment:
         calibrated, expected = zip(*pairs, strict=True)
         return total([*calibrated, rest]), total([*expected, rest])
 
+    @property
+    def _jacobian_matters(self) -> bool:
+        """Draws allow for the change in the Jacobian themselves, and a jagged criterion does not reveal it."""
+        return self.normal and bool(self.others) and not self.near.problem.jagged
+
     @cached_property
-    def calibrated(self) -> Contribution | None:
-        """None if some replicate has no estimate."""
+    def error_slopes(self) -> ErrorSlopes:
+        """Moments by observation need none, since their jackknife measures the noise in their variance."""
+        positions = [other.position for other in self.others]
+        return error_slopes(self.near, positions, with_jacobian=self._jacobian_matters)
+
+    @cached_property
+    def errors_may_vary(self) -> bool:
+        """A first look at the ``error_slopes``, which costs no further simulation."""
+        near = self.near
+        if any(other.seems_persistent(near.response[:, other.span]) for other in self.others):
+            return True
+        if not self._jacobian_matters:
+            return False
+        actual, linear = near.at_interval_ends
+        shifts = ((actual - linear) * near.response).sum(axis=-1)
+        return bool((np.abs(shifts) > _CURVED * near.errors).any())
+
+    @cached_property
+    def _jackknife_succeeds(self) -> bool:
         try:
             with np.errstate(all="ignore"):
                 calibrated, _ = self._contributions
         except np.linalg.LinAlgError:
-            return None
-        return calibrated if np.isfinite(calibrated.covariance).all() and np.isfinite(calibrated.bias).all() else None
+            return False
+        return bool(np.isfinite(calibrated.covariance).all() and np.isfinite(calibrated.bias).all())
+
+    @cached_property
+    def calibrated(self) -> Contribution | None:
+        """None if some replicate has no estimate."""
+        return self._contributions[0].with_noise(self.error_slopes.df) if self._jackknife_succeeds else None
 
     def expected(self) -> Contribution:
-        """The best guess at the estimate's error. It goes to the cost of a jackknife only where that may matter."""
+        """The best guess at the estimate's error. It goes to the cost of each part only where that may matter."""
+        expected = self._expected_with_fixed_errors()
+        return expected.with_noise(self.error_slopes.df) if self.errors_may_vary else expected
+
+    def _expected_with_fixed_errors(self) -> Contribution:
         near = self.near
         responses = [near.response[:, other.span] for other in self.others]
         suspect = (
@@ -79,7 +117,7 @@ class Assessment:
             or any(sample.needs_jackknife for sample in self.samples)
             or any(other.seems_noisier(response) for other, response in zip(self.others, responses, strict=True))
         )
-        if suspect and self.calibrated is not None:
+        if suspect and self._jackknife_succeeds:
             return self._contributions[1]
         rest = near.covariance - sum(sample.asymptotic for sample in self.samples)
         return total([Contribution.known(rest), *(sample.linear for sample in self.samples)])

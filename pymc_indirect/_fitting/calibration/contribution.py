@@ -1,7 +1,7 @@
 """What one independent source of noise adds to the error of an estimate, and how such contributions add up."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
@@ -10,7 +10,10 @@ from scipy import special
 from pymc_indirect._numerics.constants import NORMAL_95, TINY
 from pymc_indirect._typing import Array
 
-_LEAST_DF = 2.0
+LEAST_DF = 2.0
+
+_HARMFUL_DF = 15
+"""With fewer, normal intervals cover less than 93%."""
 
 NORMAL_DF = 1e6
 """Degrees of freedom beyond which t is normal for every purpose."""
@@ -25,6 +28,7 @@ class Cause(Enum):
     MANY_MOMENTS = auto()
     MISFIT = auto()
     SIMULATOR = auto()
+    NOISY_ERRORS = auto()
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,12 @@ class Contribution:
     @property
     def errors(self) -> Array:
         return np.sqrt(np.abs(np.diag(self.covariance)))
+
+    def with_noise(self, df: Array) -> "Contribution":
+        """The same, given that its errors have a further, independent noise with these degrees of freedom."""
+        combined = np.maximum(1 / (1 / self.df + 1 / df), np.minimum(self.df, LEAST_DF))
+        causes = self.causes | {Cause.NOISY_ERRORS} if (df < _HARMFUL_DF).any() else self.causes
+        return replace(self, df=np.where(df < NORMAL_DF, combined, self.df), causes=causes)
 
     def coverage(self, errors: Array) -> Array:
         """How often the 95% normal intervals with these standard errors cover, if this is the whole truth."""
@@ -71,4 +81,4 @@ def degrees_of_freedom(terms: Array) -> Array:
     squares = terms**2
     shares = squares / np.maximum(squares.sum(axis=0), TINY)
     spread = (shares**2).sum(axis=0) - 1 / len(terms)
-    return np.clip(2 / np.maximum(spread, TINY), min(_LEAST_DF, len(terms) - 1), len(terms) - 1)
+    return np.clip(2 / np.maximum(spread, TINY), min(LEAST_DF, len(terms) - 1), len(terms) - 1)

@@ -52,9 +52,9 @@ def with_intervals(
     near = Neighbourhood(problem, local, result.j_test.pvalue, prior_root)
     if not near.axes.size:
         return result, []
-    assessment = Assessment(near)
+    assessment = Assessment(near, normal=True)
     ignored = without_interval(near) | at_bound(problem.space, local.x, near.errors)
-    notes = judge(assessment, ignored, calibrated=calibrated, normal=True)
+    notes = judge(assessment, ignored, calibrated=calibrated)
     result = replace(result, notes=(*result.notes, *(note.message for note in notes)))
     if not calibrated or assessment.calibrated is None:
         return result, notes
@@ -86,7 +86,7 @@ def _keeping_gaps(matrix: Array, asymptotic: pd.DataFrame) -> pd.DataFrame:
 def _data_covariance(unpenalized: Neighbourhood, result: Fit) -> pd.DataFrame:
     """A penalty's covariance from the data alone, widened as much as calibration widens the unpenalised errors."""
     assert result.penalty is not None
-    found = Assessment(unpenalized).calibrated if unpenalized.axes.size else None
+    found = Assessment(unpenalized, normal=True).calibrated if unpenalized.axes.size else None
     if found is None:
         return result.penalty.data_cov
     jacobian = DeltaMethod(unpenalized.problem.space, unpenalized.local.x).jacobian

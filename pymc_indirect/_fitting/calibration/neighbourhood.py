@@ -27,12 +27,15 @@ _SMOOTH_STEP = 0.05
 _CURVATURE_STEP = 0.25
 """Of second differences, in standard errors along the estimate's own axes."""
 
-_SHARE_OF_ROOM = 0.45
+SHARE_OF_ROOM = 0.45
 """Two steps together stay within the bounds."""
 
 _LARGEST_BEND = 0.1
 """The curvature is the misfit times the bend of the moments within a standard error. A sharper bend than this is a sign
 of weak identification, and says nothing about the interval's far ends."""
+
+_INTERVAL_END = 2
+"""In standard errors."""
 
 _PROBE = 1e-3
 """The change in t by which the estimator's response to it is found."""
@@ -72,11 +75,11 @@ class Neighbourhood:
         root = linalg.root(self.covariance)
         self.axes = root[np.linalg.norm(root / np.where(self.errors > 0, self.errors, np.inf), axis=1) > _NEGLIGIBLE].T
         self.spans = local.criterion.slices
-        self._other_hessian = local.likelihood_root.T @ local.likelihood_root + with_penalty * local.penalty_hessian
+        self.other_hessian = local.likelihood_root.T @ local.likelihood_root + with_penalty * local.penalty_hessian
         if prior_root is not None:
-            self._other_hessian += prior_root.T @ prior_root
+            self.other_hessian += prior_root.T @ prior_root
         weighted = local.root @ local.jacobian
-        self.hessian = weighted.T @ weighted + self._other_hessian
+        self.hessian = weighted.T @ weighted + self.other_hessian
 
     @property
     def misfits(self) -> bool:
@@ -108,6 +111,22 @@ class Neighbourhood:
         return x, x + (min(step, up) if up >= min(step, down) else -min(step, down)) * direction
 
     @cached_property
+    def at_interval_ends(self) -> tuple[Array, Array]:
+        """The change in t at the two ends of each coordinate's interval, and the change that the Jacobian predicts.
+
+        The other coordinates follow as their correlations say. Both have the shape (2, coordinates, statistics), and
+        are zero where an end is out of bounds.
+        """
+        local = self.local
+        upwards = _INTERVAL_END * self.covariance / np.maximum(self.errors, TINY)[:, None]
+        actual, linear = np.zeros((2, 2, len(local.x), len(local.standardized)))
+        for side, moves in enumerate((upwards, -upwards)):
+            if (inside := self.problem.space.box.contains(local.x + moves)).any():
+                actual[side, inside] = local.criterion.standardized(local.x + moves[inside]) - local.standardized
+                linear[side, inside] = moves[inside] @ local.jacobian.T
+        return actual, linear
+
+    @cached_property
     def misfit_curvature(self) -> Array:
         """What the moments' second derivatives add to the Hessian under a misfit (Hall and Inoue, 2003)."""
         local, box = self.local, self.problem.space.box
@@ -117,7 +136,7 @@ class Neighbourhood:
         weighted = local.root.T @ local.root @ local.standardized
         # Along a ridge, steps by coordinate would magnify a simulator's roughness into a curvature that narrows it.
         reach = (np.abs(self.axes) / box.distance_to_bound(local.x)[:, None]).max(axis=0)
-        steps = np.minimum(_CURVATURE_STEP, _SHARE_OF_ROOM / np.maximum(reach, TINY))
+        steps = np.minimum(_CURVATURE_STEP, SHARE_OF_ROOM / np.maximum(reach, TINY))
         size = len(steps)
         _, second = differences.quadratic_model(
             lambda moves: local.criterion.standardized(local.x + moves @ self.axes.T) @ weighted,
@@ -140,7 +159,7 @@ class Neighbourhood:
     @cached_property
     def curvature(self) -> Array:
         """Of whatever linear moments leave out, along the axes."""
-        return self.axes.T @ (self._other_hessian + self.misfit_curvature) @ self.axes
+        return self.axes.T @ (self.other_hessian + self.misfit_curvature) @ self.axes
 
     def weighting(self, position: int) -> Weighting:
         block = self.problem.blocks[position]

@@ -70,6 +70,13 @@ class SimulatedSample:
         of_controls = np.mean([((one @ response.T) ** 2).sum(axis=0) for one in controls], axis=0)
         return bool((suspect & (variances > _HARMFUL_RATIO * of_controls)).any())
 
+    def seems_persistent(self, response: Array) -> bool:
+        """Whether even the long groups of the jackknife are correlated. It costs no simulation."""
+        if self.deviations is None or not self.block.covariance_varies:
+            return False
+        groups = self.deviations @ response.T
+        return bool((cosines.persistence(groups) > _CONCLUSIVE_Z / np.sqrt(len(groups))).any())
+
     def by_model(self, response: Array) -> Array:
         return response @ self.near.local.variance[self.span, self.span] @ response.T
 

@@ -38,13 +38,14 @@ _CAUSES = {
     Cause.MANY_MOMENTS: "there are many moments for the sample, which biases the estimate and makes the weights noisy",
     Cause.MISFIT: "the J test rejects, and a misfit adds variance that the usual formula leaves out",
     Cause.SIMULATOR: "the data vary more than the block's covariance says",
+    Cause.NOISY_ERRORS: "the standard error depends on estimates that are themselves uncertain",
 }
 
 
-def judge(assessment: Assessment, ignored: Array, *, calibrated: bool, normal: bool) -> list[Note]:
-    """``ignored`` marks coordinates that have been warned of. Intervals that are not ``normal`` follow a curved fit."""
+def judge(assessment: Assessment, ignored: Array, *, calibrated: bool) -> list[Note]:
+    """``ignored`` marks coordinates that have been warned of."""
     try:
-        messages = _messages(assessment, ignored, calibrated, normal)
+        messages = _messages(assessment, ignored, calibrated)
     except UserFunctionError as error:
         if calibrated:
             raise
@@ -57,11 +58,11 @@ def unchecked(error: UserFunctionError) -> str:
     return f"The intervals could not be checked, because the model fails close to the estimate. {error}"
 
 
-def _messages(assessment: Assessment, ignored: Array, calibrated: bool, normal: bool) -> list[str]:
+def _messages(assessment: Assessment, ignored: Array, calibrated: bool) -> list[str]:
     near = assessment.near
     space = near.problem.space
     weak = _weak(assessment)
-    flat = _flat_sided(near) if normal else np.zeros(space.size, dtype=bool)
+    flat = _flat_sided(near) if assessment.normal else np.zeros(space.size, dtype=bool)
     wandering = np.any([np.zeros(space.size, bool), *(sample.too_persistent for sample in assessment.samples)], axis=0)
     messages = []
     if names := space.names(weak & ~ignored):
@@ -80,6 +81,13 @@ def _messages(assessment: Assessment, ignored: Array, calibrated: bool, normal: 
             "stretches, and no interval covers reliably. Difference them, model the persistence, or add data."
         )
     ignored = ignored | weak | flat | wandering
+    lopsided = _lopsided(assessment, calibrated) & ~ignored
+    if names := space.names(lopsided):
+        messages.append(
+            f"The standard error of {quoted(names)} changes severalfold within its own interval, so no symmetric "
+            "interval covers reliably. Use pmi.robust_set or pmi.sample, or add statistics that respond to it."
+        )
+    ignored = ignored | lopsided
     return messages + (_of_calibrated(assessment, ignored) if calibrated else _of_asymptotic(assessment, ignored))
 
 
@@ -141,13 +149,13 @@ def _weak(assessment: Assessment) -> Array:
 
 def _flat_sided(near: Neighbourhood) -> Array:
     """Marks coordinates for which a step of two standard errors moves the statistics by less than one."""
-    space, local, covariance = near.problem.space, near.local, near.covariance
-    whiten = linalg.inverse_root(local.variance)
-    steps = 2 * covariance / np.sqrt(np.maximum(np.diag(covariance), TINY))[:, None]
-    flat = np.zeros(space.size, dtype=bool)
-    for side in (steps, -steps):
-        if (inside := space.box.contains(local.x + side)).any():
-            moved = (local.criterion.standardized(local.x + side[inside]) - local.standardized) @ whiten.T
-            linear = side[inside] @ local.jacobian.T @ whiten.T
-            flat[inside] |= np.linalg.norm(moved, axis=1) < _FLAT * np.linalg.norm(linear, axis=1)
-    return flat
+    whiten = linalg.inverse_root(near.local.variance)
+    actual, linear = (np.linalg.norm(changes @ whiten.T, axis=-1) for changes in near.at_interval_ends)
+    return (actual < _FLAT * linear).any(axis=0)
+
+
+def _lopsided(assessment: Assessment, calibrated: bool) -> Array:
+    """Marks coordinates whose standard error changes so much with their own value that misses are all on one side."""
+    if not assessment.normal or not (calibrated or assessment.errors_may_vary):
+        return np.zeros(len(assessment.near.errors), dtype=bool)
+    return assessment.error_slopes.lopsided
