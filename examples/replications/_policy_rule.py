@@ -1,10 +1,17 @@
-"""The data and the model of Tryphonides (2016, chapter 4). The script's first three arguments are the files."""
+"""A policy rule estimated with and without proxies and surveys, 1981 to 2006 (Tryphonides, 2016, chapter 4).
+
+The script's arguments are CSV files of FRED-QD, the Survey of Professional Forecasters' medians, and Michigan's
+inflation expectations. Series are in percent a quarter, less a linear trend. The source's priors are kept, except that
+standard deviations are half-normal, since it does not state its units.
+"""
 
 import sys
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
+from _shared import QUIET, save, show
 
 import pymc_indirect as pmi
 from pymc_indirect.dsge import Indicator
@@ -32,6 +39,10 @@ YEAR = [1, 2, 3, 4]
 PROXIES = {"pce": ("pi", 0), "deflator": ("pi", 0), "ppi": ("pi", 0)}
 SURVEYS = {"forecasters": ("pi", YEAR), "households": ("pi", YEAR), "sentiment": ("x", YEAR)}
 RULE = ["rho_i", "phi_pi", "phi_pi_e", "phi_y", "phi_y_e"]
+SHOWN = [*RULE, "xi", "sigma", "sigma_3"]
+DRAWS = 1000
+"""For each of two chains."""
+
 dsge = pmi.models.hybrid_policy_rule()
 
 
@@ -59,8 +70,33 @@ def build(extra, *, looks_ahead=True):
         errors = {
             variable: pm.HalfNormal(f"error_{variable}", 1) for variable in sorted({v for v, _ in extra.values()})
         }
-        solution = dsge.solve(**params)
-        block = StateSpace(
-            "us", solution, observed=data[["x", "pi", "i", *extra]], indicators=indicators, measurement_error=errors
-        )
-    return model, block, solution
+        observed = data[["x", "pi", "i", *extra]]
+        StateSpace("us", dsge.solve(**params), observed=observed, indicators=indicators, measurement_error=errors)
+    return model
+
+
+def estimate(model):
+    return pmi.sample(DRAWS, chains=2, model=model, **QUIET)
+
+
+def table_of(group):
+    return pd.DataFrame({name: np.ravel(group[name]) for name in SHOWN})
+
+
+def plot_draws(tables):
+    """Histograms of the labelled ``tables`` of draws, and their means and standard deviations."""
+    figure, panels = plt.subplots(2, len(SHOWN) // 2, figsize=(12, 5), layout="constrained")
+    for axes, name in zip(panels.flat, SHOWN, strict=True):
+        for label, draws in tables.items():
+            axes.hist(draws[name], 30, density=True, alpha=0.5, label=label)
+        axes.set(xlabel=name, yticks=[])
+    panels[0, 0].legend()
+    summaries = {label: draws.agg(["mean", "std"]).T for label, draws in tables.items()}
+    show("Means and standard deviations", pd.concat(summaries, axis=1), 2)
+    save(figure)
+
+
+def compare(label, *names):
+    """The posterior from the three series, beside that with the named indicators too."""
+    extras = {"three series": {}, label: {name: (PROXIES | SURVEYS)[name] for name in names}}
+    plot_draws({key: table_of(estimate(build(extra)).posterior) for key, extra in extras.items()})

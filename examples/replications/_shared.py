@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from pathlib import Path
 
 logging.getLogger("pymc").setLevel(logging.ERROR)
 
@@ -15,3 +16,8 @@ def show(title, table, digits=3):
 def data_sets(default):
     """The script's first argument, which makes a study shorter or longer."""
     return int(sys.argv[1]) if sys.argv[1:] else default
+
+
+def save(figure):
+    """As a PNG file in the working directory, named after the script."""
+    figure.savefig(Path(sys.argv[0]).with_suffix(".png").name)

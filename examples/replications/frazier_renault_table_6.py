@@ -1,10 +1,11 @@
 """Table 6 of Frazier and Renault (2020): a jump diffusion, by the paper's design and by ours.
 
 The paper matches a GARCH-t score and three statistics of jump variation to one simulated path. Ours matches statistics
-of realized variance and bipower variation to five, and calibrates its intervals.
-Both take one Euler step for each of the 40 intervals of a day,
-where the paper takes ten. The arguments are the number of data sets, and "paper" or "ours" to run only that design.
-An interval counts as warned of only if a warning names its parameter.
+of realized variance and bipower variation to five, and calibrates its intervals. A day has 40 intervals, in each of
+which the paper takes ten Euler steps, and we take one. An interval counts as warned of only if a warning names its
+parameter.
+
+The arguments are the number of data sets, and the names of the designs to run; by default all.
 """
 
 import sys
@@ -20,7 +21,7 @@ import pymc_indirect as pmi
 from pymc_indirect import auxiliary as aux
 from pymc_indirect.likelihoods import IndirectInference
 
-# The truth, the printed RMSE, and the prior's bounds. The paper reports the jumps' variance; this is their sd.
+# The truth, the published RMSE, and the prior's bounds. The paper reports the jumps' variance; this is their sd.
 PARAMETERS = {
     "drift": (0.0, 0.001, -1, 1),
     "reversion": (0.02, 0.0068, 0.002, 0.3),
@@ -31,34 +32,36 @@ PARAMETERS = {
     "jump_sd": (0.5**0.5, 0.1098 / 2**0.5, 0.1, 2),
     "leverage": (-0.1, 0.0204, -0.95, 0.95),
 }
+OURS = {"auxiliary": STATISTICS, "replications": 5}
+PAPERS = {"auxiliary": aux.GARCH("t", mean=True) + aux.JumpStatistics(), "form": "score", "replications": 1}
 DESIGNS = {
-    "ours": {"auxiliary": STATISTICS, "replications": 5},
-    "paper": {"auxiliary": aux.GARCH("t", mean=True) + aux.JumpStatistics(), "form": "score", "replications": 1},
+    "paper": ({"days": 500, "steps": 400}, PAPERS, "asymptotic"),
+    "ours": ({"days": 500}, OURS, "calibrated"),
+    "long": ({"days": 2000}, OURS, "calibrated"),
 }
-INTERVALS = {"ours": "calibrated", "paper": "asymptotic"}
+"""The simulator's options, the block's, and the kind of intervals."""
 
 truth = pd.Series({name: row[0] for name, row in PARAMETERS.items()})
-simulator = pmi.models.jump_diffusion(500)
 
 
-def estimator(design, data, seed):
-    result = pmi.fit(starts=1, intervals=INTERVALS[design])
+def estimator(intervals, data, seed):
+    result = pmi.fit(starts=1, intervals=intervals)
     lower, upper = result.conf_int().T.to_numpy()
-    named = [any(f'"{name}"' in note for note in result.notes) for name in truth.index]
-    honest = ((lower <= truth) & (truth <= upper)) | np.array(named)
-    return {"fit": result, "warned": bool(result.notes), "covers or warns": honest.to_dict()}
+    named = pd.Series({name: any(f'"{name}"' in note for note in result.notes) for name in truth.index})
+    covers = (lower <= truth) & (truth <= upper)
+    return {"fit": result, "warned": named.to_dict(), "covers or warns": (covers | named).to_dict()}
 
 
 for design in sys.argv[2:] or DESIGNS:
+    sample, options, intervals = DESIGNS[design]
+    simulator = pmi.models.jump_diffusion(**sample)
     with pm.Model(), np.errstate(invalid="ignore"):
         priors = [pm.Uniform(name, *row[2:]) for name, row in PARAMETERS.items()]
         observed = simulator.simulate(*truth, random_seed=0)
-        IndirectInference(
-            "y", simulator, *priors, observed=observed, covariance_draws=200, random_seed=1, **DESIGNS[design]
-        )
-        study = pmi.monte_carlo(truth, data_sets(100), estimator=partial(estimator, design), **QUIET)
-    rates = study.rates["rate"]
+        IndirectInference("y", simulator, *priors, observed=observed, covariance_draws=200, random_seed=1, **options)
+        study = pmi.monte_carlo(truth, data_sets(100), estimator=partial(estimator, intervals), **QUIET)
     table = study.table.loc["fit", ["truth", "bias", "rmse", "coverage", "failures"]]
-    table.insert(3, "rmse, printed", [row[1] for row in PARAMETERS.values()])
-    table["covers or warns"] = [rates[f"covers or warns {name}"] for name in table.index]
-    show(f"Design: {design}. {rates['warned']:.0%} of {study.replications} fits warn.", table)
+    table.insert(3, "rmse, published", [row[1] for row in PARAMETERS.values()])
+    for rate in ("warned", "covers or warns"):
+        table[rate] = [study.rates.loc[f"{rate} {name}", "rate"] for name in table.index]
+    show(f"Design: {design}, with {study.replications} data sets of {sample['days']} days", table)

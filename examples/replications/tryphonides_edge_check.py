@@ -1,6 +1,6 @@
 """NUTS beside a long Metropolis run, where surveys push the policy rule to the edge of determinacy.
 
-The model is that of Tryphonides (2016, chapter 4). The arguments are those of tryphonides_figures_4_1_to_4_7.py.
+The model is that of Tryphonides (2016, chapter 4). _policy_rule.py describes the arguments.
 """
 
 import time
@@ -16,7 +16,7 @@ import pymc_indirect as pmi
 DRAWS = {"nuts": 2000, "metropolis": 1500}
 """For each chain. Metropolis keeps one step in fifty."""
 
-model = build(SURVEYS)[0]
+model = build(SURVEYS)
 tables = {}
 for method, draws in DRAWS.items():
     began = time.perf_counter()

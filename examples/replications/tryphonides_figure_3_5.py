@@ -1,0 +1,5 @@
+"""Figure 3.5 of Tryphonides (2016): normal errors and a uniform regressor. See _wrong_base.py."""
+
+from _wrong_base import compare
+
+compare("N(0, 4)", "uniform")
