@@ -2,7 +2,7 @@
 
 The graphs around a simulator are a few dozen cheap nodes. Compiling them takes seconds, often longer than the
 whole fit, and PyTensor's own Python linker spends most of its time on per-node checks. Graphs with loops are
-worth compiling, and go to ``pytensor.function``.
+worth compiling, and go to PyTensor's compiler.
 
 The values are PyTensor's by construction. A graph gets its stabilising rewrites (``rewriting.py``), and each node
 runs either PyTensor's own code or a NumPy function that is compared with it at the first call (``numpy_ops.py``).
@@ -14,7 +14,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pytensor
 from pytensor import tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, vectorize_graph
@@ -23,6 +22,7 @@ from pytensor.scan.op import Scan
 
 from pymc_indirect._compat import IfElse
 from pymc_indirect._graph.batching import Unbatched, Vectorized, point_by_point
+from pymc_indirect._graph.compiling import Compiled
 from pymc_indirect._graph.editing import ops_behind, rebuild
 from pymc_indirect._graph.named_dims import lowered, plain, stand_in, with_dims_of
 from pymc_indirect._graph.program import Program
@@ -98,8 +98,7 @@ class Evaluator:
     def compiled(self) -> "Evaluator":
         """The same function through PyTensor's compiler."""
         other = copy.copy(self)
-        other._program = _compile(self._inputs, self._outputs)
-        other._program.trust_input = True
+        other._program = Compiled(self._inputs, self._outputs, trust_input=True)
         return other
 
 
@@ -121,9 +120,5 @@ def has_loops(outputs: Sequence[Tensor]) -> bool:
     return any(isinstance(getattr(op, "core_op", op), Scan | IfElse) for op in ops_behind(outputs))
 
 
-def _compile(inputs: list[Tensor], outputs: list[Tensor]) -> Any:
-    return pytensor.function(inputs, outputs, on_unused_input="ignore", accept_inplace=True)
-
-
 def _link(inputs: list[Tensor], outputs: list[Tensor]) -> Any:
-    return (_compile if has_loops(outputs) else Program)(inputs, outputs)
+    return (Compiled if has_loops(outputs) else Program)(inputs, outputs)

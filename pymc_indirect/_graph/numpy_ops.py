@@ -6,11 +6,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.scalar as ps
 from pytensor import tensor as pt
 from pytensor.graph import Apply
 from pytensor.graph.utils import MethodNotDefined
+from pytensor.scalar.loop import ScalarLoop
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
@@ -19,6 +19,7 @@ from pytensor.tensor.type import DenseTensorType
 from scipy import special
 
 from pymc_indirect._graph.agreement import agree
+from pymc_indirect._graph.compiling import Compiled
 from pymc_indirect.typing import Tensor
 
 _CHECKED_CORNER = 4
@@ -30,6 +31,8 @@ def node_function(node: Apply) -> Callable[..., Any]:
     op = node.op
     if isinstance(op, Blockwise) and not (op.gufunc_spec or getattr(op.core_op, "gufunc_spec", None)):
         return _looped(node)
+    if isinstance(op, Elemwise) and isinstance(op.scalar_op, ScalarLoop):
+        return _compiled(node)  # a series, as in the gradient of betainc, takes milliseconds an element in Python
     return _shortcut(node) or _own_code(node)
 
 
@@ -71,7 +74,7 @@ def _is_dense(variable: Tensor) -> bool:
 def _own_code(node: Apply) -> Callable[..., Any]:
     """The Op's ``perform``; or the compiled node, for an Op that has none."""
     is_dense = [_is_dense(variable) for variable in node.inputs]
-    compiled: list[Any] = []
+    compiled: list[Callable[..., Any]] = []
 
     def perform(*inputs: Any) -> Any:
         arrays = [np.asarray(x) if dense else x for x, dense in zip(inputs, is_dense, strict=True)]
@@ -84,16 +87,15 @@ def _own_code(node: Apply) -> Callable[..., Any]:
                 if isinstance(node.op, RandomVariable):
                     raise  # a distribution that cannot be drawn from
             compiled.append(_compiled(node))
-        results = compiled[0](*arrays)
-        return results[0] if len(results) == 1 else results
+        return compiled[0](*arrays)
 
     return perform
 
 
-def _compiled(node: Apply) -> Callable[..., list[Any]]:
+def _compiled(node: Apply) -> Callable[..., Any]:
     inputs = [variable.type() for variable in node.inputs]
     outputs = node.clone_with_new_inputs(inputs).outputs
-    return pytensor.function(inputs, outputs, on_unused_input="ignore", accept_inplace=True)
+    return Compiled(inputs, outputs if len(outputs) > 1 else outputs[0])
 
 
 def _looped(node: Apply) -> Callable[..., Any]:
@@ -125,14 +127,16 @@ def _elementwise(scalar: Any, node: Apply, dtype: str) -> Callable[..., Any] | N
         return lambda x, low, high: np.asarray(np.where(x < low, low, np.where(x > high, high, x)), dtype=dtype)
     if isinstance(scalar, ps.Identity):
         return np.asarray
+    if isinstance(scalar, ps.Add | ps.Mul) and len(node.inputs) > 2:
+        return partial(_fold, np.add if isinstance(scalar, ps.Add) else np.multiply, dtype)
+    if isinstance(scalar, ps.math.Softplus):
+        return partial(np.logaddexp, 0.0, dtype=dtype)
     in_double_precision = dtype == "float64" and any(v.dtype == dtype for v in node.inputs[:2])
     if dtype != "bool" and not in_double_precision:
         return None
     if isinstance(scalar, ps.Pow):
         # NumPy's quick paths for squares and roots need a scalar exponent.
         return lambda x, y: x ** np.ravel(y)[0] if np.size(y) == 1 and np.asarray(x).dtype == dtype else np.power(x, y)
-    if isinstance(scalar, ps.math.Softplus):
-        return partial(np.logaddexp, 0.0)
     if isinstance(scalar, ps.math.Log1mexp):
         return lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
     if isinstance(scalar, ps.math.TriGamma):
@@ -142,12 +146,10 @@ def _elementwise(scalar: Any, node: Apply, dtype: str) -> Callable[..., Any] | N
     path, arity, _ = scalar.nfunc_spec
     module, _, name = path.rpartition(".")
     function = getattr(importlib.import_module(module or "numpy"), name)
-    if len(node.inputs) == arity:
-        return function
+    return function if len(node.inputs) == arity else None
 
-    def fold(first: Any, *others: Any) -> Any:
-        for other in others:
-            first = function(first, other)
-        return first
 
-    return fold if isinstance(scalar, ps.Add | ps.Mul) else None
+def _fold(function: np.ufunc, dtype: str, first: Any, *others: Any) -> Any:
+    for other in others:
+        first = function(first, other, dtype=dtype)
+    return first

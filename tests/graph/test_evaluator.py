@@ -1,5 +1,7 @@
 """The uncompiled fast paths, against PyTensor's and PyMC's own."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -95,6 +97,9 @@ WITHOUT_A_UFUNC = {
     "negative power": lambda x: pt.exp(x) * x**-6,
     "clip": lambda x: pt.clip(x, 0.5, 1.5),
     "crossed clip": lambda x: pt.clip(x, 1.5, 0.5),
+    "indicators": lambda x: pt.exp(x) * (x > 0.1) * (x < 5),
+    "counts": lambda x: pt.exp(x) * ((x > 0.1).astype("int64") + (x > 1) + (x > 5)),
+    "softplus of integers": lambda x: pt.softplus(x.astype("int64")),
     "copy": lambda x: x.copy() + 1,
     "log1mexp": lambda x: pt.log1mexp(-x),
     "trigamma": lambda x: pt.grad(pt.psi(x).sum(), x),
@@ -110,3 +115,22 @@ def test_elementwise_ops_do_not_loop_in_python(name, monkeypatch):
     fast(values)  # the first call compares each shortcut with PyTensor's own code
     monkeypatch.setattr(pt.elemwise.Elemwise, "perform", None)
     np.testing.assert_allclose(fast(values)[0], expected, rtol=1e-12)
+
+
+def test_a_scalar_series_is_compiled(monkeypatch):
+    shape, values = pt.dvector("shape"), np.linspace(0.5, 4, 20)
+    fast = Evaluator([shape], [pt.grad(pt.gammainc(shape, 1.5).sum(), shape)])
+    monkeypatch.setattr(pytensor.scalar.loop.ScalarLoop, "perform", None)
+    by_differences = (special.gammainc(values + 1e-6, 1.5) - special.gammainc(values - 1e-6, 1.5)) / 2e-6
+    np.testing.assert_allclose(fast(values)[0], by_differences, rtol=1e-5)
+
+
+def test_threads_may_share_a_compiled_graph():
+    """Tilting evaluates the moments of its nodes on threads."""
+    x = pt.dvector("x")
+    steps = pytensor.scan(lambda last, x: pt.tanh(last) + x, None, [x], [x], n_steps=20, return_updates=False)
+    shared = Evaluator([x], [steps[-1]])
+    inputs = np.random.default_rng(0).standard_normal((200, 3000))
+    expected = [shared(row)[0] for row in inputs]
+    with ThreadPoolExecutor(4) as pool:
+        np.testing.assert_array_equal([result[0] for result in pool.map(shared, inputs)], expected)
