@@ -7,6 +7,7 @@ standard deviations are half-normal, since it does not state its units.
 
 import sys
 
+import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -75,8 +76,13 @@ def build(extra, *, looks_ahead=True):
     return model
 
 
-def estimate(model):
-    return pmi.sample(DRAWS, chains=2, model=model, **QUIET)
+def estimate(model, draws=DRAWS):
+    idata = pmi.sample(draws, chains=2, model=model, **QUIET)
+    table = az.summary(idata, round_to=4)
+    print(
+        f"R-hat is at most {table['r_hat'].max():.3f}, and effective sizes are at least {table['ess_bulk'].min():.0f}."
+    )
+    return idata
 
 
 def table_of(group):
@@ -96,7 +102,8 @@ def plot_draws(tables):
     save(figure)
 
 
-def compare(label, *names):
+def compare(label, *names, draws=DRAWS):
     """The posterior from the three series, beside that with the named indicators too."""
-    extras = {"three series": {}, label: {name: (PROXIES | SURVEYS)[name] for name in names}}
-    plot_draws({key: table_of(estimate(build(extra)).posterior) for key, extra in extras.items()})
+    extra = {name: (PROXIES | SURVEYS)[name] for name in names}
+    results = {"three series": estimate(build({})), label: estimate(build(extra), draws)}
+    plot_draws({key: table_of(idata.posterior) for key, idata in results.items()})

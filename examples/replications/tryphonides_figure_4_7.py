@@ -5,4 +5,4 @@ The source also has a purchasing managers' index, and forecasts of the deflator.
 
 from _policy_rule import PROXIES, SURVEYS, compare
 
-compare("with all", *PROXIES, *SURVEYS)
+compare("with all", *PROXIES, *SURVEYS, draws=3000)

@@ -171,3 +171,18 @@ def test_a_failed_auxiliary_is_named(auxiliary, message):
 def test_plain_statistics_have_no_score():
     with pytest.raises(InputError, match="needs an auxiliary with a score"):
         normal_model(form="score")
+
+
+@pytest.mark.filterwarnings("ignore::pymc_indirect.errors.IndirectWarning")
+def test_a_refit_does_not_stay_where_the_model_degenerates():
+    """From the first data set's estimate, a descent on the second ends at a volatility of zero."""
+    first, second = (VOLATILITY.simulate(-7.05, 0.98, 0.0614, random_seed=seed) for seed in (49, 50))
+    with pm.Model():
+        params = pm.Uniform("level", -9, -5.5), pm.Uniform("persistence", 0.5, 1), pm.Uniform("volatility", 0, 0.8)
+        options = {"auxiliary": aux.GARCH(), "form": "score", "covariance_draws": 100, "random_seed": 549}
+        block = IndirectInference("y", VOLATILITY, *params, observed=first, **options)
+        block.reseed(550)
+        block.update(observed=second)
+        result = pmi.fit()
+    assert result.criterion < 1e-6
+    assert result.params["persistence"] == pytest.approx(0.961, abs=0.002)

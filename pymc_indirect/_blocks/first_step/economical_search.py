@@ -37,21 +37,15 @@ def with_second_opinion(search: Search, optimum: Optimum) -> tuple[Search, Optim
 
     Under a diffuse prior, the few starts of an economical search may all lie where the model degenerates.
     """
-    if not isinstance(search, EconomicalSearch) or search.budgeted or search.jagged or _is_credible(search, optimum):
+    if not isinstance(search, EconomicalSearch) or search.budgeted or search.jagged or search.is_credible(optimum):
         return search, optimum
     thorough = Search(search.block, search.space)
     thorough.evaluate_starts()
     second = thorough.solve()
-    if not _is_credible(thorough, second):
+    if not thorough.is_credible(second):
         return search, optimum
     search.survey.keep_as_first_step(np.vstack([thorough.starts, second.x]))
     return thorough, second
-
-
-def _is_credible(search: Search, optimum: Optimum) -> bool:
-    """It identifies the parameters, and matches the statistics if there are none to spare."""
-    is_unmatched = search.size <= search.space.size and np.linalg.norm(optimum.standardized) > 1
-    return search.identifies(optimum) and not is_unmatched
 
 
 class EconomicalSearch(Search):

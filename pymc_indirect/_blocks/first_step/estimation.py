@@ -106,14 +106,18 @@ def _warm_start(block: Quadratic, space: Space) -> bool:
     optimum = search.descend_jagged(starts[0]) if before.jagged else search.descend(starts[0])
     if optimum is None:
         return False
-    reached_optimum = (optimum.converged or search.jagged) and search.identifies(optimum)
-    if not reached_optimum and not _at_bound(space, optimum):
+    has_ended = optimum.converged or search.jagged or _at_bound(space, optimum)
+    # A descent can also get stuck where the model degenerates, as at a variance of zero.
+    if not has_ended or not search.is_credible(optimum):
         return False
 
     sd = search.sd
     difference_steps.tune(search, optimum)
     weights, sigma = search.weights_and_covariance(optimum)
     j_statistic, df = _j_statistic(space, optimum, sd, sigma)
+    # Correlated statistics can miss jointly, though each is close.
+    if search.size <= space.size and j_statistic > 1:
+        return False
     # A model that the global search could not fit either is held to that misfit, plus sampling noise.
     if df and np.sqrt(j_statistic) > np.sqrt(max(before.j_statistic - df, 0)) + np.sqrt(chdtri(df, _WARM_START_LEVEL)):
         return False

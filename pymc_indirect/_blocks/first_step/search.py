@@ -54,6 +54,9 @@ _JAGGED_WEIGHT_ITERATIONS = 8
 _ITERATED_TOLERANCE = 1e-6
 _JAGGED_ITERATED_TOLERANCE = 0.3
 
+_NEGLIGIBLE_EFFECT = 0.01
+"""Of a parameter on the statistics, in standard errors over its prior's spread."""
+
 _ROUGH_RANK_TOLERANCE = 1e-4
 """The search's Jacobian is from forward differences, which are less precise than the central ones of a fit."""
 
@@ -268,6 +271,14 @@ class Search:
         return weights_from_covariance(
             shrink(sigma) if shrink else sigma, block.weighting, block.statistics, block.label
         )
+
+    def is_credible(self, optimum: Optimum) -> bool:
+        """Every parameter has an effect of its own there, and the statistics are matched if none is to spare."""
+        in_graph = self.space.reaching([self.block.tensor("discrepancy")])
+        effects = np.linalg.norm(optimum.jacobian, axis=0) * self.space.box.scale
+        if not self.identifies(optimum) or (effects[in_graph] < _NEGLIGIBLE_EFFECT).any():
+            return False
+        return bool(self.size > self.space.size or np.linalg.norm(optimum.standardized) <= 1)
 
     def identifies(self, optimum: Optimum) -> bool:
         """The rank condition, for the coordinates on which g depends."""
