@@ -50,7 +50,8 @@ def in_the_papers_terms(fit):
 def estimator(data, seed):
     fit = pmi.fit(starts=1)
     (auxiliary,) = fit.auxiliary
-    return {"fit": in_the_papers_terms(fit) if fit.converged else fit, "indefinite": not auxiliary.concave}
+    events = {"indefinite": not auxiliary.concave, "warned": bool(fit.notes)}
+    return {"fit": in_the_papers_terms(fit) if fit.converged else fit, **events}
 
 
 def error_table(design, published):

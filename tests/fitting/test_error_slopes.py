@@ -15,8 +15,8 @@ from pymc_indirect.errors import CoverageWarning
 from pymc_indirect.likelihoods import IndirectInference, MinimumDistance
 
 
-def degrees_of_freedom(slope):
-    return ErrorSlopes(by_axis=np.array([[slope]]), own=np.zeros(1)).df[0]
+def degrees_of_freedom(slope, *, own=False):
+    return ErrorSlopes(by_axis=np.array([[slope]]), own=np.array([slope if own else 0.0])).df[0]
 
 
 def calibrated(model):
@@ -30,6 +30,15 @@ def test_t_quantiles_allow_for_a_lognormal_standard_error(slope):
     assert missed == pytest.approx(0.05, abs=0.008)
 
 
+@pytest.mark.parametrize(("slope", "tolerance"), [(0.1, 0.001), (0.25, 0.005), (0.4, 0.012), (0.8, 0.015)])
+def test_t_quantiles_allow_for_a_lognormal_estimate(slope, tolerance):
+    """The estimate is exp(slope Z), the truth one, and the standard error ``slope`` times the estimate."""
+    margin = slope * stats.t.ppf(0.975, degrees_of_freedom(slope, own=True))
+    too_low = stats.norm.cdf(-np.log1p(margin) / slope)
+    too_high = stats.norm.sf(-np.log1p(-margin) / slope) if margin < 1 else 0.0
+    assert too_low + too_high == pytest.approx(0.05, abs=tolerance)
+
+
 def known_in_logs(error):
     """The standard error of b is ``error`` times b, so a move by one of them changes its log by ``error``."""
     with pm.Model() as model:
@@ -39,18 +48,21 @@ def known_in_logs(error):
 
 
 def test_the_change_in_the_jacobian():
-    assert calibrated(known_in_logs(0.1)).calibration.loc["b", "df"] == pytest.approx(degrees_of_freedom(0.1), rel=0.15)
+    df = calibrated(known_in_logs(0.1)).calibration.loc["b", "df"]
+    assert df == pytest.approx(degrees_of_freedom(0.1, own=True), rel=0.15)
 
 
 def test_the_default_warns_of_a_curved_model():
-    assert not pmi.fit(model=known_in_logs(0.2)).notes
+    assert not pmi.fit(model=known_in_logs(0.4)).notes
     with pytest.warns(CoverageWarning, match="themselves uncertain"):
-        pmi.fit(model=known_in_logs(0.45))
+        pmi.fit(model=known_in_logs(0.9))
 
 
 def test_an_error_that_changes_too_fast_for_t_quantiles_is_warned_of():
+    with pm.Model() as model:
+        MinimumDistance("m", [pm.math.exp(pm.Uniform("b", -1, 5))], observed=[1.0], covariance=[1.3**2], nobs=100)
     with pytest.warns(CoverageWarning, match="changes severalfold"):
-        calibrated(known_in_logs(1.2))
+        calibrated(model)
 
 
 def test_a_change_in_sigma_that_only_undoes_the_jacobians_costs_nothing():

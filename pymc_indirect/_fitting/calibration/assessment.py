@@ -16,7 +16,7 @@ from pymc_indirect._fitting.calibration.simulated import SimulatedSample
 _REJECTED = 0.01
 """At this level of the J test, the default check pays for the whole calibration."""
 
-_CURVED = 0.4
+_CURVED = 0.8
 """The same holds for the errors' slopes if curvature moves an end of an interval by this many standard errors."""
 
 

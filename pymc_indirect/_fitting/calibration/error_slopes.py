@@ -27,6 +27,10 @@ _DF_TIMES_VARIANCE = (NORMAL_95**2 + 1) / (NORMAL_95**2 - 1) / 2
 a t distribution with this many degrees of freedom over v. Satterthwaite's 1 / 2v is for one that is unbiased in square,
 and so usually too small."""
 
+_OWN_WEIGHT = (NORMAL_95**4 / 4 - 2 * NORMAL_95**2 / 3) / (NORMAL_95**2 - 1)
+"""A standard error that moves with its own estimate adds misses on one side and removes them on the other. If the
+estimate is normal on some other scale, that part of v does this share, 0.4, of the harm of an independent one."""
+
 
 @dataclass(frozen=True)
 class ErrorSlopes:
@@ -40,12 +44,13 @@ class ErrorSlopes:
     @property
     def df(self) -> Array:
         """Those of the t quantiles that allow for the noise in the standard errors."""
-        return _DF_TIMES_VARIANCE / np.maximum((self.by_axis**2).sum(axis=1), _DF_TIMES_VARIANCE / NORMAL_DF)
+        variance = (self.by_axis**2).sum(axis=1) - (1 - _OWN_WEIGHT) * self.own**2
+        return _DF_TIMES_VARIANCE / np.maximum(variance, _DF_TIMES_VARIANCE / NORMAL_DF)
 
     @property
     def lopsided(self) -> Array:
         """Marks standard errors that change with their own coordinate by more than t quantiles can allow for."""
-        return self.own**2 > _DF_TIMES_VARIANCE / LEAST_DF
+        return _OWN_WEIGHT * self.own**2 > _DF_TIMES_VARIANCE / LEAST_DF
 
 
 def error_slopes(near: Neighbourhood, positions: Sequence[int], *, with_jacobian: bool) -> ErrorSlopes:
