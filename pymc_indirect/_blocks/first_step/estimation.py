@@ -116,7 +116,7 @@ def _warm_start(block: Quadratic, space: Space) -> bool:
     weights, sigma = search.weights_and_covariance(optimum)
     j_statistic, df = _j_statistic(space, optimum, sd, sigma)
     # Correlated statistics can miss jointly, though each is close.
-    if search.size <= space.size and j_statistic > 1:
+    if search.is_unmatched(j_statistic):
         return False
     # A model that the global search could not fit either is held to that misfit, plus sampling noise.
     if df and np.sqrt(j_statistic) > np.sqrt(max(before.j_statistic - df, 0)) + np.sqrt(chdtri(df, _WARM_START_LEVEL)):

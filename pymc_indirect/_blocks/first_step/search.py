@@ -278,7 +278,11 @@ class Search:
         effects = np.linalg.norm(optimum.jacobian, axis=0) * self.space.box.scale
         if not self.identifies(optimum) or (effects[in_graph] < _NEGLIGIBLE_EFFECT).any():
             return False
-        return bool(self.size > self.space.size or np.linalg.norm(optimum.standardized) <= 1)
+        return not self.is_unmatched(float(optimum.standardized @ optimum.standardized))
+
+    def is_unmatched(self, squared_distance: float) -> bool:
+        """Whether statistics of which none is to spare still miss by more than a standard error."""
+        return self.size <= self.space.size and squared_distance > 1
 
     def identifies(self, optimum: Optimum) -> bool:
         """The rank condition, for the coordinates on which g depends."""

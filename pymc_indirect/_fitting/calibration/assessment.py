@@ -75,6 +75,8 @@ class Assessment:
     @cached_property
     def error_slopes(self) -> ErrorSlopes:
         """Moments by observation need none, since their jackknife measures the noise in their variance."""
+        if not self.others:
+            return ErrorSlopes(by_axis=np.zeros(self.near.axes.shape), own=np.zeros(len(self.near.errors)))
         positions = [other.position for other in self.others]
         return error_slopes(self.near, positions, with_jacobian=self._jacobian_matters)
 
@@ -91,18 +93,19 @@ class Assessment:
         return bool((np.abs(shifts) > _CURVED * near.errors).any())
 
     @cached_property
-    def _jackknife_succeeds(self) -> bool:
+    def jackknifed(self) -> Contribution | None:
+        """The calibrated bias and covariance. None if some replicate has no estimate."""
         try:
             with np.errstate(all="ignore"):
                 calibrated, _ = self._contributions
         except np.linalg.LinAlgError:
-            return False
-        return bool(np.isfinite(calibrated.covariance).all() and np.isfinite(calibrated.bias).all())
+            return None
+        return calibrated if np.isfinite(calibrated.covariance).all() and np.isfinite(calibrated.bias).all() else None
 
     @cached_property
     def calibrated(self) -> Contribution | None:
-        """None if some replicate has no estimate."""
-        return self._contributions[0].with_noise(self.error_slopes.df) if self._jackknife_succeeds else None
+        """The same, with degrees of freedom that allow for the ``error_slopes``, which cost evaluations."""
+        return None if self.jackknifed is None else self.jackknifed.with_noise(self.error_slopes.df)
 
     def expected(self) -> Contribution:
         """The best guess at the estimate's error. It goes to the cost of each part only where that may matter."""
@@ -117,7 +120,7 @@ class Assessment:
             or any(sample.needs_jackknife for sample in self.samples)
             or any(other.seems_noisier(response) for other, response in zip(self.others, responses, strict=True))
         )
-        if suspect and self._jackknife_succeeds:
+        if suspect and self.jackknifed is not None:
             return self._contributions[1]
         rest = near.covariance - sum(sample.asymptotic for sample in self.samples)
         return total([Contribution.known(rest), *(sample.linear for sample in self.samples)])

@@ -86,7 +86,7 @@ def _keeping_gaps(matrix: Array, asymptotic: pd.DataFrame) -> pd.DataFrame:
 def _data_covariance(unpenalized: Neighbourhood, result: Fit) -> pd.DataFrame:
     """A penalty's covariance from the data alone, widened as much as calibration widens the unpenalised errors."""
     assert result.penalty is not None
-    found = Assessment(unpenalized, normal=True).calibrated if unpenalized.axes.size else None
+    found = Assessment(unpenalized, normal=True).jackknifed if unpenalized.axes.size else None
     if found is None:
         return result.penalty.data_cov
     jacobian = DeltaMethod(unpenalized.problem.space, unpenalized.local.x).jacobian
