@@ -17,12 +17,13 @@ import pandas as pd
 import pymc as pm
 
 import pymc_indirect as pmi
-from pymc_indirect.likelihoods import GMM, IndirectInference
+from pymc_indirect.likelihoods import GMM, IndirectInference, SimulatedMoments
 
 PANEL = pd.MultiIndex.from_product([range(12), range(5)], names=["unit", "time"]).delete([3, 17])
 SERIES = np.arange(80) ** 2 % 17 / 4 - 1  # exact on every machine, as a checksum needs
 TABLE_CHUNKS = 4
 STUDY_CHUNKS = 6
+BLOCK_BUDGET = 60
 
 
 def public_objects():
@@ -101,6 +102,26 @@ def make_study(checkpoint=None):
     return pmi.monte_carlo({"mu": 1.0, "sigma": 2.0}, STUDY_CHUNKS, model=make_model(), **options)
 
 
+def decay(size, speed):
+    return size * (1 - np.exp(-speed * np.array([0.2, 0.4, 0.7, 1.0])))
+
+
+def make_costly_block(checkpoint=None, fn=decay, budget=BLOCK_BUDGET):
+    with pm.Model():
+        params = pm.Uniform("size", 0.1, 4), pm.Uniform("speed", 0.05, 4)
+        options = {"observed": [0.2, 0.31, 0.52, 0.62], "covariance": np.full(4, 0.025**2)}
+        return SimulatedMoments("m", fn, *params, budget=budget, checkpoint=checkpoint, **options)
+
+
+def make_simulated_block(checkpoint=None):
+    """Its checkpoint also holds the replications behind a simulated covariance."""
+    with pm.Model():
+        params = pm.Uniform("mu", -5, 5), pm.Uniform("sigma", 0.1, 5)
+        simulator = pmi.Simulator(location_scale, shocks=len(SERIES))
+        options = {"auxiliary": pmi.auxiliary.Moments(2), "observed": SERIES, "covariance_draws": 50, "random_seed": 1}
+        return IndirectInference("y", simulator, *params, checkpoint=checkpoint, **options)
+
+
 def drop_second_half(checkpoint):
     chunks = sorted(checkpoint.glob("chunk-*.npz"))
     for path in chunks[len(chunks) // 2 :]:
@@ -121,7 +142,11 @@ def pin(folder):
     study = make_study(folder / "study-checkpoint")
     drop_second_half(folder / "table-checkpoint")
     drop_second_half(folder / "study-checkpoint")
+    costly = make_costly_block(folder / "block-checkpoint")
+    simulated = make_simulated_block(folder / "simulator-checkpoint")
     results = {
+        "block estimate": pmi.fit(model=costly.model).params.tolist(),
+        "simulator estimate": pmi.fit(model=simulated.model).params.tolist(),
         "table estimate": table.estimate([0.2, 0.8]).tolist(),
         "study": study.results.to_numpy().tolist(),
     }

@@ -18,6 +18,8 @@ RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.
 
 STORED_DRAWS = [*sorted(Path(__file__).parent.glob("*/draws-*.nc")), REFERENCE / "draws-v2.nc"]
 
+STORED_BLOCKS = sorted(path.parent for path in Path(__file__).parent.glob("*/*/evaluations.txt"))
+
 VARIADIC = ("VAR_POSITIONAL", "VAR_KEYWORD")
 
 
@@ -100,6 +102,26 @@ def test_a_half_finished_study_resumes(release, tmp_path, caplog):
     study = pinning.make_study(shutil.copytree(release / "study-checkpoint", tmp_path / "run"))
     assert "Resuming: 3 of 6" in caplog.text
     np.testing.assert_allclose(study.results, stored_results(release)["study"], rtol=1e-5)
+
+
+def stored_evaluations(folder):
+    lines = (folder / "evaluations.txt").read_text().splitlines()
+    records = [json.loads(line.split("\t")[0]) for line in lines]
+    return [record for record in records if record["kind"] == "evaluation"]
+
+
+@pytest.mark.parametrize("stored", STORED_BLOCKS, ids=lambda path: f"{path.parent.name}/{path.name}")
+def test_a_blocks_checkpoint_opens_whole(stored, tmp_path):
+    kind = stored.name.removesuffix("-checkpoint")
+    make = {"block": pinning.make_costly_block, "simulator": pinning.make_simulated_block}[kind]
+    block = make(shutil.copytree(stored, tmp_path / "run"))
+    result = pmi.fit(model=block.model)
+    np.testing.assert_allclose(result.params, stored_results(stored.parent)[f"{kind} estimate"], atol=2e-3)
+
+    known = {tuple(row) for row in block.evaluations.iloc[:, :2].to_numpy()}
+    before = stored_evaluations(stored)
+    assert {tuple(record["parameters"]) for record in before} <= known
+    assert stored_evaluations(tmp_path / "run")[: len(before)] == before
 
 
 @pytest.mark.parametrize("path", STORED_DRAWS, ids=lambda path: f"{path.parent.name}/{path.name}")
