@@ -12,8 +12,8 @@ from pytensor import tensor as pt
 from pymc_indirect import checks
 from pymc_indirect.covariance import Estimator
 from pymc_indirect.data import as_pandas, order_of_names
-from pymc_indirect.errors import InputError
-from pymc_indirect.ops import as_parameter, call_user, trial_values
+from pymc_indirect.errors import BudgetError, InputError
+from pymc_indirect.ops import History, as_parameter, call_user, trial_values
 from pymc_indirect.typing import Array, Model, Tensor
 
 from ._limits import ROWS_SHOWN, TRIALS
@@ -149,6 +149,7 @@ class MomentFunction:
         parameter_names: list[str],
         names: Sequence[str] | None,
         label: str,
+        history: History | None = None,
     ) -> None:
         self.fn = fn
         self.versions = [Version(observed)]
@@ -160,6 +161,7 @@ class MomentFunction:
         self.keys: list[Any] | None = None
         """The labels of the moments, in the order in which they are used."""
         self._names = names
+        self._history = history
 
     def split(self, inputs: Sequence[Any]) -> tuple[Observed, list[Any], Sequence[Any]]:
         """The data's form, their parts as tables, and the parameters."""
@@ -170,6 +172,14 @@ class MomentFunction:
         return self.fn(observed.assemble(tables, plain=self.plain), *[np.array(param)[()] for param in params])
 
     def guarded(self, function: Callable[[], Any], params: Sequence[Any]) -> Any:
+        """A call for the rows themselves. The history sees only their mean, so it is counted here."""
+        if self._history is not None and self._history.budget is not None:
+            if not self._history.room:
+                raise BudgetError(
+                    f"{self.label}: its budget of {self._history.budget} calls is used up. Raise it with "
+                    "block.update(budget=...); nothing is lost."
+                )
+            self._history.charge(1)
         return call_user(function, self.label, self.parameter_names, params)
 
     def __call__(self, inputs: Sequence[Any]) -> Array:

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from pytensor import tensor as pt
 
-from pymc_indirect import QuadraticBlock, checks
+from pymc_indirect import SimulatedBlock, checks
 from pymc_indirect.covariance import HAC, Bootstrap, Estimator, resolve
 from pymc_indirect.errors import InputError, SingularCovarianceError, UserFunctionError
 from pymc_indirect.ops import (
+    History,
     as_parameter,
     black_box,
     call_user,
@@ -20,7 +21,7 @@ from pymc_indirect.ops import (
     long_run_covariance,
     trial_values,
 )
-from pymc_indirect.typing import Array, Covariance, Parameter, Values, Weights
+from pymc_indirect.typing import Array, Covariance, Parameter, PathLike, Values, Weights
 
 from ._limits import TRIALS
 from ._moments import (
@@ -38,11 +39,8 @@ from ._moments import (
 from ._observed import Observed
 from ._rows import DEFAULT_COVARIANCE, data_columns, graph_arrays, label_rows, warn_if_sorted
 
-_ROUNDING = 1e-10
-"""Two calls of a moment function must agree to this relative tolerance."""
 
-
-class GMM(QuadraticBlock):
+class GMM(SimulatedBlock):
     """The generalised method of moments (Hansen, 1982): the block whose g is the mean of per-observation moments.
 
     Parameters
@@ -70,6 +68,13 @@ class GMM(QuadraticBlock):
     sample
         A name for the sample that the rows come from. Blocks with the same name are paired row by row, and blocks with
         different names are independent. Without names, blocks with equally many rows are paired.
+    budget
+        The most calls that the block will ever make of a NumPy function. Results then rest on an emulator. For k
+        parameters, a fit needs about 25 (k + 1), and draws about 100 (k + 1).
+    checkpoint
+        A folder that keeps the mean of each call's moments as it finishes. The same script then resumes from it.
+    timeout
+        Seconds after which a call of the search or a sampler is ended, and counts as a failure.
 
     Examples
     --------
@@ -94,6 +99,9 @@ class GMM(QuadraticBlock):
         names: Sequence[str] | None = None,
         first_weights: Weights | None = None,
         sample: str | None = None,
+        budget: int | None = None,
+        checkpoint: PathLike | None = None,
+        timeout: float | None = None,
     ) -> None:
         super().__init__(name)
         label = self.label
@@ -104,6 +112,7 @@ class GMM(QuadraticBlock):
         self._inputs = ["rows"]
         self._sigma_source: Any = None
         self._versions = [Version(Observed(None, label))]
+        self._history = History(label, [moments], budget=budget, checkpoint=checkpoint, timeout=timeout)
         function = None
         if callable(moments) and not is_tensor(moments):
             function, moments = self._bind(moments, params, observed, names)
@@ -112,9 +121,14 @@ class GMM(QuadraticBlock):
 
         keys = None
         if self._function is None:
+            if self._history.guarded:
+                raise InputError(
+                    f"{label}: budget, checkpoint and timeout are for moments that a NumPy function computes, and "
+                    "these are a PyTensor graph. Leave them out."
+                )
             keys, rows = as_tensor(moments, label, names)
             self.track("rows", rows)
-        count, size = self._first_finite(twice=True).shape
+        count, size = self._first_finite().shape
         names = moment_names(names, self._function.keys if self._function else keys, size, label)
 
         self._sigma_source = resolve(self.unshrunken(covariance, count), label)
@@ -132,7 +146,7 @@ class GMM(QuadraticBlock):
         if function is not None:
             self._label_rows(function)
 
-        mean, sigma = self._graph(size)
+        mean, sigma = self._graph(count, size)
         try:
             self.complete(
                 mean,
@@ -157,7 +171,7 @@ class GMM(QuadraticBlock):
         tensors = [self.track(f"param {i}", as_parameter(param, label)) for i, param in enumerate(params)]
         form = Observed(observed, f"{label}: observed")
         parameter_names = [tensor.name or f"params[{i}]" for i, tensor in enumerate(tensors)]
-        function = MomentFunction(fn, form, parameter_names, names, label)
+        function = MomentFunction(fn, form, parameter_names, names, label, self._history)
         self._versions = function.versions
         self._data_keys = [f"data {i}" for i in range(function.data_count)]
         for key, part in zip(self._data_keys, form.release(), strict=True):
@@ -220,7 +234,7 @@ class GMM(QuadraticBlock):
         if not self._version.dated:
             warn_if_sorted(self.contributions_at(values), self.row_data(), self._sigma_source, self.label)
 
-    def _graph(self, size: int) -> tuple[Any, Any]:
+    def _graph(self, count: int, size: int) -> tuple[Any, Any]:
         """g, and under continuous updating Sigma."""
         # Each row's share of the mean: 1 / n, except in a bootstrap.
         shares = self.state("shares", np.empty(0))
@@ -237,7 +251,9 @@ class GMM(QuadraticBlock):
         split = 1 + self._function.data_count
         reduce = Reduction(self._function, self._continuous)
         shape = (1 + size, size) if self._continuous else (size,)
-        both = black_box(reduce, inputs[split:], shape=shape, data=[shares, setting, *inputs[:split]], label=self.label)
+        self.set("shares", np.full(count, 1 / count))  # the history tries the function at once
+        data = [shares, setting, *inputs[:split]]
+        both = black_box(reduce, inputs[split:], shape=shape, data=data, label=self.label, history=self._history)
         return (both[0], both[1:]) if self._continuous else (both, None)
 
     def _rows(self, inputs: Sequence[Any]) -> Array:
@@ -246,22 +262,13 @@ class GMM(QuadraticBlock):
             return np.asarray(inputs[0], np.float64)
         return function.guarded(lambda: function(inputs), inputs[1 + function.data_count :])
 
-    def _first_finite(self, *, twice: bool = False) -> Array:
-        def tables() -> Iterator[Array]:
-            for inputs in self._trials(self._inputs):
-                table = self._rows(inputs)
-                if twice and not np.allclose(table, self._rows(inputs), rtol=_ROUNDING, atol=0, equal_nan=True):
-                    raise InputError(
-                        f"{self.label}: the moment function gave different results in two calls with the same "
-                        "arguments. Draw any random numbers once, and pass them in observed."
-                    )
-                yield table
-
+    def _first_finite(self) -> Array:
+        tables = map(self._rows, self._trials(self._inputs))
         if not self._function or not self._function.data_count:
-            return first_finite(tables(), self.label)
+            return first_finite(tables, self.label)
         form, keys = self._version.observed, self._data_keys
         return first_finite(
-            tables(), self.label, self.get(keys[0]), lambda: form.flaws([self.get(key) for key in keys], gaps=True)
+            tables, self.label, self.get(keys[0]), lambda: form.flaws([self.get(key) for key in keys], gaps=True)
         )
 
     def prepare(self) -> None:
@@ -296,8 +303,15 @@ class GMM(QuadraticBlock):
                 return long_run(rows, self._version.estimator, float(self.get("bandwidth")))
             return self._version.estimator.estimate(rows)
 
-    def update(self, *, observed: Any = None, weights: Weights | None = None, scale: float | None = None) -> Self:
-        """Change a moment function's data, with their labels; the weights; or the scale. Nothing is recompiled.
+    def update(
+        self,
+        *,
+        observed: Any = None,
+        weights: Weights | None = None,
+        scale: float | None = None,
+        budget: int | None = None,
+    ) -> Self:
+        """Change a moment function's data and their labels, the weights, the scale or the budget, without compiling.
 
         Parameters
         ----------
@@ -307,12 +321,15 @@ class GMM(QuadraticBlock):
             The weighting matrix W, or a name for it such as ``"optimal"``, ``"diagonal"`` or ``"identity"``.
         scale
             The factor mu on the criterion. A larger one sharpens the draws, and leaves the estimate alone.
+        budget
+            The most calls that the block will ever make, counting those so far.
 
         Returns
         -------
         GMM
             The block itself.
         """
+        self.set_budget(budget)
         if observed is None:
             return super().update(weights=weights, scale=scale)
         if self._function is None:

@@ -7,7 +7,7 @@ of t is then a standard error, so tolerances and step sizes do not depend on the
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -24,9 +24,8 @@ from pymc_indirect._graph.rewriting import simplified, stabilized
 from pymc_indirect._graph.space import PointFunction, Space
 from pymc_indirect._graph.state import cached
 from pymc_indirect._messages import describe_point
-from pymc_indirect._numerics import differences, linalg
+from pymc_indirect._numerics import linalg
 from pymc_indirect._numerics.differences import Batched
-from pymc_indirect._numerics.jagged import is_jagged
 from pymc_indirect._numerics.optimize.objective import Objective
 from pymc_indirect._runtime.evaluations import Batches, Counts
 from pymc_indirect._runtime.progress import Report, report_nothing
@@ -44,9 +43,6 @@ SEARCH_EVALUATIONS = 100
 """About what a global search takes for each coordinate."""
 
 _BATCHED_SHARE = 0.2
-
-_WELL_DETERMINED = 3
-"""A Jacobian gives a coordinate's unit step if the prior's spread moves t by more than this."""
 
 
 @dataclass(frozen=True)
@@ -208,13 +204,17 @@ class Criterion:
         return self.sharing("search", int(_BATCHED_SHARE * SEARCH_EVALUATIONS * self.space.size))
 
     def objective(self, jagged: bool = False) -> Objective:
+        return replace(self._objective, jagged=True) if jagged else self._objective
+
+    @cached_property
+    def _objective(self) -> Objective:
         return Objective(
             self.standardized,
             self.root,
             self.space.box,
             rest=self.rest,
             exact_jacobian=self.exact_jacobian(),
-            jagged=jagged,
+            seen=self.space.reaching([term.block.tensor("discrepancy") for term in self.terms]),
         )
 
     def exact_jacobian(self) -> Callable[[Array], Array] | None:
@@ -244,19 +244,6 @@ class Criterion:
         t = self.standardized(x[None])[0] if t is None else t
         spans = zip(self.terms, self.slices, strict=True)
         return float(sum(np.sum((self.root[span, span] @ t[span]) ** 2) / term.scale for term, span in spans))
-
-    def unit_steps(self, x: Array, t: Array, jacobian: Array | None = None) -> Array:
-        """The change in each coordinate that moves the statistics by about a standard error."""
-        box = self.space.box
-        if jacobian is not None:
-            norms = np.linalg.norm(jacobian, axis=0)
-            if (norms * box.scale > _WELL_DETERMINED).all():
-                return np.minimum(1 / norms, np.maximum(*box.room(x)))
-        return differences.unit_steps(self.standardized, x, t, box)
-
-    def is_jagged(self, x: Array) -> bool:
-        t = self.standardized(x[None])[0]
-        return is_jagged(self.standardized, x, self.unit_steps(x, t), self.space.box)
 
 
 def covariance_at(block: Quadratic, space: Space, x: Array, *, rough: bool = False) -> Array:

@@ -30,8 +30,11 @@ def evaluation_table(block: Quadratic) -> pd.DataFrame:
     values = np.reshape([row.value for row in rows], (-1, int(np.prod(node.op.shape))))
     criterion = np.full(len(rows), np.nan)
     names = [f"result[{i}]" for i in range(values.shape[1])]
+    is_discrepancy = node.outputs[0] in (discrepancy := block.tensor("discrepancy"), *discrepancy.owner.inputs[:1])
+    g = values if is_discrepancy and not block.has("implied") and values.shape[1] == len(block.statistics) else None
     if block.has("implied") and block.has("observed") and block.tensor("implied").owner is node:
         g = block.get("observed") - values
+    if g is not None:
         with np.errstate(over="ignore", invalid="ignore"):  # far from the data, the statistics may be huge
             criterion = block.nobs * ((g @ block.get("weights")) * g).sum(axis=1)
         names = block.statistics

@@ -9,7 +9,6 @@ from scipy.special import chdtri
 from pymc_indirect._blocks.base import values_at_point
 from pymc_indirect._blocks.criterion import Criterion, rest_of_model
 from pymc_indirect._blocks.quadratic import QuadraticBlock
-from pymc_indirect._blocks.survey.allowance import FIT_UNITS, JAGGED_FIT_UNITS
 from pymc_indirect._blocks.survey.recorded import is_budgeted
 from pymc_indirect._fitting import reporting
 from pymc_indirect._fitting.calibration.fits import with_intervals
@@ -18,8 +17,9 @@ from pymc_indirect._fitting.penalty_analysis import analyse_penalty
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._fitting.reporting import DeltaMethod, Note
 from pymc_indirect._fitting.results import ChiSquareTest, Fit, overidentification_test
+from pymc_indirect._fitting.search_notes import search_details, search_notes
 from pymc_indirect._numerics import linalg
-from pymc_indirect._numerics.optimize.objective import Optimum
+from pymc_indirect._numerics.optimize.estimate import Estimate
 from pymc_indirect._runtime.evaluations import Counts
 from pymc_indirect._typing import Array, Intervals
 from pymc_indirect.auxiliary.estimated import AuxiliaryFit
@@ -34,21 +34,21 @@ _UNSOLVED_LEVEL = 1e-3
 def build_fit(
     problem: Problem,
     criterion: Criterion,
-    optima: list[Optimum],
+    estimate: Estimate,
     *,
     priors: bool,
     local: Linearization | None = None,
     intervals: Intervals | None = None,
 ) -> tuple[Fit, list[Note]]:
-    """The fit at the first of ``optima``. ``local`` is the linearisation there, if it is known.
+    """The fit at an estimate. ``local`` is the linearisation there, if it is known.
 
     With None for ``intervals`` they are asymptotic, and not checked.
     """
-    space, best = problem.space, optima[0]
-    local = local or linearize(problem, criterion, best.x, optimum=best)
+    space, best = problem.space, estimate.optimum
+    local = local or linearize(problem, criterion, estimate)
     prior_terms = rest_of_model(space, priors=priors, likelihood=False, penalties=False)
     prior_root = hessian_root(prior_terms, space.box, best.x)
-    covariance, _ = local.sandwich(prior_root=prior_root)
+    covariance = local.sandwich(prior_root=prior_root).covariance
     _, unidentified = local.column_space(local.likelihood_root)
     without_variance = unidentified
     delta = DeltaMethod(space, best.x)
@@ -60,9 +60,9 @@ def build_fit(
         without_variance = unidentified | penalized.at_kink
         unidentified = penalized.unidentified
 
-    notes = _notes(problem, local, optima, np.sqrt(np.abs(np.diag(covariance))), unidentified)
+    notes = _notes(problem, local, estimate, np.sqrt(np.abs(np.diag(covariance))), unidentified)
     auxiliary = tuple(fit for block in problem.blocks for fit in block.auxiliary_fits())
-    details = _details(problem, local, auxiliary, priors)
+    details = _details(problem, local, estimate, auxiliary, priors)
     if penalized is not None:
         notes = [*penalized.leading_notes, *notes, *penalized.trailing_notes]
         details["Criterion"] = f"n g'Wg = {distance:.5g}; with the penalty {penalized.effect.criterion:.5g}"
@@ -77,7 +77,8 @@ def build_fit(
         j_test=j_test(problem, local, distance),
         statistics=_statistics(problem, local),
         criterion=float(distance),
-        converged=best.converged,
+        converged=estimate.converged,
+        missed_chance=estimate.missed_chance,
         evaluations=counts.evaluations,
         failures=counts.failures,
         emulated=problem.budgeted,
@@ -104,7 +105,8 @@ def j_test(problem: Problem, local: Linearization, distance: float) -> ChiSquare
             for term, span in zip(terms, local.criterion.slices, strict=True)
         ]
         whiten = linalg.block_diagonal(roots)
-    removable = linalg.orthonormal_columns(whiten @ local.jacobian)
+    # A constraint that binds removes none of the misfit, so it adds a degree of freedom (Cox and Shi, 2023).
+    removable = linalg.orthonormal_columns(whiten @ local.jacobian @ local.free)
     df = len(whiten) - removable.shape[1]
 
     efficient = not problem.paired and all(term.block.efficient and term.scale == terms[0].scale for term in terms)
@@ -116,57 +118,28 @@ def j_test(problem: Problem, local: Linearization, distance: float) -> ChiSquare
 
 
 def _notes(
-    problem: Problem, local: Linearization, optima: list[Optimum], errors: Array, unidentified: Array
+    problem: Problem, local: Linearization, estimate: Estimate, errors: Array, unidentified: Array
 ) -> list[Note]:
-    space, best = problem.space, optima[0]
-    # What sampling noise in one statistic adds to the criterion; one under efficient weights at scale one.
-    noise = np.linalg.norm(local.root @ linalg.root(local.variance).T) ** 2 / len(local.root)
-    notes = reporting.optimum_notes(
-        space,
-        best.x,
-        errors,
-        unidentified=unidentified,
-        on_bound=reporting.at_bound(space, best.x, errors),
-        converged=best.converged or problem.budgeted,
-        competing=[other.x for other in optima[1:] if other.value - best.value < reporting.COMPETING_GAP * noise],
-    )
-    notes += _budget_notes(problem, best) + _unsolved_notes(problem, local, best, errors)
+    notes = reporting.identification_notes(problem, errors, unidentified)
+    notes += search_notes(problem, estimate, errors, unidentified)
+    notes += _unsolved_notes(problem, local, estimate)
     if _counts(problem, local).failures:
-        beside = reporting.points_beside(
-            space, best.x, np.minimum(np.where(unidentified, 0.0, errors), space.box.scale)
-        )
-        if np.isnan(local.criterion.standardized(beside)).any():
-            notes.append(reporting.FAILS_BESIDE)
-    return notes + reporting.likelihood_notes(problem, best.x)
+        distances = np.where(unidentified, 0.0, errors)
+        notes += reporting.notes_of_failures_beside(problem, estimate, distances, local.criterion.standardized)
+    return notes + reporting.likelihood_notes(problem, local.x)
 
 
 def _counts(problem: Problem, local: Linearization) -> Counts:
     """Under a budget, all that has been spent; otherwise what this fit asked for."""
-    if problem.economical is None or not problem.budgeted:
+    if not problem.budgeted:
         return local.criterion.counts
-    return Counts(problem.economical.survey.spent, problem.failures)
+    return Counts(problem.survey.spent, problem.failures)
 
 
-def _budget_notes(problem: Problem, best: Optimum) -> list[Note]:
-    if problem.economical is None or not problem.budgeted:
-        return []
-    survey = problem.economical.survey
-    advice = survey.allowance.advice(JAGGED_FIT_UNITS if problem.jagged else FIT_UNITS)
-    if not best.converged and survey.room:
-        message = "The optimiser stopped before it converged. Narrow the priors to where the model works."
-    elif not best.converged:
-        message = f"The budget ran out before the optimiser converged. {advice}"
-    elif not survey.allowance.allows_global_search:
-        message = f"The budget is too small to look for other optima, of which one may be better. {advice}"
-    else:
-        return []
-    return [Note(message, ConvergenceWarning)]
-
-
-def _unsolved_notes(problem: Problem, local: Linearization, best: Optimum, errors: Array) -> list[Note]:
+def _unsolved_notes(problem: Problem, local: Linearization, estimate: Estimate) -> list[Note]:
     """With no statistic to spare, the estimate should match them all, and no J test says if it does not."""
     is_exactly_identified = len(local.standardized) <= problem.direct.sum() and local.criterion.rest is None
-    if not is_exactly_identified or not best.converged or reporting.at_bound(problem.space, best.x, errors).any():
+    if not is_exactly_identified or not estimate.converged or local.binding:
         return []
     miss = float(np.linalg.norm(linalg.inverse_root(local.variance) @ local.standardized))
     limit = _JAGGED_UNSOLVED if problem.jagged else _UNSOLVED
@@ -183,17 +156,14 @@ def _unsolved_notes(problem: Problem, local: Linearization, best: Optimum, error
     return [Note(message, ConvergenceWarning)]
 
 
-def _details(problem: Problem, local: Linearization, auxiliary: Sequence[AuxiliaryFit], priors: bool) -> dict[str, str]:
+def _details(
+    problem: Problem, local: Linearization, estimate: Estimate, auxiliary: Sequence[AuxiliaryFit], priors: bool
+) -> dict[str, str]:
     details = {block.name: block.describe() for block in [*problem.blocks, *problem.likelihoods, *problem.penalties]}
-    method = "wide-step Gauss-Newton, then Nelder-Mead (jagged criterion)" if problem.jagged else "Levenberg-Marquardt"
-    if problem.economical is not None:
-        method = "model-based trust region" + (" (jagged criterion)" if problem.jagged else "")
-    counts = _counts(problem, local)
-    details["Optimiser"] = f"{method}; {counts.evaluations} evaluations, {counts.failures} failed"
-    if problem.economical is not None and problem.budgeted:
-        details["Budget"] = (
-            f"{problem.economical.survey.allowance.budget} evaluations; the errors and their checks rest on an emulator"
-        )
+    details |= search_details(problem, estimate, _counts(problem, local))
+    if problem.budgeted:
+        budget = problem.survey.allowance.budget
+        details["Budget"] = f"{budget} evaluations; the errors and their checks rest on an emulator"
     details["Variance"] = _variance_formula(problem, local, priors)
     for number, fit in enumerate(auxiliary, 1):
         details[f"Auxiliary {number}" if len(auxiliary) > 1 else "Auxiliary"] = repr(fit)
@@ -224,7 +194,7 @@ def _statistics(problem: Problem, local: Linearization) -> pd.DataFrame:
     def side(block: QuadraticBlock, key: str, span: slice) -> Array:
         if not block.has(key):
             return np.full(len(block.statistics), np.nan)
-        if key == "implied" and is_budgeted([block]):  # the estimate may be the emulator's
+        if key == "implied" and is_budgeted([block]):  # in a study the estimate is the emulator's
             return side(block, "observed", span) - discrepancy[span]
         return values_at_point(block, problem.space, local.x)(key)
 

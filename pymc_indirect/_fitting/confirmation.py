@@ -28,7 +28,7 @@ def confirmed(problem: Problem, compute: Callable[[], Result], deciding: Callabl
 
     Each check teaches the emulator. Without a budget there is none, and nothing to check.
     """
-    if problem.economical is None or not problem.budgeted:
+    if not problem.budgeted:
         with sessions(problem.blocks, "robust set", 0):
             return compute()
     if varying := [block.name for block in problem.blocks if block.covariance_varies]:
@@ -37,13 +37,13 @@ def confirmed(problem: Problem, compute: Callable[[], Result], deciding: Callabl
             "only if Sigma changes little with the parameters. A covariance from the data avoids this.",
             CoverageWarning,
         )
-    survey = problem.economical.survey
+    survey = problem.survey
     with sessions(problem.blocks, "robust set", 0):
         for _ in range(_ROUNDS):
             result = compute()
             points = deciding()
             if survey.room < len(points):
-                if problem.economical.emulation().covers(points).all():
+                if problem.under_budget.emulation().covers(points).all():
                     return result
                 break
             if not len(points) or _agrees(problem, points):

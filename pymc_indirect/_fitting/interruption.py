@@ -18,12 +18,13 @@ _NOTE = Note(
 )
 
 
-def interrupted_fit(problem: Problem, criterion: Criterion, optima: list[Optimum]) -> tuple[Fit, list[Note]]:
-    """``optima`` are the search's, if it had ended. Raises ``KeyboardInterrupt`` if nothing has been evaluated."""
+def interrupted_fit(problem: Problem, criterion: Criterion, optimum: Optimum | None) -> tuple[Fit, list[Note]]:
+    """``optimum`` is the search's, if it had ended. Raises ``KeyboardInterrupt`` if nothing has been evaluated."""
     exact = criterion.exact()
-    batches = [(optimum.x[None], optimum.standardized[None]) for optimum in optima[:1]]
-    if not batches:
+    if optimum is None:
         batches = [*exact.standardized.recent, *_remembered(problem, exact)]
+    else:
+        batches = [(optimum.x[None], optimum.standardized[None])]
     if not batches:
         raise KeyboardInterrupt
     points, standardized = (np.vstack(parts) for parts in zip(*batches, strict=True))

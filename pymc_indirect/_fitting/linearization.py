@@ -1,8 +1,7 @@
 """The criterion near a point: the Jacobian and the variance of t, and the sandwich formula that follows from them.
 
-With J the Jacobian of t, R the root of its weights and V its variance, the estimator has the variance H^-1 M H^-1,
-where H = J'R'R J and M = J'R'R V R'R J (Hansen, 1982). These are n A and n B of the manual. A likelihood adds its
-information to both, and a penalty or a prior adds its Hessian to H.
+The sandwich's H and M are n A and n B of the manual. A likelihood adds its information to both, and a penalty or a
+prior adds its Hessian to H.
 """
 
 from collections.abc import Sequence
@@ -19,28 +18,13 @@ from pymc_indirect._numerics import differences, linalg
 from pymc_indirect._numerics.bounds import Box
 from pymc_indirect._numerics.differences import Batched
 from pymc_indirect._numerics.jagged import trend_jacobian
-from pymc_indirect._numerics.optimize.objective import Optimum, gradient_and_hessian_root
+from pymc_indirect._numerics.optimize.estimate import Estimate
+from pymc_indirect._numerics.optimize.walls import Constraint, free_directions
+from pymc_indirect._numerics.sandwich import Sandwich, sandwich
 from pymc_indirect._typing import Array
-
-_JACOBIAN_STEP = 1e-3
-"""The step of central differences, in unit steps."""
-
-_PENALTY_STEP = 2e-3
-"""The same for a penalty's second differences."""
 
 _NARROWEST_TREND = 1.5
 """The trend of a jagged criterion is taken over at least this many standard errors."""
-
-# A column of the automatic Jacobian is used if it agrees with differences to a share of its length, or to so many
-# standard errors over a unit step.
-_RELATIVE_AGREEMENT = 0.01
-_ABSOLUTE_AGREEMENT = 1e-7
-
-_HESSIAN_PASSES = 3
-"""Each pass sizes the steps of the next."""
-
-_PSEUDO_INVERSE_CUTOFF = 1e-15
-"""Unidentified directions are removed beforehand, so nothing but rounding error is cut."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +40,18 @@ class Linearization:
     penalty_hessian: Array
     """Of minus the penalties' potentials. It need not be positive."""
     criterion: Criterion
+    binding: Sequence[Constraint] = ()
+
+    @property
+    def constrained(self) -> Array:
+        """Marks the coordinates that a binding constraint restricts."""
+        return np.any([np.zeros(len(self.x), dtype=bool), *(one.involved for one in self.binding)], axis=0)
+
+    @property
+    def free(self) -> Array:
+        """Columns that span the moves along those constraints."""
+        precisions = np.linalg.norm(self.jacobian, axis=0)
+        return free_directions(self.binding, 1 / np.maximum(precisions, 1 / self.criterion.space.box.scale))
 
     @property
     def root(self) -> Array:
@@ -67,47 +63,49 @@ class Linearization:
         """Rows whose cross product is the information that efficient weights would draw from the data."""
         return np.vstack([linalg.inverse_root(self.variance) @ self.jacobian, self.likelihood_root])
 
-    def column_space(self, other_rows: Array) -> tuple[Array, Array]:
-        """As ``linalg.column_space``, of the Jacobian above some other rows.
+    def column_space(self, other_rows: Array, directions: Array | None = None) -> tuple[Array, Array]:
+        """As ``linalg.column_space``, of the Jacobian above some other rows, and along any ``directions``.
 
         Nearly collinear statistics, such as those of a year and its square, differ only by what whitening brings out.
         """
-        basis, unidentified = linalg.column_space(np.vstack([self.jacobian, other_rows]))
+        along = np.eye(len(self.x)) if directions is None else directions
+        basis, unidentified = linalg.column_space(np.vstack([self.jacobian, other_rows]) @ along)
         if not unidentified.any() or not np.isfinite(self.variance).all():
             return basis, unidentified
-        whitened = linalg.column_space(np.vstack([linalg.inverse_root(self.variance) @ self.jacobian, other_rows]))
+        whitened_rows = np.vstack([linalg.inverse_root(self.variance) @ self.jacobian, other_rows])
+        whitened = linalg.column_space(whitened_rows @ along)
         return whitened if whitened[0].shape[1] > basis.shape[1] else (basis, unidentified)
 
-    def sandwich(self, *, prior_root: Array | None = None, with_penalty: bool = True) -> tuple[Array, Array]:
-        """H^-1 M H^-1 and H^-1, through a pseudo-inverse of H's root: forming H would square a poor scaling of W."""
+    def sandwich(self, *, prior_root: Array | None = None, with_penalty: bool = True, held: bool = False) -> Sandwich:
+        """In the identified directions; with ``held``, only in those along the constraints that bind."""
         penalized = with_penalty and self.penalty_hessian.any()
         no_rows = np.empty((0, len(self.x)))
         penalty_root = linalg.root(self.penalty_hessian) if penalized else no_rows
         other_roots = np.vstack([self.likelihood_root, no_rows if prior_root is None else prior_root, penalty_root])
+        negative = self.penalty_hessian - penalty_root.T @ penalty_root
 
-        identified, _ = self.column_space(other_roots)
-        hessian_root = np.vstack([self.root @ self.jacobian, other_roots])
-        solve = identified @ np.linalg.pinv(hessian_root @ identified, rcond=_PSEUDO_INVERSE_CUTOFF)
-        inverse_hessian = solve @ solve.T
-        if penalized:  # a root cannot hold the penalty's negative curvature
-            negative = self.penalty_hessian - penalty_root.T @ penalty_root
-            adjustment = np.linalg.pinv(np.eye(len(self.x)) + inverse_hessian @ negative)
-            solve = adjustment @ solve
-            inverse_hessian = adjustment @ inverse_hessian
-
-        from_statistics = solve[:, : len(self.root)] @ self.root
-        from_likelihood = inverse_hessian @ self.likelihood_root.T
-        covariance = from_statistics @ self.variance @ from_statistics.T + from_likelihood @ from_likelihood.T
-        return covariance, inverse_hessian
+        along = self.free if held else np.eye(len(self.x))
+        directions = along @ self.column_space(other_roots, along)[0]
+        found = sandwich(
+            jacobian=self.jacobian @ directions,
+            root=self.root,
+            variance=self.variance,
+            hessian_root=other_roots @ directions,
+            score_root=self.likelihood_root @ directions,
+            negative_hessian=directions.T @ negative @ directions if penalized else None,
+        )
+        return found.along(directions)
 
 
 def linearize(
-    problem: Problem, criterion: Criterion, x: Array, *, trust_weights: bool = False, optimum: Optimum | None = None
+    problem: Problem, criterion: Criterion, at: Array | Estimate, *, trust_weights: bool = False
 ) -> Linearization:
-    """With ``trust_weights``, efficient blocks keep the Sigma that their weights invert.
+    """At a point, or at an estimate, whose check has measured a smooth criterion's Jacobian already.
 
-    ``optimum`` is the one at ``x``, if there is one; its values spare some evaluations.
+    With ``trust_weights``, efficient blocks keep the Sigma that their weights invert.
     """
+    optimum, binding = (at.optimum, at.verdict.binding) if isinstance(at, Estimate) else (None, ())
+    x = at.optimum.x if isinstance(at, Estimate) else at
     space = problem.space
     sigmas = []
     for term in criterion.terms:
@@ -117,21 +115,30 @@ def linearize(
         criterion = criterion.with_fixed_weights(sigmas)
         optimum = None  # its t was whitened differently
 
+    objective = criterion.objective()
     t = criterion.standardized(x[None])[0] if optimum is None else optimum.standardized
-    unit_steps = criterion.unit_steps(x, t, None if optimum is None or problem.jagged else optimum.jacobian)
-    has_exact_slopes = problem.budgeted and not problem.jagged  # the search's are better than the emulator's
+    if problem.jagged:
+        unit_steps = objective.unit_steps(x, t)
+        jacobian = trend_jacobian(criterion.standardized, x, t, unit_steps, space.box, trend_width(problem))
+    elif optimum is None:
+        unit_steps = objective.unit_steps(x, t)
+        jacobian = objective.careful_jacobian(x, t, unit_steps)
+    else:
+        jacobian = optimum.jacobian
+        unit_steps = objective.unit_steps(x, t, jacobian, measure=False)
     penalty_hessian = np.zeros((len(x), len(x)))
     if (penalties := problem.penalty_terms()) is not None:
-        steps = np.maximum(_PENALTY_STEP * unit_steps, differences.SMALLEST_CURVATURE_STEP * np.abs(x))
+        steps = np.maximum(differences.CURVATURE_STEP * unit_steps, differences.SMALLEST_CURVATURE_STEP * np.abs(x))
         _, penalty_hessian = differences.quadratic_model(penalties, x, steps, space.box)
     return Linearization(
         x=x,
         standardized=t,
-        jacobian=optimum.jacobian if optimum and has_exact_slopes else _jacobian(problem, criterion, x, t, unit_steps),
+        jacobian=jacobian,
         variance=joint_variance(problem, criterion, x, sigmas),
         likelihood_root=hessian_root(problem.likelihood_terms(), space.box, x),
         penalty_hessian=penalty_hessian,
         criterion=criterion,
+        binding=binding,
     )
 
 
@@ -141,28 +148,11 @@ def trend_width(problem: Problem) -> float:
     return max(_NARROWEST_TREND, min(block.nobs for block in problem.blocks) ** (1 / 6))
 
 
-def _jacobian(problem: Problem, criterion: Criterion, x: Array, t: Array, unit_steps: Array) -> Array:
-    box = problem.space.box
-    if problem.jagged:
-        return trend_jacobian(criterion.standardized, x, t, unit_steps, box, trend_width(problem))
-
-    numeric = differences.central(criterion.standardized, x, t, _JACOBIAN_STEP * unit_steps, box)
-    exact_jacobian = criterion.exact_jacobian()
-    if exact_jacobian is None:
-        return numeric
-    # Automatic differentiation is more precise, but finds a zero derivative in a step function.
-    exact = exact_jacobian(x)
-    allowed = _RELATIVE_AGREEMENT * np.linalg.norm(numeric, axis=0) + _ABSOLUTE_AGREEMENT / unit_steps
-    return np.where(np.linalg.norm(exact - numeric, axis=0) <= allowed, exact, numeric)
-
-
 def hessian_root(function: Batched | None, box: Box, x: Array) -> Array:
     """C with C'C the Hessian of a cheap function; without rows if there is no function."""
-    root = np.zeros((0, len(x)))
-    if function is not None:
-        for _ in range(_HESSIAN_PASSES):
-            _, root = gradient_and_hessian_root(function, box, x, root)
-    return root
+    if function is None:
+        return np.zeros((0, len(x)))
+    return linalg.root(differences.gradient_and_hessian(function, x, box)[1])
 
 
 def joint_variance(problem: Problem, criterion: Criterion, x: Array, sigmas: Sequence[Array] | None = None) -> Array:

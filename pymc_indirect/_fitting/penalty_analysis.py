@@ -13,7 +13,6 @@ from pymc_indirect._fitting.reporting import DeltaMethod, Note
 from pymc_indirect._messages import quoted
 from pymc_indirect._numerics import differences, linalg
 from pymc_indirect._numerics.constants import TINY
-from pymc_indirect._numerics.optimize.objective import gradient_and_hessian_root
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import IdentificationWarning
 
@@ -41,8 +40,9 @@ def analyse_penalty(
     active = [penalty for penalty in problem.penalties if penalty.get("strength").any()]
     roots = [local.jacobian, local.likelihood_root, prior_root, linalg.root(local.penalty_hessian)]
     _, unidentified = linalg.column_space(np.vstack(roots))
-    covariance, inverse_hessian = local.sandwich(prior_root=prior_root)
-    data_covariance, data_inverse_hessian = local.sandwich(with_penalty=False)
+    penalized, plain = local.sandwich(prior_root=prior_root), local.sandwich(with_penalty=False)
+    covariance, inverse_hessian = penalized.covariance, penalized.inverse_hessian
+    data_covariance, data_inverse_hessian = plain.covariance, plain.inverse_hessian
 
     variance, data_variance = (
         np.diag(delta.jacobian @ cov @ delta.jacobian.T) for cov in (covariance, data_covariance)
@@ -80,9 +80,8 @@ def analyse_penalty(
 def _data_gradient(problem: Problem, local: Linearization) -> Array:
     gradient = local.jacobian.T @ local.root.T @ local.root @ local.standardized
     if (likelihood := problem.likelihood_terms()) is not None:
-        gradient = (
-            gradient + gradient_and_hessian_root(likelihood, problem.space.box, local.x, local.likelihood_root)[0]
-        )
+        precisions = np.linalg.norm(local.likelihood_root, axis=0)
+        gradient = gradient + differences.gradient_and_hessian(likelihood, local.x, problem.space.box, precisions)[0]
     return gradient
 
 

@@ -8,19 +8,16 @@ import numpy as np
 import pandas as pd
 
 from pymc_indirect._blocks.penalty import Penalty
-from pymc_indirect._fitting.fit import global_search, starts_generator
+from pymc_indirect._fitting.fit import starts_generator
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._messages import quoted, warn
-from pymc_indirect._numerics.optimize import multistart
-from pymc_indirect._numerics.optimize.objective import Optimum
+from pymc_indirect._numerics.optimize.estimate import Estimate, estimate_near
+from pymc_indirect._numerics.optimize.search import USUAL_DESCENTS
 from pymc_indirect._plots import results as plots
 from pymc_indirect._typing import Array
 from pymc_indirect._validation import count
 from pymc_indirect.errors import ConvergenceWarning, InputError
 from pymc_indirect.typing import Figure, Model
-
-_PATH_TOLERANCE = 1e-6
-"""Of each estimate along the path, in standard errors."""
 
 _IMPROVEMENT = 1e-6
 """The relative fall in the criterion by which a second pass must beat the first."""
@@ -57,16 +54,19 @@ class PathSolver:
         self.penalty = chosen_penalty(self.problem.penalties, penalty, caller)
         self.criterion = self.problem.criterion(priors=False)
 
-    def __call__(self, strengths: Sequence[Array]) -> list[Optimum]:
+    def __call__(self, strengths: Sequence[Array]) -> list[Estimate]:
         """Global searches at both ends. If the far one beats the warm start, a second pass runs backwards."""
         objective = self.criterion.objective(self.problem.jagged)
         before = self.penalty.get("strength")
 
-        def solve(strength: Array, near: Optimum | None) -> Optimum:
+        def solve(strength: Array, near: Estimate | None) -> Estimate:
             self.penalty.set("strength", strength)
-            if near is not None and np.isfinite(objective.values(near.x[None], near.standardized[None])[0]):
-                return multistart.polish(objective, near.x, _PATH_TOLERANCE)
-            return global_search(self.problem, self.criterion, self.starts, starts_generator())[0]
+            if near and np.isfinite(objective.values(near.optimum.x[None], near.optimum.standardized[None])[0]):
+                return estimate_near(objective, near.optimum.x)
+            starts = (
+                None if self.starts == USUAL_DESCENTS else self.starts
+            )  # a costly block then builds on its first step
+            return self.problem.estimate(self.criterion, starts_generator(), starts)
 
         try:
             path = [solve(strengths[0], None)]
@@ -76,16 +76,17 @@ class PathSolver:
             second_pass = reversed(range(len(path))) if self.starts > 1 else ()
             for i in second_pass:
                 backward = solve(strengths[i], backward)
-                if backward.value >= path[i].value - _IMPROVEMENT * (1 + abs(path[i].value)):
+                forward_value = path[i].optimum.value
+                if backward.optimum.value >= forward_value - _IMPROVEMENT * (1 + abs(forward_value)):
                     break
                 path[i] = backward
         finally:
             self.penalty.set("strength", before)
         return path
 
-    def params(self, path: Sequence[Optimum]) -> pd.DataFrame:
+    def params(self, path: Sequence[Estimate]) -> pd.DataFrame:
         space = self.problem.space
-        return pd.DataFrame(space.natural(np.array([optimum.x for optimum in path])), columns=space.labels)
+        return pd.DataFrame(space.natural(np.array([one.optimum.x for one in path])), columns=space.labels)
 
 
 def chosen_penalty(penalties: Sequence[Penalty], penalty: Penalty | str | None, caller: str) -> Penalty:
@@ -130,8 +131,8 @@ def penalty_path(
     grid = grid_of(strengths, "pmi.penalty_path")
     path = solver([solver.penalty.strengths(value) for value in grid])
     index = pd.Index(grid, name="strength")
-    converged = pd.Series([optimum.converged for optimum in path], index, name="converged")
+    converged = pd.Series([one.converged for one in path], index, name="converged")
     if not converged.all():
         warn(f"pmi.penalty_path: the optimiser did not converge at {list(index[~converged])}.", ConvergenceWarning)
-    criterion = pd.Series([solver.criterion.distance(optimum.x) for optimum in path], index, name="criterion")
+    criterion = pd.Series([solver.criterion.distance(one.optimum.x) for one in path], index, name="criterion")
     return PenaltyPath(solver.params(path).set_axis(index), criterion, converged)

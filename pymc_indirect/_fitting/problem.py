@@ -2,22 +2,25 @@
 
 from functools import cached_property
 
+import numpy as np
+
 from pymc_indirect._blocks.base import blocks_of_type
-from pymc_indirect._blocks.criterion import Criterion, Term, rest_of_model
+from pymc_indirect._blocks.criterion import Criterion, Term, other_potentials, rest_of_model
 from pymc_indirect._blocks.first_step.findings import Findings, first_step_estimates
 from pymc_indirect._blocks.inequality import InequalityBlock
 from pymc_indirect._blocks.likelihood import likelihood_blocks
 from pymc_indirect._blocks.penalty import Penalty
 from pymc_indirect._blocks.quadratic import quadratic_blocks
-from pymc_indirect._blocks.survey.recorded import is_budgeted
-from pymc_indirect._blocks.survey.survey import Survey, can_be_surveyed
-from pymc_indirect._fitting.economical import Economical
+from pymc_indirect._blocks.survey.survey import Survey
+from pymc_indirect._fitting.budgeted import Budgeted
 from pymc_indirect._fitting.pairing import paired_groups, warn_of_shared_data
 from pymc_indirect._graph.editing import model_of
 from pymc_indirect._graph.space import Space
 from pymc_indirect._numerics.differences import Batched
+from pymc_indirect._numerics.optimize.estimate import Estimate, estimate_near
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import InputError
+from pymc_indirect.ops.markers import block_kind
 from pymc_indirect.ops.routine import count_failures
 from pymc_indirect.typing import Model
 
@@ -30,7 +33,7 @@ class Problem:
     blocks
         The quadratic ones. The others are ``likelihoods``, ``inequalities`` and ``penalties``.
     jagged
-        Whether some quadratic block's criterion has jumps.
+        Whether the criterion has jumps, as far as the first steps and the searches so far have found.
     budgeted
         Whether some block has a budget. Criteria are then emulated, unless they are asked to be exact.
     direct
@@ -46,16 +49,18 @@ class Problem:
         self.likelihoods = [block.refresh() for block in likelihood_blocks(self.model)]
         self.inequalities = [block.refresh() for block in blocks_of_type(self.model, InequalityBlock)]
         self.penalties = blocks_of_type(self.model, Penalty)
-        if not (self.blocks or self.likelihoods or self.inequalities):
+        potentials = [one for one in other_potentials(self.model) if block_kind(one) != "penalty"]
+        self._likelihood_terms = [*potentials, *self.model.observed_RVs]
+        if not (self.blocks or self._likelihood_terms):
             raise InputError(
-                f"{caller}: the model has no block from pymc_indirect.likelihoods. Add one, or use PyMC's own "
-                "functions."
+                f"{caller}: the model has no block from pymc_indirect.likelihoods, and no potential or observed "
+                "variable that could be its likelihood. Add one."
             )
         if quadratic:
             self.require_point_identification(caller)
             if not self.blocks:
                 raise InputError(
-                    f"{caller} works on quadratic blocks, and {self.likelihoods[0].label} is a likelihood. pmi.fit "
+                    f"{caller} works on quadratic blocks, and {self.likelihood_label} is a likelihood. pmi.fit "
                     "gives it sandwich errors."
                 )
 
@@ -65,10 +70,16 @@ class Problem:
         if not self.blocks:
             outputs += [block.tensor("log likelihood") for block in self.likelihoods]
             outputs += [block.tensor("t") for block in self.inequalities]
-        self.direct = self.space.reaching(outputs)
+        self.direct = self.space.reaching(outputs) if outputs else np.ones(self.space.size, dtype=bool)
 
         self.paired = paired_groups(self.blocks)
-        self.budgeted = is_budgeted(self.blocks)
+        self.survey = Survey(self.blocks, self.space)
+        self.budgeted = self.survey.budgeted
+
+    @property
+    def likelihood_label(self) -> str:
+        """For messages about a model without a quadratic block."""
+        return self.likelihoods[0].label if self.likelihoods else f'"{self._likelihood_terms[0].name}"'
 
     def require_point_identification(self, caller: str) -> None:
         if self.inequalities:
@@ -94,17 +105,28 @@ class Problem:
     def criterion(self, *, priors: bool, jacobian: bool = False) -> Criterion:
         rest = rest_of_model(self.space, priors=priors, jacobian=jacobian)
         terms = [Term.of(block) for block in self.blocks]
-        return Criterion(self.space, terms, rest, emulator=self.economical if self.budgeted else None)
+        return Criterion(self.space, terms, rest, emulator=self.under_budget if self.budgeted else None)
 
     @cached_property
-    def economical(self) -> Economical | None:
-        """The search that builds on remembered evaluations; None if the blocks have none."""
-        if not can_be_surveyed(self.blocks, self.space):
-            return None
-        if self.budgeted and any(block.quadratic_options.continuously_updated for block in self.blocks):
+    def under_budget(self) -> Budgeted:
+        """Only for a model that is ``budgeted``."""
+        if any(block.quadratic_options.continuously_updated for block in self.blocks):
             raise InputError('A block with a budget cannot be joined by one with weights="cue". Use "iterated".')
         criterion = Criterion(self.space, [Term.of(block) for block in self.blocks])
-        return Economical(Survey(self.blocks, self.space), criterion, jagged=self.jagged)
+        return Budgeted(self.survey, criterion, jagged=self.jagged)
+
+    def estimate(self, criterion: Criterion, rng: np.random.Generator, starts: int | None = None) -> Estimate:
+        """The checked result of a global search, with at least so many ``starts``. One start is the first step's."""
+        objective, first = criterion.objective(self.jagged), self.first_step_estimates()
+        if self.budgeted:
+            found = self.under_budget.estimate(criterion, rng)
+        elif starts == 1 and len(first) == 1 and np.isfinite(objective.at(first[0])[1]):
+            found = estimate_near(objective, first[0])
+        else:
+            with criterion.searching():
+                found = self.survey.search(objective, rng, least=starts).estimate()
+        self.jagged = self.jagged or found.objective.jagged
+        return found
 
     def likelihood_terms(self) -> Batched | None:
         """Minus the log density of the observed variables, and of the potentials that are no quadratic or penalty."""

@@ -1,35 +1,30 @@
 """What every kind of fit shares: the variables' own scale, and notes on what to distrust."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_indirect._blocks.base import values_at_point
-from pymc_indirect._blocks.first_step.estimation import AT_BOUND
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._graph.space import Space
 from pymc_indirect._messages import quoted
 from pymc_indirect._numerics import differences
+from pymc_indirect._numerics.differences import Batched
+from pymc_indirect._numerics.optimize.estimate import Estimate
+from pymc_indirect._numerics.optimize.tolerances import AT_BOUND_IN_ERRORS, AT_BOUND_IN_SPREADS
 from pymc_indirect._typing import Array
-from pymc_indirect.errors import ConvergenceWarning, CoverageWarning, IdentificationWarning, IndirectWarning
+from pymc_indirect.errors import IdentificationWarning, IndirectWarning
 
 # A transform is differentiated over this share of a coordinate, whose size is taken to be at least the second number.
 _TRANSFORM_STEP = 1e-6
 _SMALLEST_COORDINATE = 1e-3
 
-_AT_BOUND_IN_ERRORS = 0.01
-"""An estimate at a bound is also within this many standard errors of it."""
-
 _BESIDE = 0.02
 """How far from the estimate, in standard errors, the model is tried for failures."""
 
-_SEPARATE_IN_ERRORS = 3
-"""An optimum this many standard errors away lies outside the intervals."""
-
-COMPETING_GAP = 2
-"""Another optimum fits about as well if it is this much higher in log density: half of a 5% critical value."""
+_PRIOR_WIDTH = 20
+"""In its own spreads, what counts as the width of a prior without bounds."""
 
 
 class Note(NamedTuple):
@@ -37,11 +32,6 @@ class Note(NamedTuple):
 
     message: str
     category: type[Warning] = IndirectWarning
-
-
-FAILS_BESIDE = Note(
-    "The model fails right beside the estimate, which acts as a bound: normal intervals do not hold there."
-)
 
 
 class DeltaMethod:
@@ -71,53 +61,40 @@ class DeltaMethod:
 
 
 def at_bound(space: Space, x: Array, errors: Array) -> Array:
-    return space.box.distance_to_bound(x) < np.minimum(_AT_BOUND_IN_ERRORS * errors, AT_BOUND * space.box.scale)
+    limit = np.minimum(AT_BOUND_IN_ERRORS * errors, AT_BOUND_IN_SPREADS * space.box.scale)
+    return space.box.distance_to_bound(x) < limit
 
 
-def points_beside(space: Space, x: Array, errors: Array) -> Array:
-    """A short step up and down each coordinate, where that stays inside the bounds."""
-    steps = _BESIDE * np.diag(errors)
-    points = np.vstack([x + steps, x - steps])
-    return points[space.box.contains(points)]
+def notes_of_failures_beside(problem: Problem, estimate: Estimate, errors: Array, function: Batched) -> list[Note]:
+    """For a wall that does not bind, but is a short step up or down some coordinate from the estimate."""
+    if not all(constraint.is_bound for constraint in estimate.verdict.binding):
+        return []
+    steps = _BESIDE * np.diag(np.minimum(errors, problem.space.box.scale))
+    points = estimate.optimum.x + np.vstack([steps, -steps])
+    if np.isfinite(function(points[problem.space.box.contains(points)])).all():
+        return []
+    return [
+        Note("The model fails right beside the estimate, which acts as a bound: normal intervals do not hold there.")
+    ]
 
 
-def optimum_notes(
-    space: Space,
-    x: Array,
-    errors: Array,
-    *,
-    unidentified: Array,
-    on_bound: Array,
-    converged: bool,
-    competing: Sequence[Array],
-) -> list[Note]:
-    """``competing`` are other optima that fit about as well. The masks mark coordinates."""
-    notes = []
+def identification_notes(problem: Problem, errors: Array, unidentified: Array) -> list[Note]:
+    """``errors`` are the coordinates' standard errors, and ``unidentified`` marks those that have none."""
+    space, messages = problem.space, []
     if unidentified.any():
-        message = (
+        messages.append(
             f"The data do not identify {quoted(space.names(unidentified))}: other values fit equally well, so the "
             "standard error is infinite. Add statistics, or fix a parameter."
         )
-        notes.append(Note(message, IdentificationWarning))
-    if not converged:
-        message = "The optimiser stopped before it converged. Narrow the priors, or raise starts=."
-        notes.append(Note(message, ConvergenceWarning))
-    if names := space.names(on_bound & ~unidentified):
-        message = (
-            f"The estimate of {quoted(names)} is at a bound of its prior, where normal intervals and "
-            "the J test do not hold. Widen the prior, or use pmi.sample."
+    # Wherever the estimate lies, an interval of two such errors each way holds the whole prior.
+    ratios = errors / np.minimum(space.box.upper - space.box.lower, _PRIOR_WIDTH * space.box.scale)
+    if (uninformed := (ratios > 1 / 2) & ~unidentified & space.proper).any():
+        remedy = "Add statistics that respond to it" if problem.blocks else "Add data"
+        messages.append(
+            f"The fit is nearly flat in {quoted(space.names(uninformed))}, so it is weakly identified: the standard "
+            f"error is up to {ratios[uninformed].max():.2g} times the width of the prior. {remedy}, or fix it."
         )
-        notes.append(Note(message, CoverageWarning))
-    for other in competing:
-        if ((np.abs(other - x) > _SEPARATE_IN_ERRORS * errors) & ~unidentified).any():
-            values = zip(space.labels, space.natural(other[None])[0], strict=True)
-            place = ", ".join(f"{label} = {value:.4g}" for label, value in values)
-            message = (
-                f"Another optimum fits about as well, at {place}. The intervals leave it out; pmi.sample covers both."
-            )
-            notes.append(Note(message, IdentificationWarning))
-            break
-    return notes
+    return [Note(message, IdentificationWarning) for message in messages]
 
 
 def likelihood_notes(problem: Problem, x: Array) -> list[Note]:

@@ -18,6 +18,9 @@ from pymc_indirect.errors import InputError
 
 J_NULL = "the model matches all statistics"
 
+CONSTRAINTS = "Constraints"
+"""The key, among a fit's details, of those that bind."""
+
 _SUMMARY_DIGITS = 4
 
 _NORMAL_DF = 1e4
@@ -79,7 +82,8 @@ class Fit(Summarized):
     criterion: float
     """The sum over blocks of n g'Wg; or, if all are likelihoods, minus twice their log."""
     converged: bool
-    """Whether the search ended at an optimum."""
+    """Whether the estimate passed the check: it is an exact, feasible evaluation, and the Newton step that is left is
+    below 0.005 standard errors, or would gain no more than a jagged criterion's noise. ``details`` has the figures."""
     evaluations: int
     """How many parameter values it tried."""
     failures: int
@@ -102,6 +106,9 @@ class Fit(Summarized):
     """Whether a block has a budget, so that the errors and the checks on them rest on an emulator."""
     nobs: Mapping[str, int] | None = None
     """The sample size of each block."""
+    missed_chance: float = np.nan
+    """The chance that the search missed an optimum whose criterion is lower by more than 4, from how often its
+    descents agree. It is NaN after a search that was only local."""
 
     @property
     def std_errors(self) -> pd.Series:
@@ -216,9 +223,12 @@ class Fit(Summarized):
         cells, notes = self._cells(prob, count(digits, "digits", 0), {})
         if self.calibration is not None:
             notes.append("Standard errors, p-values and intervals are calibrated by a jackknife, with t quantiles.")
-        if self.emulated:
-            notes.append("Standard errors rest on an emulator of the model.")
-        return Table(cells, first_column(self._facts(), cells.columns), notes)
+        return Table(cells, first_column(self._facts(), cells.columns), notes + self._caveats())
+
+    def _caveats(self) -> list[str]:
+        """What a reader of the standard errors must know."""
+        caveats = ["Standard errors rest on an emulator of the model."] if self.emulated else []
+        return caveats + ([self.details[CONSTRAINTS]] if CONSTRAINTS in self.details else [])
 
     def statistics_table(self, *, digits: int = 3) -> Table:
         """The matched statistics in the data and in the model, and how far apart they are.

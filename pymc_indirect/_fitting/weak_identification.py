@@ -15,7 +15,7 @@ from scipy import optimize, special
 
 from pymc_indirect._fitting.asymptotics import build_fit
 from pymc_indirect._fitting.confirmation import confirmed
-from pymc_indirect._fitting.fit import global_search, starts_generator
+from pymc_indirect._fitting.fit import starts_generator
 from pymc_indirect._fitting.linearization import joint_variance
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._fitting.results import ChiSquareTest
@@ -23,8 +23,10 @@ from pymc_indirect._graph.starts import starting_points
 from pymc_indirect._messages import quoted
 from pymc_indirect._numerics import linalg
 from pymc_indirect._numerics.bounds import Box
-from pymc_indirect._numerics.optimize import multistart
+from pymc_indirect._numerics.optimize.archive import Archive
 from pymc_indirect._numerics.optimize.objective import Objective
+from pymc_indirect._numerics.optimize.search import Effort, Search
+from pymc_indirect._numerics.optimize.tolerances import CONVERGED
 from pymc_indirect._plots import results as plots
 from pymc_indirect._typing import Array
 from pymc_indirect._validation import choice, probability
@@ -35,7 +37,6 @@ from pymc_indirect.typing import Axes, Model
 _KNOWN_STARTS = 3
 _PRIOR_STARTS = 12
 _DESCENTS = 2
-_PROFILE_TOLERANCE = 1e-3
 
 # Half of a default grid spans these quantiles of the prior, and half this many standard errors around the estimate.
 _GRID_SIZE = 60
@@ -131,14 +132,11 @@ class _Profile:
         self.free = np.setdiff1d(np.flatnonzero(problem.direct), self.fixed)
 
         criterion = problem.criterion(priors=False)
-        rng = np.random.default_rng(0)
-        optima = global_search(
-            problem, criterion, multistart.DEFAULT_STARTS, starts_generator() if problem.economical else rng
-        )
-        self.estimate = optima[0].x
-        self.errors = build_fit(problem, criterion, optima, priors=False)[0].std_errors
-        known = [optimum.x for optimum in optima[:_KNOWN_STARTS]]
-        self._starts = np.vstack([*known, starting_points(space, rng)[:_PRIOR_STARTS]])
+        found = problem.estimate(criterion, starts_generator())
+        self.estimate = found.optimum.x
+        self.errors = build_fit(problem, criterion, found, priors=False)[0].std_errors
+        known = [optimum.x for optimum in [found.optimum, *found.others][:_KNOWN_STARTS]]
+        self._starts = np.vstack([*known, starting_points(space, np.random.default_rng(0))[:_PRIOR_STARTS]])
         self._last = self.estimate
         self.minima: list[tuple[Array, float]] = []
         """Each point at which S has been found, with its value."""
@@ -175,11 +173,14 @@ class _Profile:
             return stat
         part = Box(box.lower[self.free], box.upper[self.free], box.scale[self.free])
         objective = Objective(whitened, np.eye(self._criterion.size), part, jagged=self.problem.jagged)
-        starts = np.vstack([self._last, self._starts])[:, self.free]
-        optima = multistart.local_optima(objective, starts, objective.evaluate(starts), _DESCENTS)
-        if not optima:
+        archive = Archive(objective, np.vstack([self._last, self._starts])[:, self.free])
+        if not np.isfinite(archive.values).any():
             return np.inf
-        best = multistart.polish(objective, optima[0].x, _PROFILE_TOLERANCE)
+        archive.starts = list(range(len(archive)))
+        search = Search(archive)
+        search.descend_from_best()
+        search.explore(Effort(least=_DESCENTS, most=_DESCENTS))
+        best = search.estimate(CONVERGED / 10).optimum
         base[self.free] = best.x
         self._last = base
         self.minima.append((base, 2 * best.value))

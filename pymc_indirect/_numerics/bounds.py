@@ -1,5 +1,6 @@
 """Bounds on parameters: the box that they form, and the log and logit maps between it and the real line."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,8 +8,10 @@ from scipy.special import expit, log_expit
 
 from pymc_indirect._typing import Array
 
-_LEAST_ROOM = 100
-"""In units of a coordinate's last binary digit."""
+ValueAndGradient = Callable[[Array], tuple[float, Array]]
+
+_LEAST_ROOM = 10
+"""What a step must leave, in units of a coordinate's last binary digit."""
 
 _USABLE_ROOM = 0.9
 """The share of the distance to a bound that a step may cover. Simulators often degenerate at the bound itself."""
@@ -22,10 +25,10 @@ class Box:
     upper: Array
     scale: Array
 
-    def room(self, x: Array) -> tuple[Array, Array]:
+    def room(self, x: Array, share: float = _USABLE_ROOM) -> tuple[Array, Array]:
         """How far a step may go down and up. There is no room where a step would round onto the bound."""
         least = _LEAST_ROOM * np.spacing(np.abs(x))
-        down, up = (np.where(gap > least, _USABLE_ROOM * gap, 0.0) for gap in (x - self.lower, self.upper - x))
+        down, up = (np.where((1 - share) * gap > least, share * gap, 0.0) for gap in (x - self.lower, self.upper - x))
         return down, up
 
     def off_bounds(self, x: Array) -> Array:
@@ -83,6 +86,16 @@ class Unconstrained:
         out = np.exp(self.log_derivatives(z))
         out[..., self._one] *= self._sign
         return out
+
+    def composed(self, function: ValueAndGradient) -> ValueAndGradient:
+        """A function of x as one of z."""
+
+        def of_z(z: Array) -> tuple[float, Array]:
+            value, gradient = function(self.backward(z))
+            with np.errstate(over="ignore", invalid="ignore"):
+                return value, gradient * self.derivatives(z) if np.isfinite(value) else gradient
+
+        return of_z
 
     def log_derivative_gradient(self, z: Array) -> Array:
         """The derivative of log |dx/dz| in z."""

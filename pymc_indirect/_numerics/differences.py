@@ -9,13 +9,28 @@ from collections.abc import Callable
 import numpy as np
 from numba.extending import register_jitable
 
-from pymc_indirect._numerics.bounds import Box
+from pymc_indirect._numerics.bounds import Box, ValueAndGradient
 from pymc_indirect._typing import Array
 
 Batched = Callable[[Array], Array]
 
-SMOOTH_STEP = 1e-5
-"""The forward-difference step on a smooth function, in unit steps. It balances truncation against rounding."""
+# Steps on a smooth function, in unit steps or standard deviations. Each balances truncation against rounding.
+FORWARD_STEP = 1e-5
+CENTRAL_STEP = 1e-3
+CURVATURE_STEP = 3e-3
+
+_WIDEST_CURVATURE_STEP = 1e-3
+"""As a share of the box's scale."""
+
+_SECOND_DIFFERENCE_ROUNDING = 1e-14
+"""The relative rounding error of a second difference. Curvature below it is noise."""
+
+# A Hessian is measured again, up to so many times, until it calls for steps within this factor of those that it had.
+_HESSIAN_PASSES = 4
+_SETTLED_STEP_FACTOR = 3
+
+_RETREATS = 3
+"""How often the centre of second differences moves away from points that fail."""
 
 SMALLEST_RELATIVE_STEP = 1e-10
 """A shorter forward step, relative to the coordinate's size, would be lost to rounding."""
@@ -52,12 +67,22 @@ def central(function: Batched, x: Array, value: Array, steps: Array, box: Box) -
     """The Jacobian from steps both ways, shortened at a bound and one-sided beside a failure."""
     down, up = box.room(x)
     offsets = np.stack([(x + np.minimum(steps, up)) - x, (x - np.minimum(steps, down)) - x])
-    points = x + np.vstack([np.diag(side) for side in offsets])
-    values = np.stack(np.split(function(points), 2))
+    points = x + np.stack([np.diag(side) for side in offsets])
+    values = np.tile(value.astype(np.float64), (2, len(x), 1))
+    if offsets.any():
+        values[offsets != 0] = function(points[offsets != 0])
     failed = ~np.isfinite(values).all(axis=2)
     values[failed] = value
-    offsets[failed] = 0.0
-    return _quotients(values[0] - values[1], offsets[0] - offsets[1]).T
+    moves = np.where(failed, 0.0, offsets)
+    jacobian = _quotients(values[0] - values[1], moves[0] - moves[1]).T
+
+    # In a corner between two walls a coordinate can fail both ways. It has room a little farther inside.
+    trapped = failed.all(axis=0)
+    inside = x + (moves * failed[::-1]).sum(axis=0) * _RETREATS
+    if trapped.any() and (inside != x).any() and box.contains(inside):
+        at_inside = function(inside[None])[0]
+        jacobian[:, trapped] = forward(function, inside, at_inside, steps / _RETREATS, box)[:, trapped]
+    return jacobian
 
 
 def _quotients(changes: Array, steps: Array) -> Array:
@@ -65,11 +90,14 @@ def _quotients(changes: Array, steps: Array) -> Array:
         return changes / np.where(steps == 0, np.inf, steps)[:, None]
 
 
-def unit_steps(function: Batched, x: Array, value: Array, box: Box) -> Array:
-    """For each coordinate, about the step that moves the function by one; at most the box's scale."""
+def unit_steps(function: Batched, x: Array, value: Array, box: Box, only: Array | None = None) -> Array:
+    """For each coordinate, or ``only`` those marked, about the step that moves the function by one.
+
+    It is at most the box's scale.
+    """
     limit = np.minimum(box.scale, np.maximum(*box.room(x)))
     steps = _FIRST_UNIT_STEP * limit
-    unsettled = np.arange(len(x))
+    unsettled = np.arange(len(x)) if only is None else np.flatnonzero(only)
     for _ in range(_UNIT_STEP_ROUNDS):
         points = (x + np.diag(box.inward(x, steps)))[unsettled]
         with np.errstate(all="ignore"):
@@ -85,27 +113,72 @@ def unit_steps(function: Batched, x: Array, value: Array, box: Box) -> Array:
 
 
 def quadratic_model(function: Batched, x: Array, steps: Array, box: Box) -> tuple[Array, Array]:
-    """Gradient and Hessian of a cheap scalar function. Entries that touch a failure are zero.
+    """Gradient and Hessian of a scalar function. Entries that still touch a failure are zero.
 
-    Next to a bound the differences are taken a little farther inside, and the gradient is extrapolated back to ``x``.
+    Next to a bound or a failure the differences are taken a little farther inside, and the gradient is extrapolated
+    back to ``x``.
     """
     size = len(x)
     steps = np.minimum(steps, (box.upper - box.lower) / 8)  # leaves room for two steps on each side
-    centre = np.clip(x, box.lower + 2 * steps, box.upper - 2 * steps)
     axes = np.diag(steps)
     i, j = np.triu_indices(size, 1)
     offsets = np.vstack([axes, axes[i] + axes[j]])
-    values = function(centre + np.vstack([np.zeros(size), offsets, -offsets]))
+    centre = x
+    for retreats_left in range(_RETREATS, -1, -1):
+        centre = np.clip(centre, box.lower + 2 * steps, box.upper - 2 * steps)
+        values = function(centre + np.vstack([np.zeros(size), offsets, -offsets]))
+        fails_up, fails_down = np.split(1.0 * ~np.isfinite(values[1:]), 2)
+        outwards = (fails_up - fails_down) @ offsets
+        if not outwards.any() or not retreats_left:
+            break
+        centre = centre - 2 * outwards / np.abs(outwards / steps).max()
     with np.errstate(all="ignore"):
         up, down = np.split(values[1:] - values[0], 2)
         gradient = (up - down)[:size] / (2 * steps)
         second = up + down
         hessian = np.diag(second[:size])
         hessian[i, j] = hessian[j, i] = (second[size:] - second[i] - second[j]) / 2
+        is_resolved = np.abs(hessian) > _SECOND_DIFFERENCE_ROUNDING * (1 + abs(values[0]))
         hessian /= np.outer(steps, steps)
-    hessian = np.where(np.isfinite(hessian), hessian, 0.0)
+    hessian = np.where(np.isfinite(hessian) & is_resolved, hessian, 0.0)
     gradient = np.where(np.isfinite(gradient), gradient, 0.0)
     return gradient + hessian @ (x - centre), hessian
+
+
+def curvature_steps(x: Array, precisions: Array, box: Box) -> Array:
+    """For second differences, where each coordinate has the standard deviation 1 / ``precisions``."""
+    with np.errstate(divide="ignore"):
+        steps = np.minimum(CURVATURE_STEP / precisions, _WIDEST_CURVATURE_STEP * box.scale)
+    return np.maximum(steps, SMALLEST_CURVATURE_STEP * np.abs(x))
+
+
+def gradient_and_hessian(
+    function: Batched,
+    x: Array,
+    box: Box,
+    precisions: Array | None = None,
+    with_gradient: ValueAndGradient | None = None,
+) -> tuple[Array, Array]:
+    """Of minus a log density, over steps that suit its own curvature. ``precisions`` are a guess at its root."""
+    steps = curvature_steps(x, np.zeros(len(x)) if precisions is None else precisions, box)
+    for _ in range(_HESSIAN_PASSES):
+        if with_gradient is None:
+            gradient, hessian = quadratic_model(function, x, steps, box)
+        else:
+            gradient, hessian = _from_gradients(with_gradient, x, steps, box)
+        used, steps = steps, curvature_steps(x, np.sqrt(np.abs(np.diag(hessian))), box)
+        if np.abs(np.log(steps / used)).max() < np.log(_SETTLED_STEP_FACTOR):
+            break
+    return gradient, hessian
+
+
+def _from_gradients(function: ValueAndGradient, x: Array, steps: Array, box: Box) -> tuple[Array, Array]:
+    def gradients(points: Array) -> Array:
+        return np.array([g if np.isfinite(value) else np.nan * g for value, g in map(function, points)])
+
+    _, gradient = function(x)
+    hessian = central(gradients, x, gradient, steps, box)
+    return gradient, (hessian + hessian.T) / 2
 
 
 def step_table(largest: Array, smallest: Array, lower: Array, upper: Array) -> Array:
@@ -128,6 +201,6 @@ def signed_steps(theta: Array, table: Array) -> Array:
     largest, smallest, lower, upper = table[0], table[1], table[2], table[3]
     below = theta - lower
     above = upper - theta
-    steps = np.maximum(np.minimum(largest, SMOOTH_STEP * np.minimum(below, above)), smallest)
+    steps = np.maximum(np.minimum(largest, FORWARD_STEP * np.minimum(below, above)), smallest)
     steps = np.maximum(steps, SMALLEST_RELATIVE_STEP * np.abs(theta))
     return (theta + np.where(below > above, -steps, steps)) - theta

@@ -3,9 +3,12 @@
 Functions and points are as in ``differences.py``.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from pymc_indirect._numerics.bounds import Box
+from pymc_indirect._numerics.bounds import Box, reflect
+from pymc_indirect._numerics.constants import NORMAL_IQR
 from pymc_indirect._numerics.differences import Batched, central
 from pymc_indirect._numerics.linalg import symmetric_power
 from pymc_indirect._typing import Array
@@ -26,6 +29,9 @@ _MOST_CHANGE_REDUCTION = 50
 
 _WIDEST_SPREAD = 10
 """The regression's points spread over at most this many unit steps, even in a direction that is not identified."""
+
+_TREND_DRAWS = 4
+"""Where the function fails at half of a trend's points or more, further ones are drawn, up to so many times."""
 
 
 def is_jagged(function: Batched, x: Array, unit_steps: Array, box: Box) -> bool:
@@ -90,3 +96,62 @@ def trend_jacobian(function: Batched, x: Array, value: Array, unit_steps: Array,
             coefficients = np.linalg.lstsq(design, values[works], rcond=None)[0]
             jacobian[:, active] = coefficients[:-1].T / units
     return jacobian
+
+
+class NoTrend(Exception):
+    """The function fails at too many points to fit one."""
+
+
+@dataclass(frozen=True)
+class Trend:
+    """A quadratic regression of a function of q values around a point, with its ``values`` and ``fitted`` ones."""
+
+    level: Array
+    jacobian: Array
+    hessians: Array
+    values: Array
+    fitted: Array
+    freedom: int
+
+    def spread(self, residuals: Array) -> float:
+        """The standard deviation of some function of the residuals. A median keeps out the few that curvature makes."""
+        return float(np.median(np.abs(residuals)) * 2 / NORMAL_IQR * np.sqrt(len(residuals) / self.freedom))
+
+
+def fit_trend(function: Batched, x: Array, axes: Array, box: Box, count: int, *, cross_terms: bool) -> Trend:
+    """From ``count`` points in opposite pairs, whose coordinates along the rows ``axes`` are standard normal."""
+    size = len(axes)
+    first, second = np.triu_indices(size) if cross_terms else (np.arange(size), np.arange(size))
+    coefficients = 1 + size + len(first)
+    rng = np.random.default_rng(0)
+    points, values = np.empty((0, len(x))), []
+    for _ in range(_TREND_DRAWS):
+        moves = rng.standard_normal((count // 2, size)) @ axes
+        drawn = reflect(x + np.vstack([moves, -moves]), box.lower, box.upper)
+        found = function(drawn)
+        works = np.isfinite(found).all(axis=1)
+        points = np.vstack([points, drawn[works]])
+        values.append(found[works])
+        if len(points) > max(count / 2, coefficients):
+            break
+    else:
+        raise NoTrend
+
+    seen = axes.any(axis=0)
+    to_axes = np.zeros(axes.T.shape)
+    to_axes[seen] = np.linalg.inv(axes[:, seen])
+    along = (points - x) @ to_axes
+    design = np.column_stack([np.ones(len(along)), along, along[:, first] * along[:, second]])
+    # Far out a function is less like a quadratic, and a simulated one is noisier.
+    weights = 1 / (1 + (along**2).mean(axis=1, keepdims=True))
+    solution = np.linalg.lstsq(weights * design, weights * np.vstack(values))[0]
+    halves = np.zeros((solution.shape[1], size, size))
+    halves[:, first, second] = solution[1 + size :].T
+    return Trend(
+        level=solution[0],
+        jacobian=(to_axes @ solution[1 : 1 + size]).T,
+        hessians=to_axes @ (halves + halves.mT) @ to_axes.T,
+        values=np.vstack(values),
+        fitted=design @ solution,
+        freedom=len(points) - coefficients,
+    )

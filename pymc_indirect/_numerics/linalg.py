@@ -36,11 +36,11 @@ def correlation(matrix: Array) -> tuple[Array, Array]:
     return matrix / scales / scales[:, None], scales
 
 
-def root(matrix: Array) -> Array:
-    """R with R'R = ``matrix``. Negative eigenvalues count as zero."""
+def root(matrix: Array, *, absolute: bool = False) -> Array:
+    """R with R'R = ``matrix``. Negative eigenvalues count as zero, or by their ``absolute`` values."""
     unit, scales = correlation(matrix)
     values, vectors = np.linalg.eigh(unit)
-    return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * scales
+    return np.sqrt(np.abs(values) if absolute else np.maximum(values, 0))[:, None] * vectors.T * scales
 
 
 def inverse_root(matrix: Array) -> Array:

@@ -9,7 +9,6 @@ from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._messages import quoted
 from pymc_indirect._sampling.emulator.target import Mode, separate
 from pymc_indirect._sampling.posterior import Posterior
-from pymc_indirect.ops.black_box import black_box_nodes
 
 METHODS = ("auto", "emulator", "tempering", "nuts", "metropolis")
 OWN_METHODS = ("emulator", "tempering")
@@ -73,8 +72,7 @@ def choose(posterior: Posterior, modes: Sequence[Mode], requested: str, repeated
 
 def _choose_for_likelihood(posterior: Posterior, modes: Sequence[Mode]) -> Choice:
     size = posterior.space.size
-    terms = [block.tensor("log likelihood") for block in posterior.problem.likelihoods]
-    if black_box_nodes(terms) or not posterior.density.differentiable:
+    if posterior.problem.jagged or not posterior.density.has_exact_gradient:
         method = "tempering" if size <= MOST_EMULATED else "metropolis"
         return Choice(method, "the likelihood has no exact gradient")
     if posterior.mode_at_wall:

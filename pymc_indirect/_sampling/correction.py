@@ -16,11 +16,11 @@ from pymc_indirect._messages import quoted, warn
 from pymc_indirect._numerics import linalg
 from pymc_indirect._numerics.bounds import reflect
 from pymc_indirect._numerics.constants import TINY
-from pymc_indirect._numerics.optimize import multistart
+from pymc_indirect._numerics.optimize.estimate import estimate_near
 from pymc_indirect._sampling.calibration import DrawCalibration
 from pymc_indirect._sampling.rescaling import Geometry, rescale
 from pymc_indirect._typing import Array
-from pymc_indirect.errors import CoverageWarning, IdentificationWarning, InputError, UserFunctionError
+from pymc_indirect.errors import BudgetError, CoverageWarning, IdentificationWarning, InputError, UserFunctionError
 
 # The normal that resembles the prior is at most this much wider than its quartiles suggest, which tames heavy tails.
 # For an improper prior it is so wide as to have no effect.
@@ -175,14 +175,14 @@ class _Corrector:
         """At the optimum that the best of some draws leads to."""
         probes = evenly_spaced(points, _STARTS)
         start = probes[self.objective.evaluate(probes).argmin()]
-        optimum = multistart.polish(self.objective, start, _CENTRE_TOLERANCE)
-        local = linearize(self.problem, self.criterion, optimum.x, trust_weights=True, optimum=optimum)
+        estimate = estimate_near(self.objective, start, _CENTRE_TOLERANCE)
+        local = linearize(self.problem, self.criterion, estimate, trust_weights=True)
         return DrawCalibration(self.problem, local, self.prior_root)
 
     def check_coverage(self, points: Array) -> None:
         try:
             self.notes += self.calibration(points).notes(calibrated=False)
-        except UserFunctionError as error:
+        except (UserFunctionError, BudgetError) as error:
             self.notes.append(Note(unchecked(error), CoverageWarning))
 
     def rescaled(self, points: Array) -> Array:
@@ -212,7 +212,7 @@ class _Corrector:
             tie = 0.5 * (((points - mean) @ self.prior_root.T) ** 2).sum(axis=1)
             return tie if likelihood is None else tie + likelihood(points)
 
-        return multistart.polish(replace(self.objective, rest=rest), mean, _CENTRE_TOLERANCE).x
+        return estimate_near(replace(self.objective, rest=rest), mean, _CENTRE_TOLERANCE).optimum.x
 
     def check_identification(self, local: Linearization) -> None:
         """Compare the prior's part of the variance with the data's: under efficient weights, and under the actual."""

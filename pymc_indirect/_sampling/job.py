@@ -14,6 +14,7 @@ from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._graph.draws import data_groups, dataset, variables_at
 from pymc_indirect._graph.evaluator import has_loops
 from pymc_indirect._messages import inform, warn
+from pymc_indirect._numerics.optimize.tolerances import SAME_OPTIMUM
 from pymc_indirect._runtime.evaluations import Counts
 from pymc_indirect._runtime.pool import can_fork
 from pymc_indirect._runtime.progress import progress_bar
@@ -41,8 +42,6 @@ _ATTEMPTS = 3
 _ATTEMPTS_IF_CHEAP = 2
 
 _SECOND_SEARCH_EFFORT = 4
-_SAME_MODE = 1.0
-"""Modes from two searches are one if they are within this many standard deviations."""
 
 Groups = dict[str, xr.Dataset]
 
@@ -117,8 +116,7 @@ class SamplingJob:
 
     def _run_within_budget(self, rngs: list[np.random.Generator]) -> Groups:
         problem, settings = self.problem, self.settings
-        assert problem.economical is not None
-        survey = problem.economical.survey
+        survey = problem.survey
         with (
             progress_bar("Finding modes", int(survey.room), settings.progressbar) as report,
             sessions(problem.blocks, "sample", int(survey.room), settings.cores, report),
@@ -162,7 +160,7 @@ class SamplingJob:
             # The usual cause is a mode that the first search missed.
             regions_before = len(separate(self._modes))
             more = self._posterior.modes(search_rng, effort=_SECOND_SEARCH_EFFORT)
-            self._modes = separate([*self._modes, *more], _SAME_MODE)
+            self._modes = separate([*self._modes, *more], SAME_OPTIMUM)
             if len(separate(self._modes)) == regions_before:
                 raise
         self._modes.sort(key=lambda mode: -mode.log_mass)

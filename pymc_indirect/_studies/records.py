@@ -42,9 +42,7 @@ def records_of(label: str, result: Any, prob: float) -> Iterator[Record]:
             yield Record(label, "rate", "rejects", float(result.pvalue < 1 - prob))
     elif isinstance(result, numbers.Real | np.bool_):
         yield Record(label, "rate", "mean", float(result))
-    elif isinstance(result, Fit) and not result.converged:
-        yield Record(label, "failure", "The optimiser did not converge.")
-    elif isinstance(result, Fit):
+    elif isinstance(result, Fit):  # converged or not, since dropping the hard data sets would flatter the estimator
         table = np.column_stack([result.params, result.std_errors, result.conf_int(prob)])
         yield from _estimates(label, result.params.index, table)
         yield from records_of(f"{label} J test".strip(), result.j_test, prob)

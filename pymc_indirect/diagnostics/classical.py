@@ -9,7 +9,7 @@ from scipy import special
 from pymc_indirect._blocks.criterion import Criterion
 from pymc_indirect._blocks.survey.recorded import sessions
 from pymc_indirect._fitting.asymptotics import build_fit
-from pymc_indirect._fitting.fit import global_search, starts_generator
+from pymc_indirect._fitting.fit import starts_generator
 from pymc_indirect._fitting.linearization import Linearization, linearize
 from pymc_indirect._fitting.maximum_likelihood import maximize_likelihood
 from pymc_indirect._fitting.problem import Problem
@@ -18,8 +18,7 @@ from pymc_indirect._fitting.results import Fit
 from pymc_indirect._graph.draws import evenly_spaced
 from pymc_indirect._messages import quoted
 from pymc_indirect._numerics.constants import NORMAL_IQR
-from pymc_indirect._numerics.optimize import multistart
-from pymc_indirect._numerics.optimize.objective import Optimum
+from pymc_indirect._numerics.optimize.estimate import Estimate, estimate_near
 from pymc_indirect._typing import Array, Intervals
 
 _PROBES = 20
@@ -55,9 +54,9 @@ def analyse(problem: Problem, points: Array, intervals: Intervals) -> Classical:
     if problem.blocks:
         criterion = problem.criterion(priors=False)
         with sessions(problem.blocks, "diagnose", _PROBES):
-            best = _optimum(problem, criterion, probes)
-            local = linearize(problem, criterion, best.x, optimum=best)
-            result, _ = build_fit(problem, criterion, [best], priors=False, local=local, intervals=intervals)
+            estimate = _estimate(problem, criterion, probes)
+            local = linearize(problem, criterion, estimate)
+            result, _ = build_fit(problem, criterion, estimate, priors=False, local=local, intervals=intervals)
     else:
         result, _ = maximize_likelihood(problem, 1, np.random.default_rng(0), priors=False, known=probes)
     found = Classical(result, pd.concat([result.params, result.std_errors], axis=1), warnings=list(result.notes))
@@ -70,30 +69,24 @@ def analyse(problem: Problem, points: Array, intervals: Intervals) -> Classical:
     return found
 
 
-def _optimum(problem: Problem, criterion: Criterion, probes: Array) -> Optimum:
+def _estimate(problem: Problem, criterion: Criterion, probes: Array) -> Estimate:
     """Where evaluations are remembered, the fit's own search is repeated, which then costs none."""
-    if problem.economical is not None:
-        return global_search(problem, criterion, multistart.DEFAULT_STARTS, starts_generator())[0]
+    if problem.survey.costly:
+        return problem.estimate(criterion, starts_generator())
     objective = criterion.objective(problem.jagged)
     probes = np.vstack([probes, problem.first_step_estimates()])
-    return multistart.polish(objective, probes[objective.evaluate(probes).argmin()])
+    return estimate_near(objective, probes[objective.evaluate(probes).argmin()])
 
 
 def _sensitivity(problem: Problem, local: Linearization, found: Classical) -> None:
     """Andrews, Gentzkow and Shapiro's (2017) Lambda = -(G'WG)^-1 G'W, and what follows from it."""
-    _, inverse = local.sandwich()
-    response = -inverse @ local.jacobian.T @ local.root.T @ local.root
-    residual_maker = np.eye(len(local.variance)) + local.jacobian @ response
     sd = np.sqrt(np.diag(local.variance))
     statistics = found.fit.statistics
-    from_likelihood = local.jacobian @ inverse @ local.likelihood_root.T
-    residual_sd = np.sqrt(
-        np.abs(np.diag(residual_maker @ local.variance @ residual_maker.T)) + (from_likelihood**2).sum(axis=1)
-    )
+    residual_sd = _sd_after_estimation(local)
     found.statistics = statistics.assign(
         z=local.standardized / np.where(residual_sd > _FITTED_EXACTLY * sd, residual_sd, np.nan)
     )
-    response = DeltaMethod(problem.space, local.x).jacobian @ response
+    response = DeltaMethod(problem.space, local.x).jacobian @ local.sandwich().response
     errors = found.fit.std_errors.replace([0, np.inf], np.nan)
     found.sensitivity = pd.DataFrame(response * sd, errors.index, statistics.index).div(errors, axis=0)
     shares = np.concatenate([np.full(len(block.statistics), block.simulation_share) for block in problem.blocks])
@@ -102,6 +95,15 @@ def _sensitivity(problem: Problem, local: Linearization, found: Classical) -> No
         share = found.parameters["simulation share"] = np.diag(simulated @ local.variance @ simulated.T) / errors**2
         if share.max() > _MOST_SIMULATION_SHARE:
             found.warnings.append(f"Simulation noise is up to {share.max():.0%} of the variance. Raise replications.")
+
+
+def _sd_after_estimation(local: Linearization) -> Array:
+    """Of each element of t. A parameter absorbs noise only in the directions that no constraint holds."""
+    free = local.sandwich(held=True)
+    residual_maker = np.eye(len(local.variance)) + local.jacobian @ free.response
+    from_likelihood = local.jacobian @ free.inverse_hessian @ local.likelihood_root.T
+    from_statistics = np.abs(np.diag(residual_maker @ local.variance @ residual_maker.T))
+    return np.sqrt(from_statistics + (from_likelihood**2).sum(axis=1))
 
 
 def _judge_fit(found: Classical) -> None:

@@ -14,6 +14,8 @@ from pymc_indirect._validation import count
 from pymc_indirect.errors import InputError
 from pymc_indirect.typing import InferenceData
 
+_CALIBRATED = "The estimates are bias-corrected, and their standard errors calibrated by a jackknife."
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison:
@@ -24,6 +26,7 @@ class Comparison:
     std_errors: pd.DataFrame
     """Likewise. For draws they are standard deviations."""
     _cells: pd.DataFrame
+    _notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return self.to_table().to_text()
@@ -40,7 +43,7 @@ class Comparison:
             It prints as text, and has ``to_html`` and ``to_latex``.
         """
         body = 2 * len(self.estimates)
-        return Table(self._cells.iloc[:body], self._cells.iloc[body:], centred=True)
+        return Table(self._cells.iloc[:body], self._cells.iloc[body:], list(self._notes), centred=True)
 
     def to_latex(self) -> str:
         """Short for ``to_table().to_latex()``, which also takes a caption and labels.
@@ -56,7 +59,7 @@ class Comparison:
 def compare(results: Mapping[str, Fit | InferenceData], *, digits: int = 3) -> Comparison:
     """A column for each ``Fit``, or for each set of draws with their means and standard deviations.
 
-    ``digits`` is the number of decimals. A row whose errors would lose their digits gets more.
+    A calibrated fit shows its bias-corrected estimates, since those are what its standard errors belong to.
 
     Parameters
     ----------
@@ -91,13 +94,15 @@ def compare(results: Mapping[str, Fit | InferenceData], *, digits: int = 3) -> C
     if not isinstance(results, Mapping) or not results:
         raise InputError('pmi.compare takes a dict of results by name, such as {"GMM": fit, "II": draws}.')
     digits = count(digits, "pmi.compare: digits", 0)
-    centres, spreads, tests = {}, {}, {}
+    centres, spreads, tests, notes = {}, {}, {}, []
     for label, result in results.items():
         if isinstance(result, Fit):
-            centres[label], spreads[label] = result.params, result.std_errors.copy()
+            centres[label], spreads[label] = result._centre, result.std_errors.copy()
             if result.penalty:
                 spreads[label][result.penalty.identified] = np.nan
             tests[label] = result._facts()
+            calibration = [] if result.calibration is None else [_CALIBRATED]
+            notes += [f"{label}: {note}" for note in [*calibration, *result._caveats()]]
         elif is_inference_data(result):
             draws = flat_draws(posterior_of(result, "pmi.compare"))
             centres[label], spreads[label] = draws.mean(), draws.std()
@@ -109,7 +114,7 @@ def compare(results: Mapping[str, Fit | InferenceData], *, digits: int = 3) -> C
         rows += _formatted(values, errors.loc[name], digits)
     cells = pd.DataFrame(rows, [label for name in estimates.index for label in (name, "")], estimates.columns)
     footer = pd.DataFrame(tests, columns=cells.columns).fillna("")
-    return Comparison(estimates, errors, pd.concat([cells, footer]))
+    return Comparison(estimates, errors, pd.concat([cells, footer]), tuple(notes))
 
 
 def _formatted(estimates: pd.Series, errors: pd.Series, digits: int) -> list[list[str]]:

@@ -9,9 +9,9 @@ from scipy.signal import lfilter
 
 import pymc_indirect as pmi
 from pymc_indirect._numerics.bounds import Box
-from pymc_indirect._numerics.optimize.model_based.archive import Archive
+from pymc_indirect._numerics.optimize.archive import Archive
 from pymc_indirect._numerics.optimize.model_based.quadratic_model import QuadraticModel
-from pymc_indirect._numerics.optimize.model_based.trust_region import Descent
+from pymc_indirect._numerics.optimize.model_based.trust_region import TrustRegion
 from pymc_indirect._numerics.optimize.objective import Objective
 from pymc_indirect.errors import ConvergenceWarning, IdentificationWarning
 from pymc_indirect.likelihoods import GMM, IndirectInference, MinimumDistance, SimulatedMoments
@@ -26,10 +26,10 @@ def rosenbrock(x):
 def test_the_trust_region_agrees_with_scipy(size, upper):
     start = np.full(size, -1.0)
     objective = Objective(rosenbrock, np.eye(2 * size - 2), Box(np.full(size, -np.inf), np.full(size, upper), -start))
-    archive = Archive(objective, start[None], np.ones(size, dtype=bool))
-    found = Descent(archive, 0, jagged=False).run(1e-3)
+    archive = Archive(objective, start[None])
+    found = TrustRegion(archive, 0).run(1e-3)
     expected = optimize.least_squares(rosenbrock, found.x, bounds=(-np.inf, upper))
-    assert found.converged
+    assert found.at_rest
     assert found.value == pytest.approx(expected.cost, abs=1e-4)
     assert len(archive) < 25 * (size + 1)
 

@@ -211,7 +211,7 @@ def test_a_descent_stops_at_a_wall_and_does_not_claim_convergence():
         return (np.inf, 0 * x) if x.sum() < 1 else (np.sqrt(1 + x @ x), x / np.sqrt(1 + x @ x))
 
     descent = bfgs(function, np.array([4.0, 1.0]), np.ones(2), 1e-3)
-    assert not descent.converged and descent.x.sum() == pytest.approx(1, abs=1e-3)
+    assert descent.blocked and descent.x.sum() == pytest.approx(1, abs=1e-3)
     assert 0 < np.linalg.eigvalsh(descent.inverse_hessian).min() < 1e3
 
 

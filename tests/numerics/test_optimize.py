@@ -21,7 +21,7 @@ def test_least_squares_agrees_with_scipy(upper):
         Objective(residuals, np.eye(3), box), np.array([-0.5, 1.0]), tolerance=1e-9
     )
     theirs = optimize.least_squares(residuals, [-0.5, 1.0], bounds=(box.lower, box.upper), xtol=1e-15, ftol=1e-15)
-    assert ours.converged
+    assert ours.at_rest
     np.testing.assert_allclose(ours.x, theirs.x, atol=1e-5)
 
 

@@ -5,7 +5,7 @@ from pytensor.graph import Apply
 
 from pymc_indirect._blocks.criterion import Criterion
 from pymc_indirect._blocks.description import Quadratic, criterion_tensors
-from pymc_indirect._blocks.first_step.search import Search
+from pymc_indirect._blocks.first_step.search import FirstStep
 from pymc_indirect._graph.editing import is_fixed
 from pymc_indirect._graph.rewriting import unwrapped
 from pymc_indirect._graph.space import PointFunction
@@ -35,7 +35,7 @@ def _black_boxes(block: Quadratic) -> list[Apply]:
     return cached(block.model, ("black boxes", *outputs), lambda: black_box_nodes(outputs))
 
 
-def tune(search: Search, optimum: Optimum) -> None:
+def tune(search: FirstStep, optimum: Optimum) -> None:
     """Give each black box steps on the scale of its parameters. On a jagged criterion they are whole unit steps."""
     nodes = _black_boxes(search.block)
     if not nodes:
@@ -50,7 +50,7 @@ def tune(search: Search, optimum: Optimum) -> None:
                 continue
             unit = _unit_steps_of(space.function([param]), x, moves)
             lower, upper = space.bounds_of(unwrapped(param), unit.size)
-            largest = np.minimum(unit if jagged else unit * differences.SMOOTH_STEP, (upper - lower) / 4)
+            largest = np.minimum(unit if jagged else unit * differences.FORWARD_STEP, (upper - lower) / 4)
             smallest = largest if jagged else largest * _SHORTENING_AT_BOUND
             table.set_value(differences.step_table(largest, smallest, lower, upper))
 
@@ -70,7 +70,7 @@ def check_user_jacobian(block: Quadratic, criterion: Criterion, optimum: Optimum
     if exact is None:
         return
     x, t = optimum.x, optimum.standardized
-    unit_steps = criterion.unit_steps(x, t)
+    unit_steps = criterion.objective().unit_steps(x, t)
     numeric = differences.central(criterion.standardized, x, t, _CHECK_STEP * unit_steps, criterion.space.box)
     allowed = _RELATIVE_TOLERANCE * np.linalg.norm(numeric, axis=0) + _ABSOLUTE_TOLERANCE / unit_steps
     wrong = np.linalg.norm(exact(x) - numeric, axis=0) > allowed

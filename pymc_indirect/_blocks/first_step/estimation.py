@@ -12,7 +12,6 @@ from scipy.special import chdtri
 from pymc_indirect._blocks.criterion import Term
 from pymc_indirect._blocks.description import Quadratic, has_fixed_weights
 from pymc_indirect._blocks.first_step import difference_steps
-from pymc_indirect._blocks.first_step.economical_search import search_for, with_second_opinion
 from pymc_indirect._blocks.first_step.findings import (
     Findings,
     count_other_terms,
@@ -21,12 +20,14 @@ from pymc_indirect._blocks.first_step.findings import (
     positions_by_name,
 )
 from pymc_indirect._blocks.first_step.order_condition import check_effects, check_order_condition
+from pymc_indirect._blocks.first_step.search import FirstStep
 from pymc_indirect._blocks.survey.recorded import is_budgeted, sessions
 from pymc_indirect._blocks.survey.survey import Survey
 from pymc_indirect._graph.space import Space
 from pymc_indirect._messages import warn
 from pymc_indirect._numerics import linalg
 from pymc_indirect._numerics.optimize.objective import Optimum
+from pymc_indirect._numerics.optimize.tolerances import AT_BOUND_IN_SPREADS
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import ConvergenceWarning
 
@@ -39,9 +40,6 @@ _WARM_START_LEVEL = 1e-4
 _GROSS_MISS = 100
 """A statistic that misses by this many standard errors points to wrong units or a failed search, not to chance."""
 
-AT_BOUND = 1e-3
-"""An estimate is at a bound if it is within this share of its prior's spread from it."""
-
 
 def run_first_step(block: Quadratic, other_blocks: Sequence[Quadratic]) -> None:
     """Set the block's weights, covariance and :class:`Findings`, and the difference steps of its black boxes."""
@@ -53,12 +51,10 @@ def run_first_step(block: Quadratic, other_blocks: Sequence[Quadratic]) -> None:
 
 def _search_globally(block: Quadratic, space: Space, other_blocks: Sequence[Quadratic]) -> None:
     other_terms = count_other_terms(block)
-    search = search_for(block, space)
+    search = FirstStep(block, space)
     search.evaluate_starts()
     check_order_condition(search, alone=not other_terms)
     optimum = search.solve()
-    if not other_terms:
-        search, optimum = with_second_opinion(search, optimum)
     check_effects(search, optimum)
     identified = search.identifies(optimum)
     if not search.jagged:
@@ -68,13 +64,13 @@ def _search_globally(block: Quadratic, space: Space, other_blocks: Sequence[Quad
 
     if not identified and block.covariance_varies and other_terms:
         # Sigma is wanted at the true parameters, which only the whole model can find.
-        search = search_for(block, Space.of(block.model), [Term.of(other) for other in other_blocks], with_rest=True)
+        search = FirstStep(block, Space.of(block.model), [Term.of(other) for other in other_blocks], with_rest=True)
         search.evaluate_starts()
         optimum = search.solve()
 
     sd = search.sd  # of the optimum's t; iterating the weights changes the search's
     weights, sigma = search.weights_and_covariance(optimum)
-    if optimum.converged or not search.budgeted:
+    if optimum.at_rest or not search.survey.budgeted:
         _warn_of_gross_miss(block, optimum.standardized[: search.size] * sd, sigma)
     block.set("weights", weights)
     block.set("covariance", sigma)
@@ -102,11 +98,11 @@ def _warm_start(block: Quadratic, space: Space) -> bool:
     if not len(starts):
         return False
 
-    search = search_for(block, space)
+    search = FirstStep(block, space)
     optimum = search.descend_jagged(starts[0]) if before.jagged else search.descend(starts[0])
     if optimum is None:
         return False
-    has_ended = optimum.converged or search.jagged or _at_bound(space, optimum)
+    has_ended = optimum.at_rest or search.jagged or _at_bound(space, optimum)
     # A descent can also get stuck where the model degenerates, as at a variance of zero.
     if not has_ended or not search.is_credible(optimum):
         return False
@@ -124,6 +120,7 @@ def _warm_start(block: Quadratic, space: Space) -> bool:
 
     block.set("weights", weights)
     block.set("covariance", sigma)
+    search.survey.forget_optima()
     replace(
         before,
         estimate=optimum.x[positions_by_name(space, space)],
@@ -134,7 +131,7 @@ def _warm_start(block: Quadratic, space: Space) -> bool:
 
 
 def _at_bound(space: Space, optimum: Optimum) -> bool:
-    return bool((space.box.distance_to_bound(optimum.x) < AT_BOUND * space.box.scale).any())
+    return bool((space.box.distance_to_bound(optimum.x) < AT_BOUND_IN_SPREADS * space.box.scale).any())
 
 
 def _j_statistic(space: Space, optimum: Optimum, sd: Array, sigma: Array) -> tuple[float, int]:

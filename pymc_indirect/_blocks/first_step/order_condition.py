@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_indirect._blocks.first_step.search import Search
+from pymc_indirect._blocks.first_step.search import FirstStep
 from pymc_indirect._blocks.survey.recorded import histories
 from pymc_indirect._graph.editing import is_fixed
 from pymc_indirect._graph.rewriting import unwrapped
@@ -22,14 +22,14 @@ _SUSPECT_SENSITIVITY = 1.0
 _ROUNDING = 1e-13
 
 
-def check_order_condition(search: Search, *, alone: bool) -> None:
+def check_order_condition(search: FirstStep, *, alone: bool) -> None:
     """Refuse too few statistics in a block that is ``alone`` in its model, and warn of parameters without effect.
 
     Under a budget, where there are enough statistics, that warning waits for :func:`check_effects`.
     """
     block, space = search.block, search.space
     in_graph = space.reaching([block.tensor("discrepancy")])
-    if search.budgeted and in_graph.sum() <= search.size:
+    if search.survey.budgeted and in_graph.sum() <= search.size:
         return
     effective = in_graph & ~_warn_of_ineffective(search, in_graph)
     needed = int(effective.sum())
@@ -43,20 +43,20 @@ def check_order_condition(search: Search, *, alone: bool) -> None:
         )
 
 
-def check_effects(search: Search, optimum: Optimum) -> None:
+def check_effects(search: FirstStep, optimum: Optimum) -> None:
     """Under a budget, only the parameters that the search found to matter little are tried."""
     in_graph = search.space.reaching([search.block.tensor("discrepancy")])
-    if search.budgeted and in_graph.sum() <= search.size:
+    if search.survey.budgeted and in_graph.sum() <= search.size:
         sensitivity = np.linalg.norm(optimum.jacobian, axis=0) * search.space.box.scale
         _warn_of_ineffective(search, in_graph & (sensitivity < _SUSPECT_SENSITIVITY))
 
 
-def _arguments(search: Search) -> list[Tensor]:
+def _arguments(search: FirstStep) -> list[Tensor]:
     nodes = black_box_nodes([search.block.tensor("discrepancy")])
     return [variable for node in nodes for variable in node.inputs if not is_fixed(variable)]
 
 
-def _warn_of_ineffective(search: Search, candidates: Array) -> Array:
+def _warn_of_ineffective(search: FirstStep, candidates: Array) -> Array:
     space = search.space
     ineffective = _ineffective(search, candidates)
     # Indexing into a vector of parameters is ordinary; passing one to a function that ignores part of it is not.
@@ -71,15 +71,14 @@ def _warn_of_ineffective(search: Search, candidates: Array) -> Array:
     return ineffective
 
 
-def _ineffective(search: Search, candidates: Array) -> Array:
+def _ineffective(search: FirstStep, candidates: Array) -> Array:
     """From the best starts, since at poor ones a simulator may return a constant in place of a solution."""
     space = search.space
     ineffective = candidates.copy()
-    for probe, row in enumerate(search.start_order[:_PROBES]):
-        moved = np.where(np.eye(space.size, dtype=bool), space.prior_sample[probe - _PROBES], search.starts[row])
+    for probe, (start, before) in enumerate(zip(search.starts[:_PROBES], search.at_starts, strict=False)):
+        moved = np.where(np.eye(space.size, dtype=bool), space.prior_sample[probe - _PROBES], start)
         if any(history.room < ineffective.sum() for history in histories([search.block])):
             return ineffective & (probe > 0)
-        before = search.at_starts[row]
         change = np.abs(search.unscaled.standardized(moved[ineffective]) - before)
         ineffective[ineffective] = (change <= _ROUNDING * np.abs(before)).all(axis=1)
     return ineffective

@@ -12,15 +12,18 @@ from scipy.stats import rankdata
 
 from pymc_indirect._blocks.criterion import Criterion, Term, covariance_at, rest_of_model
 from pymc_indirect._blocks.description import Quadratic, has_fixed_weights
+from pymc_indirect._blocks.survey.allowance import FIT_UNITS
+from pymc_indirect._blocks.survey.survey import CUT_SHORT, Survey
 from pymc_indirect._graph.space import Space
-from pymc_indirect._graph.starts import starting_points
 from pymc_indirect._messages import warn
 from pymc_indirect._numerics import linalg
-from pymc_indirect._numerics.optimize import multistart
+from pymc_indirect._numerics.optimize.archive import Archive
+from pymc_indirect._numerics.optimize.descents import polish
+from pymc_indirect._numerics.optimize.estimate import descend_near
 from pymc_indirect._numerics.optimize.least_squares import levenberg_marquardt
-from pymc_indirect._numerics.optimize.model_based.rescue import with_rescue
-from pymc_indirect._numerics.optimize.multistart import DEFAULT_STARTS, FULL_PRECISION, JAGGED_TOLERANCE
-from pymc_indirect._numerics.optimize.objective import Optimum
+from pymc_indirect._numerics.optimize.objective import Objective, Optimum
+from pymc_indirect._numerics.optimize.search import Search
+from pymc_indirect._numerics.optimize.tolerances import FULL_PRECISION, NEGLIGIBLE_EFFECT, SEPARATE_OPTIMA
 from pymc_indirect._typing import Array
 from pymc_indirect._weights import weights_from_covariance
 from pymc_indirect.errors import ConvergenceWarning, InputError
@@ -28,17 +31,12 @@ from pymc_indirect.errors import ConvergenceWarning, InputError
 _GOOD_START_QUANTILE = 0.2
 """Until a statistic's variance is known, its scale is this quantile of its misses at the starting points."""
 
-# The variances of a global search are renewed until none changes by more than the first factor. If they change relative
-# to each other by more than the second, the optima are others, and the search is repeated.
-RENEWALS = 8
-SETTLED_FACTOR = 3
-_NEW_LANDSCAPE_FACTOR = 30
-_ROUGH_TOLERANCE = 1e-2
+# The variances are renewed, up to so many times, until none changes by more than a factor.
+_RENEWALS = 8
+_SETTLED_FACTOR = 3
 
-# Under renewed variances, so many of the best optima are compared again, by short descents.
-_OPTIMA_COMPARED = 4
-_COMPARISON_TOLERANCE = 0.05
-_COMPARISON_ITERATIONS = 10
+_EXPLORATIONS = 3
+"""A better optimum changes the variances, and with them the criterion, which is then explored again."""
 
 # A local descent renews the variances after each of its first few steps, and after that less often.
 _LOCAL_RENEWALS = 12
@@ -46,7 +44,6 @@ _SINGLE_STEP_RENEWALS = 4
 _LATER_ITERATIONS = 6
 _LOCAL_TOLERANCE = 1e-4
 _SETTLED_DISTANCE = 3e-3
-_JAGGED_ITERATIONS = 20
 
 # Iterated weights end when the estimate moves less than this. Each round on a jagged criterion is dear and noisy.
 _WEIGHT_ITERATIONS = 200
@@ -54,18 +51,14 @@ _JAGGED_WEIGHT_ITERATIONS = 8
 _ITERATED_TOLERANCE = 1e-6
 _JAGGED_ITERATED_TOLERANCE = 0.3
 
-_NEGLIGIBLE_EFFECT = 0.01
-"""Of a parameter on the statistics, in standard errors over its prior's spread."""
-
 _ROUGH_RANK_TOLERANCE = 1e-4
 """The search's Jacobian is from forward differences, which are less precise than the central ones of a fit."""
 
-# Another optimum competes if it is this far away, and its sum of squares is within this of the best.
-_SEPARATE_DISTANCE = 3
 _COMPETING_GAP = 100
+"""With other data, another optimum could be the best if its sum of squares is within this of it."""
 
 
-class Search:
+class FirstStep:
     """One block's first step over ``space``; with ``partners`` and ``with_rest``, together with the rest of the model.
 
     Attributes
@@ -75,62 +68,70 @@ class Search:
     sd
         Their current standard deviations.
     starts, at_starts
-        After :meth:`evaluate_starts`, the starting points that work, and sqrt(n) g there.
-    start_order
-        Their positions, best first.
+        After :meth:`evaluate_starts`, the starting points that work, best first, and sqrt(n) g there.
     unscaled
         The criterion whose t is sqrt(n) g.
     """
-
-    PRIOR_ROUNDS = 10
-    """While most of the prior fails, starting points are drawn up to this many times."""
-
-    budgeted = False
 
     def __init__(self, block: Quadratic, space: Space, partners: Sequence[Term] = (), with_rest: bool = False) -> None:
         self.block = block
         self.space = space
         self.partners = list(partners)
+        self.survey = Survey([block, *(term.block for term in partners)], space)
         self.size = len(block.statistics)
         self.jagged = bool(space.discrete)
         self.sd = np.ones(self.size)
         rest = rest_of_model(space, priors=False) if with_rest else None
         self.criterion = Criterion(space, [Term(block, np.eye(self.size), self.sd), *partners], rest)
         self.unscaled = self.criterion
+        self._archive: Archive | None = None
+        self._others: list[Optimum] = []
+        self._rng = np.random.default_rng(0)
         self._constant_sigma: Array | None = None
-        self._optima_seen: list[Array] = []
+        if self.survey.budgeted:
+            self._check_budget()
+
         self._fixed_weights: Array | None = None
         if has_fixed_weights(block):
             self._fixed_weights = block.get("weights")
         elif block.has("first_weights"):
             self._fixed_weights = block.get("first_weights")
+        elif not block.covariance_varies:
+            # The final weights are known already, and a search under them serves the fit as it stands.
+            self._fixed_weights = self._weights_for(self._sigma(space.initial_point))
+
+    @property
+    def objective(self) -> Objective:
+        return self.survey.objective(self.criterion.objective(self.jagged))
+
+    def _check_budget(self) -> None:
+        label, allowance = self.block.label, self.survey.allowance
+        self.space.require_continuous(f"{label}: a budget")
+        if self.block.quadratic_options.continuously_updated:
+            raise InputError(f'{label}: weights="cue" needs a new Sigma at every point, which no budget allows.')
+        if allowance.budget < allowance.least_budget:
+            raise InputError(
+                f"{label}: budget must be at least {allowance.least_budget} for {allowance.size} parameters, not "
+                f"{allowance.budget}. A fit typically needs {FIT_UNITS * allowance.unit}."
+            )
 
     def evaluate_starts(self) -> None:
-        rng = np.random.default_rng(0)
-        starts = np.empty((0, self.space.size))
-        at_starts = np.empty((0, self.criterion.size))
-        for _ in range(self.PRIOR_ROUNDS):
-            points = starting_points(self.space, rng)
-            values = self.criterion.standardized(points)
-            works = ~np.isnan(values[:, 0])
-            starts = np.vstack([starts, points[works]])
-            at_starts = np.vstack([at_starts, values[works]])
-            if len(starts) >= DEFAULT_STARTS:
-                break
-        self._take_starts(starts, at_starts)
-
-    def _take_starts(self, starts: Array, at_starts: Array) -> None:
-        if not len(starts):
+        survey = self.survey
+        room = survey.allowance.for_first_step(survey.room) if self.block.covariance_varies else survey.room
+        archive = self._archive = survey.archive(self.objective, self._rng, room=room, with_adopted=True)
+        works = np.isfinite(archive.values)
+        if not np.isfinite(archive.standardized).any():
             raise InputError(
                 f"{self.block.label}: its statistics are NaN or infinite at the initial point and at all "
-                f"{self.criterion.counts.evaluations} prior draws tried. Narrow the priors to where the model works."
+                f"{len(archive)} prior draws tried. Narrow the priors to where the model works."
             )
-        self.starts = starts
-        self.at_starts = at_starts
-        misses = np.abs(at_starts[:, : self.size])
+        if not works.any():
+            raise InputError(f"{self.block.label}: the model has zero density at every starting point.")
+        misses = np.abs(archive.standardized[works, : self.size])
         # Ranks compare the starts before the statistics' scales are known.
-        self.start_order = np.argsort(rankdata(misses, axis=0).sum(axis=1), kind="stable")
-        self.sd = linalg.correlation(np.diag(np.quantile(misses, _GOOD_START_QUANTILE, axis=0) ** 2))[1]
+        order = np.argsort(rankdata(misses, axis=0).sum(axis=1), kind="stable")
+        self.starts, self.at_starts = archive.points[works][order], archive.standardized[works][order]
+        self._reweight(np.diag(np.quantile(misses, _GOOD_START_QUANTILE, axis=0) ** 2), self._fixed_weights)
 
     def _sigma(self, x: Array, *, rough: bool = False) -> Array:
         if self._constant_sigma is not None:
@@ -140,81 +141,82 @@ class Search:
             self._constant_sigma = sigma
         return sigma
 
-    def _reweight(self, sigma: Array, weights: Array | None) -> None:
-        """Standardise by ``sigma``, and weight by ``weights`` or else by inverse variances."""
-        variances = np.diag(sigma)
+    def _reweight(self, sigma: Array, weights: Array | None) -> Array:
+        """Standardise by ``sigma``, and weight by ``weights`` or else inverse variances. Returns the factors on t."""
+        variances, old_sd = np.diag(sigma), self.sd
         usable = np.isfinite(variances) & (variances > 0)
-        self.sd = np.where(usable, np.sqrt(np.abs(variances)), self.sd)
+        self.sd = np.where(usable, np.sqrt(np.abs(variances)), old_sd)
         term = Term(self.block, np.diag(self.sd**-2.0) if weights is None else weights, self.sd)
         self.criterion = self.criterion.with_terms([term, *self.partners])
+        factors = np.concatenate([old_sd / self.sd, np.ones(self.criterion.size - self.size)])
+        if self._archive is not None:
+            self._archive.reweight(self.objective, factors)
+        return factors
 
-    def _renew_variances(self, x: Array) -> None:
-        self._reweight(self._sigma(x, rough=True), self._fixed_weights)
-
-    def _test_jaggedness(self, x: Array) -> None:
-        if not self.space.discrete:
-            self.jagged = self.criterion.is_jagged(x)
+    def _renew_variances(self, x: Array) -> Array:
+        return self._reweight(self._sigma(x, rough=True), self._fixed_weights)
 
     def solve(self) -> Optimum:
         """The global minimum under the first-step weights."""
-        weights_vary = self._fixed_weights is None
-        best_start = self.starts[self.start_order[0]]
-        self._renew_variances(best_start)
-        self._test_jaggedness(best_start)
-        optima = self._local_optima()
-
-        # The variances so far came from a prior draw. Renew them until they are those near the estimate.
-        for _ in range(RENEWALS):
-            start, old_sd, was_jagged = optima[0], self.sd, self.jagged
-            self._renew_variances(start)
-            self._test_jaggedness(start)
-            log_change = np.log(self.sd / old_sd)
-            turned_jagged = self.jagged and not was_jagged
-            weights_shifted = weights_vary and np.ptp(log_change) > np.log(_NEW_LANDSCAPE_FACTOR)
-            if turned_jagged or weights_shifted:
-                optima = self._local_optima(known=optima)
-            elif len(optima) > 1:
-                optima = [self._best_of(optima)]
-            optimum = self._refine(optima[0])
-            if np.abs(log_change).max() < np.log(SETTLED_FACTOR) or optimum.distance(start) < 1:
-                break
-            optima = [optimum.x]
-
-        if weights_vary and not (self.jagged or self.criterion.rest or self.partners):
+        survey = self.survey
+        self._renew_variances(self.starts[0])
+        earlier = survey.earlier_optima()
+        with self.criterion.searching():
+            for _ in range(_EXPLORATIONS):
+                search = self._settled()
+                first = search.best
+                survey.explore(search, earlier)
+                self.jagged = search.objective.jagged
+                if (
+                    not self.block.covariance_varies
+                    or search.objective.distance(first, search.best.x) < SEPARATE_OPTIMA
+                ):
+                    break
+                earlier = search.tally() if survey.costly else None
+            # Weights that will change make a precise optimum useless, and a jagged one is left to the fit.
+            is_final = self._fixed_weights is not None or self.criterion.rest is not None or self.partners
+            optimum = search.finish() if is_final and not self.jagged else search.best
+        self._others = search.optima[1:]
+        survey.keep_as_first_step(search)
+        if survey.budgeted:
+            self.block.set(CUT_SHORT, not optimum.at_rest or not search.archive.room)
+            self._warn_if_far(optimum)
+        elif not (is_final or self.jagged or optimum.blocked):
+            self._archive = None
             return self.descend(optimum.x) or optimum
         return optimum
 
-    def _local_optima(self, known: Sequence[Array] = ()) -> list[Array]:
-        """The distinct optima reached from the starts and from ``known`` points, best first."""
-        at_starts = self.at_starts.copy()
-        at_starts[:, : self.size] /= self.sd
-        points = np.vstack([self.starts, *known])
-        standardized = np.vstack([at_starts, self.criterion.standardized(points[len(self.starts) :])])
-        objective = self.criterion.objective(self.jagged)
-        with self.criterion.searching():
-            found = multistart.local_optima(objective, points, objective.values(points, standardized), DEFAULT_STARTS)
-            if not self.space.discrete:
-                active = self.space.reaching([term.block.tensor("discrepancy") for term in self.criterion.terms])
-                found = with_rescue(objective, points, found, active)
-        if not found:
-            raise InputError(f"{self.block.label}: the model has zero density at every starting point.")
-        optima = [optimum.x for optimum in found]
-        self._optima_seen += optima
-        return optima
+    def _descended(self, *, test_jumps: bool) -> Search:
+        """From the best point so far, under the present weights."""
+        assert self._archive is not None
+        search = Search(self._archive, self.survey.drawing(self._archive.objective, self._rng), test_jumps=test_jumps)
+        search.descend_from_best()
+        self.jagged = search.objective.jagged
+        return search
 
-    def _best_of(self, optima: Sequence[Array]) -> Array:
-        objective = self.criterion.objective(self.jagged)
-        descents = [
-            levenberg_marquardt(objective, x, tolerance=_COMPARISON_TOLERANCE, iterations=_COMPARISON_ITERATIONS)
-            for x in optima[:_OPTIMA_COMPARED]
-        ]
-        return multistart.best_first(descents)[0].x
+    def _settled(self) -> Search:
+        """The variances so far came from elsewhere. Renew them until they are those near the best optimum."""
+        for _ in range(_RENEWALS):
+            search = self._descended(test_jumps=True)
+            if not self.block.covariance_varies:
+                return search
+            was_jagged, self.jagged = self.jagged, bool(self.space.discrete)  # what is a jump depends on the variances
+            if np.abs(np.log(self._renew_variances(search.best.x))).max() < np.log(_SETTLED_FACTOR):
+                break
+        self.jagged = was_jagged
+        search.archive.objective = self.objective
+        return self._descended(test_jumps=not self.survey.costly)
 
-    def _refine(self, x: Array) -> Optimum:
-        objective = self.criterion.objective(self.jagged)
-        if self.jagged:  # any consistent estimate will do, so spare the derivative-free polish
-            return levenberg_marquardt(objective, x, tolerance=JAGGED_TOLERANCE)
-        return multistart.polish(objective, x, _ROUGH_TOLERANCE if self._fixed_weights is None else FULL_PRECISION)
+    def _warn_if_far(self, optimum: Optimum) -> None:
+        whiten = self.objective.whiten
+        basis = linalg.orthonormal_columns(whiten @ optimum.jacobian)
+        distance = np.linalg.norm(basis.T @ whiten @ optimum.standardized)
+        if self.block.covariance_varies and not (optimum.at_rest or optimum.blocked) and distance > SEPARATE_OPTIMA:
+            warn(
+                f"{self.block.label}: the budget ran out about {distance:.0f} standard errors from the first-step "
+                f"estimate, so Sigma is estimated at the wrong place. {self.survey.allowance.advice(FIT_UNITS)}",
+                ConvergenceWarning,
+            )
 
     def descend(self, x: Array) -> Optimum | None:
         """A local first step; None if the model fails on the way.
@@ -223,47 +225,43 @@ class Search:
         """
         optimum: Optimum | None = None
         for renewal in range(_LOCAL_RENEWALS):
-            old_sd = self.sd
-            self._renew_variances(x)
-            objective = self.criterion.objective()
+            factors = self._renew_variances(x)
+            objective = self.objective
             if optimum is None:
                 t, jacobian = objective.at(x)[0], None
             else:
-                t = optimum.standardized * old_sd / self.sd
-                jacobian = optimum.jacobian * (old_sd / self.sd)[:, None]
+                t, jacobian = optimum.standardized * factors, optimum.jacobian * factors[:, None]
             if not np.isfinite(t).all():
                 return None
-            if self._fixed_weights is not None or not self.block.covariance_varies:
+            if self._fixed_weights is not None:
                 return levenberg_marquardt(objective, x, tolerance=FULL_PRECISION, near=True)
 
             iterations = 1 if renewal < _SINGLE_STEP_RENEWALS else _LATER_ITERATIONS
             optimum = levenberg_marquardt(
                 objective, x, tolerance=_LOCAL_TOLERANCE, iterations=iterations, known_at_start=(t, jacobian), near=True
             )
-            moved = optimum.distance(x)
-            stuck = moved == 0 and not optimum.converged
-            if moved < _SETTLED_DISTANCE and not stuck:
-                return replace(optimum, converged=True)
+            if optimum.blocked or objective.distance(optimum, x) < _SETTLED_DISTANCE:
+                return replace(optimum, at_rest=not optimum.blocked)
             x = optimum.x
         return optimum
 
     def descend_jagged(self, x: Array) -> Optimum | None:
         """The same on a jagged criterion, where one renewal at the estimate is all that can be resolved."""
         self.jagged = True
+        self._archive = Archive(self.objective, x[None])
+        if not np.isfinite(self._archive.values[0]):
+            return None
         for _ in range(2):
             self._renew_variances(x)
-            objective = self.criterion.objective(jagged=True)
-            if not np.isfinite(objective.at(x)[1]):
-                return None
-            optimum = levenberg_marquardt(objective, x, tolerance=JAGGED_TOLERANCE, iterations=_JAGGED_ITERATIONS)
+            optimum = descend_near(self._archive, x)
             x = optimum.x
         return optimum
 
     def unit_steps(self, optimum: Optimum) -> Array:
-        return self.criterion.unit_steps(optimum.x, optimum.standardized, None if self.jagged else optimum.jacobian)
-
-    def _polish(self, x: Array) -> Optimum:
-        return multistart.polish(self.criterion.objective(self.jagged), x)
+        """Under a budget they come from the search's slopes, which cost nothing."""
+        return self.objective.unit_steps(
+            optimum.x, optimum.standardized, optimum.jacobian, measure=not self.survey.costly
+        )
 
     def _weights_for(self, sigma: Array) -> Array:
         block = self.block
@@ -276,7 +274,7 @@ class Search:
         """Every parameter has an effect of its own there, and the statistics are matched if none is to spare."""
         in_graph = self.space.reaching([self.block.tensor("discrepancy")])
         effects = np.linalg.norm(optimum.jacobian, axis=0) * self.space.box.scale
-        if not self.identifies(optimum) or (effects[in_graph] < _NEGLIGIBLE_EFFECT).any():
+        if not self.identifies(optimum) or (effects[in_graph] < NEGLIGIBLE_EFFECT).any():
             return False
         return not self.is_unmatched(float(optimum.standardized @ optimum.standardized))
 
@@ -292,14 +290,14 @@ class Search:
 
     def has_competing_optimum(self, optimum: Optimum) -> bool:
         """Whether some descent ended elsewhere with a fit that other data could make the best."""
-        others = [x for x in self._optima_seen if optimum.distance(x) > _SEPARATE_DISTANCE]
-        squares = (self.criterion.standardized(np.reshape(others, (-1, self.space.size))) ** 2).sum(axis=1)
-        return bool((squares < optimum.standardized @ optimum.standardized + _COMPETING_GAP).any())
+        limit = optimum.standardized @ optimum.standardized + _COMPETING_GAP
+        others = [other for other in self._others if self.objective.distance(optimum, other.x) > SEPARATE_OPTIMA]
+        return any(other.standardized @ other.standardized < limit for other in others)
 
     def weights_and_covariance(self, optimum: Optimum) -> tuple[Array, Array]:
         """The block's W and Sigma, from the first-step ``optimum``. Iterated weights are iterated here."""
         block = self.block
-        is_rough = self.jagged or self.budgeted
+        is_rough = self.jagged or self.survey.budgeted
         tolerance = _JAGGED_ITERATED_TOLERANCE if is_rough else _ITERATED_TOLERANCE
         for _ in range(_JAGGED_WEIGHT_ITERATIONS if is_rough else _WEIGHT_ITERATIONS):
             sigma = self._sigma(optimum.x)
@@ -313,12 +311,13 @@ class Search:
 
             self._reweight(sigma, weights)
             previous = optimum.x
-            optimum = self._polish(previous)
-            if optimum.distance(previous) < tolerance:
+            optimum = self._descended(test_jumps=False).best if is_rough else polish(self.objective, previous)
+            moved = self.objective.distance(optimum, previous)
+            if moved < tolerance:
                 return weights, sigma
         warn(
             f"{block.label}: iterated weights did not settle; the last step moved the estimate by "
-            f'{optimum.distance(previous):.2g} standard errors. The weights are still valid; "optimal" is cheaper.',
+            f'{moved:.2g} standard errors. The weights are still valid; "optimal" is cheaper.',
             ConvergenceWarning,
         )
         return weights, sigma

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_indirect._numerics.constants import ceil_div
-from pymc_indirect._numerics.optimize.model_based.archive import batch_size
+from pymc_indirect._numerics.optimize.archive import batch_size
 from pymc_indirect._runtime.history import REPEATS
 
 # Starting points: so many units, but at least a number, and at most a share of any budget.
@@ -25,6 +25,11 @@ _JAGGED_EXPLORATION_UNITS = 55
 _EXPLORATION_SHARE = 0.3
 _SMALL_BUDGET_UNITS = 15
 _SMALL_BUDGET_SHARE = 0.7
+
+# A search that may have missed a better optimum goes on up to so many units. Under a budget, it leaves a share for
+# sampling unless the budget is only that of a fit.
+_DOUBTFUL_UNITS = 150
+_DOUBTFUL_SHARE = 0.5
 
 _FIRST_STEP_SHARE = 0.75
 """Of what is left, so that a fit under other weights has some."""
@@ -70,6 +75,10 @@ class Allowance:
         usual = (_JAGGED_EXPLORATION_UNITS if jagged else _EXPLORATION_UNITS) * self.unit
         small = min(_SMALL_BUDGET_UNITS * self.unit, _SMALL_BUDGET_SHARE * self.budget)
         return min(usual, max(_EXPLORATION_SHARE * self.budget, small))
+
+    @property
+    def exploration_in_doubt(self) -> float:
+        return min(_DOUBTFUL_UNITS * self.unit, max(_DOUBTFUL_SHARE * self.budget, JAGGED_FIT_UNITS * self.unit))
 
     @staticmethod
     def for_first_step(room: float) -> float:

@@ -7,12 +7,12 @@ from scipy.spatial import KDTree
 
 from pymc_indirect._numerics.emulation.mixture import Mixture
 from pymc_indirect._numerics.emulation.surrogate import Emulator
-from pymc_indirect._numerics.optimize.model_based.archive import Archive
+from pymc_indirect._numerics.optimize.archive import Archive
 from pymc_indirect._numerics.optimize.objective import Optimum
+from pymc_indirect._numerics.optimize.tolerances import HOPELESS
 from pymc_indirect._typing import Array
 
-# An optimum gets a region of its own if it is within this of the best, and this many standard errors from the others.
-_PLAUSIBLE_GAP = 25
+# A plausible optimum gets a region of its own if it is this many standard errors from the others.
 _SEPARATE = 6
 _MOST_REGIONS = 4
 
@@ -27,22 +27,23 @@ class Emulation:
     """
 
     def __init__(self, archive: Archive, optima: Sequence[Optimum], sampled: Array) -> None:
-        self._active = active = archive.active
-        self._colour = np.linalg.inv(archive.whiten).T
+        objective = archive.objective
+        self._active = active = objective.active
+        self._colour = np.linalg.inv(objective.whiten).T
         kept = [optima[0]]
         for optimum in optima[1:]:
-            is_plausible = optimum.value < optima[0].value + _PLAUSIBLE_GAP * archive.noise
-            if is_plausible and all(archive.distances(other, optimum.x) > _SEPARATE for other in kept):
+            is_plausible = optimum.value < optima[0].value + HOPELESS * objective.unit
+            if is_plausible and all(objective.distance(other, optimum.x) > _SEPARATE for other in kept):
                 kept.append(optimum)
-        axes = [archive.error_axes(optimum)[:, active] for optimum in kept[:_MOST_REGIONS]]
+        axes = [objective.error_axes(optimum)[:, active] for optimum in kept[:_MOST_REGIONS]]
         regions = Mixture.blend(
             [(1.0, Mixture.single(one.x[active], a.T @ a)) for one, a in zip(kept, axes, strict=False)]
         )
 
-        relevant = archive.values < optima[0].value + (_RELEVANT_GAP + 4 * active.sum()) * archive.noise
+        relevant = archive.values < optima[0].value + (_RELEVANT_GAP + 4 * active.sum()) * objective.unit
         self._emulator = Emulator(
             archive.points[:, active],
-            archive.standardized @ archive.whiten.T,
+            archive.standardized @ objective.whiten.T,
             proposed=sampled | relevant,
             cells=regions,
             regions=regions,

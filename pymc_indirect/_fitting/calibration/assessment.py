@@ -27,10 +27,8 @@ class Assessment:
 
     Attributes
     ----------
-    samples
-        The sources that have per-observation moments.
     others
-        The remaining blocks. Those that cannot leave data out contribute the Sigma that they state.
+        The blocks without rows. Those that cannot leave data out contribute the Sigma that they state.
     """
 
     def __init__(self, near: Neighbourhood, *, normal: bool) -> None:
@@ -39,9 +37,13 @@ class Assessment:
         problem = near.problem
         with_rows = [i for i, block in enumerate(problem.blocks) if block.covariance_estimator is not None]
         paired = {i for group in problem.paired for i in group}
-        groups = [*problem.paired, *([i] for i in with_rows if i not in paired)]
-        self.samples = [RowSample(near, group) for group in groups]
+        self._groups = [*problem.paired, *([i] for i in with_rows if i not in paired)]
         self.others = [SimulatedSample(near, i) for i in range(len(problem.blocks)) if i not in with_rows]
+
+    @cached_property
+    def samples(self) -> list[RowSample]:
+        """The sources that have per-observation moments."""
+        return [RowSample(self.near, group) for group in self._groups]
 
     @property
     def without_jackknife(self) -> list[QuadraticBlock]:

@@ -14,6 +14,7 @@ from pymc_indirect._fitting.calibration.contribution import LEAST_DF, NORMAL_DF
 from pymc_indirect._fitting.calibration.neighbourhood import SHARE_OF_ROOM, Neighbourhood
 from pymc_indirect._numerics import linalg
 from pymc_indirect._numerics.constants import NORMAL_95, TINY
+from pymc_indirect._numerics.sandwich import sandwich
 from pymc_indirect._typing import Array
 
 _STEP = 0.5
@@ -112,11 +113,17 @@ def _rough_variance(near: Neighbourhood, position: int, x: Array) -> Array:
 def _variances(near: Neighbourhood, jacobian: Array, rough: dict[int, Array], at_estimate: dict[int, Array]) -> Array:
     """The sandwich's diagonal, at a point with this Jacobian along the axes, and these rough variances by block."""
     local, axes = near.local, near.axes
-    weighted = local.root @ jacobian
-    inverse_hessian = axes @ linalg.inverse(weighted.T @ weighted + axes.T @ near.other_hessian @ axes)
-    response = inverse_hessian @ weighted.T @ local.root
-    from_likelihood = inverse_hessian @ (local.likelihood_root @ axes).T
-    variances = _quadratic_forms(response, local.variance) + (from_likelihood**2).sum(axis=1)
+    other_hessian = axes.T @ near.other_hessian @ axes
+    other_root = linalg.root(other_hessian)
+    found = sandwich(
+        jacobian=jacobian,
+        root=local.root,
+        variance=local.variance,
+        hessian_root=other_root,
+        score_root=local.likelihood_root @ axes,
+        negative_hessian=other_hessian - other_root.T @ other_root,
+    ).along(axes)
+    response, variances = found.response, np.diag(found.covariance).copy()
     for position, sigma in rough.items():
         span = near.spans[position]
         own = response[:, span]

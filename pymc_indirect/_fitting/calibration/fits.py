@@ -11,7 +11,7 @@ from pymc_indirect._fitting.calibration.neighbourhood import Neighbourhood
 from pymc_indirect._fitting.calibration.verdicts import judge
 from pymc_indirect._fitting.linearization import Linearization
 from pymc_indirect._fitting.problem import Problem
-from pymc_indirect._fitting.reporting import DeltaMethod, Note, at_bound
+from pymc_indirect._fitting.reporting import DeltaMethod, Note
 from pymc_indirect._fitting.results import Fit
 from pymc_indirect._numerics.constants import TINY
 from pymc_indirect._typing import Array
@@ -26,7 +26,7 @@ def wants_calibration(intervals: str, problem: Problem, caller: str) -> bool:
         raise InputError(f'{caller}: the draws only locate a set. Pass intervals="calibrated" to pmi.identified_set.')
     if not problem.blocks:
         raise InputError(
-            f'{caller}: intervals="calibrated" works on quadratic blocks, and {problem.likelihoods[0].label} is a '
+            f'{caller}: intervals="calibrated" works on quadratic blocks, and {problem.likelihood_label} is a '
             "likelihood. pmi.check_coverage and pmi.monte_carlo measure how its intervals cover."
         )
     return True
@@ -39,10 +39,10 @@ def without_interval(near: Neighbourhood) -> Array:
 
 
 def usable_bias(near: Neighbourhood, calibrated: Contribution) -> Array:
-    """The bias to remove: none at a bound, and never so much that the estimate would cross one."""
+    """The bias to remove: none at a constraint, and never so much that the estimate would cross a bound."""
     x, box = near.local.x, near.problem.space.box
     down, up = box.room(x)
-    return np.where(at_bound(near.problem.space, x, near.errors), 0.0, np.clip(calibrated.bias, -up, down))
+    return np.where(near.local.constrained, 0.0, np.clip(calibrated.bias, -up, down))
 
 
 def with_intervals(
@@ -53,7 +53,7 @@ def with_intervals(
     if not near.axes.size:
         return result, []
     assessment = Assessment(near, normal=True)
-    ignored = without_interval(near) | at_bound(problem.space, local.x, near.errors)
+    ignored = without_interval(near) | local.constrained
     notes = judge(assessment, ignored, calibrated=calibrated)
     result = replace(result, notes=(*result.notes, *(note.message for note in notes)))
     if not calibrated or assessment.calibrated is None:

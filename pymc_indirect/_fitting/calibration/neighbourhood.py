@@ -21,10 +21,10 @@ from pymc_indirect.typing import Values
 _NEGLIGIBLE = 1e-5
 """A direction in which the estimate varies this little, relative to its standard errors, is held still."""
 
-_SMOOTH_STEP = 0.05
-"""Of first differences, in standard errors given the other parameters."""
+_ROW_STEP = 0.05
+"""Of the rows' first differences, in standard errors given the other parameters."""
 
-_CURVATURE_STEP = 0.25
+_BEND_STEP = 0.25
 """Of second differences, in standard errors along the estimate's own axes."""
 
 SHARE_OF_ROOM = 0.45
@@ -69,9 +69,9 @@ class Neighbourhood:
         self.problem = problem
         self.local = local
         self.j_pvalue = j_pvalue
-        self.covariance, inverse_hessian = local.sandwich(prior_root=prior_root, with_penalty=with_penalty)
+        found = local.sandwich(prior_root=prior_root, with_penalty=with_penalty)
+        self.covariance, self.response = found.covariance, found.response
         self.errors = np.sqrt(np.abs(np.diag(self.covariance)))
-        self.response = -inverse_hessian @ local.jacobian.T @ local.root.T @ local.root
         root = linalg.root(self.covariance)
         self.axes = root[np.linalg.norm(root / np.where(self.errors > 0, self.errors, np.inf), axis=1) > _NEGLIGIBLE].T
         self.spans = local.criterion.slices
@@ -107,7 +107,7 @@ class Neighbourhood:
         if self.problem.jagged:
             width = trend_width(self.problem) * self.unit_steps[coordinate]
             return x - min(width, down) * direction, x + min(width, up) * direction
-        step = _SMOOTH_STEP * self.unit_steps[coordinate]
+        step = _ROW_STEP * self.unit_steps[coordinate]
         return x, x + (min(step, up) if up >= min(step, down) else -min(step, down)) * direction
 
     @cached_property
@@ -130,13 +130,13 @@ class Neighbourhood:
     def misfit_curvature(self) -> Array:
         """What the moments' second derivatives add to the Hessian under a misfit (Hall and Inoue, 2003)."""
         local, box = self.local, self.problem.space.box
-        inside = (box.distance_to_bound(local.x) > _CURVATURE_STEP * self.unit_steps).all()
+        inside = (box.distance_to_bound(local.x) > _BEND_STEP * self.unit_steps).all()
         if not self.misfits or not inside or self.problem.jagged:
             return np.zeros_like(self.hessian)
         weighted = local.root.T @ local.root @ local.standardized
         # Along a ridge, steps by coordinate would magnify a simulator's roughness into a curvature that narrows it.
         reach = (np.abs(self.axes) / box.distance_to_bound(local.x)[:, None]).max(axis=0)
-        steps = np.minimum(_CURVATURE_STEP, SHARE_OF_ROOM / np.maximum(reach, TINY))
+        steps = np.minimum(_BEND_STEP, SHARE_OF_ROOM / np.maximum(reach, TINY))
         size = len(steps)
         _, second = differences.quadratic_model(
             lambda moves: local.criterion.standardized(local.x + moves @ self.axes.T) @ weighted,

@@ -10,7 +10,7 @@ from pymc_indirect._messages import quoted
 from pymc_indirect._numerics import linalg
 from pymc_indirect._numerics.constants import TINY
 from pymc_indirect._typing import Array
-from pymc_indirect.errors import CoverageWarning, UserFunctionError
+from pymc_indirect.errors import BudgetError, CoverageWarning, UserFunctionError
 
 LEAST_COVERAGE = 0.905
 """A 95% interval that is predicted to cover less is warned of. Predictions for sound ones scatter down to here."""
@@ -46,16 +46,17 @@ def judge(assessment: Assessment, ignored: Array, *, calibrated: bool) -> list[N
     """``ignored`` marks coordinates that have been warned of."""
     try:
         messages = _messages(assessment, ignored, calibrated)
-    except UserFunctionError as error:
+    except (UserFunctionError, BudgetError) as error:
         if calibrated:
             raise
         messages = [unchecked(error)]
     return [Note(message, CoverageWarning) for message in messages]
 
 
-def unchecked(error: UserFunctionError) -> str:
+def unchecked(error: UserFunctionError | BudgetError) -> str:
     """A check visits points that the search did not, and its failure must not cost the user the estimate."""
-    return f"The intervals could not be checked, because the model fails close to the estimate. {error}"
+    cause = "no calls are left" if isinstance(error, BudgetError) else "the model fails close to the estimate"
+    return f"The intervals could not be checked, because {cause}. {error}"
 
 
 def _messages(assessment: Assessment, ignored: Array, calibrated: bool) -> list[str]:

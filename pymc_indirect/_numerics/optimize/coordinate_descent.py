@@ -26,8 +26,6 @@ _MOST_UNSETTLED = 3
 """If more models than this use up their sweeps, there is a narrow diagonal valley, where steps along the axes crawl."""
 
 _FINEST_TOLERANCE = 1e-6
-_TOLERANCE_WITHOUT_DESCENT = 1e-3
-"""When the line search fails, a proposal within this many standard errors still counts as convergence."""
 
 # Each coordinate is minimised on a grid, since a batch of points costs about as much as one. The grid widens while its
 # best point is at an end, and otherwise closes in on that point's cell. Its limits are in unit steps.
@@ -42,13 +40,14 @@ _WIDEST_GRID = 1e6
 def near_kink(objective: Objective, x: Array) -> bool:
     """Whether the rest's curvature along some axis depends on the step that measures it."""
     rest, box = objective.rest, objective.box
-    assert rest is not None
+    if rest is None or objective.is_likelihood:
+        return False
     steps = np.minimum(_KINK_STEP * box.scale, np.minimum(*box.room(x)) / 2)
     level = rest(x[None])[0]
     with np.errstate(invalid="ignore"):
         wide, narrow = (rest(x + np.diag(h)) + rest(x - np.diag(h)) - 2 * level for h in (steps, steps / 4))
         allowed = _CURVATURE_AGREEMENT * np.abs(wide) + _ROUNDING * (1 + abs(level))
-        return not (np.abs(16 * narrow - wide) <= allowed).all()
+        return bool((np.abs(16 * narrow - wide) > allowed).any())  # never beside a wall, where both are infinite
 
 
 def coordinate_descent(objective: Objective, start: Optimum, tolerance: float) -> Optimum:
@@ -57,16 +56,16 @@ def coordinate_descent(objective: Objective, start: Optimum, tolerance: float) -
     best = start
     unsettled = 0
     for _ in range(_LINEARIZATIONS):
-        jacobian = objective.jacobian_at(best.x, best.standardized, best.jacobian)
+        jacobian = objective.quick_jacobian(best.x, best.standardized, best.jacobian)
         best = replace(best, jacobian=jacobian)
-        proposal, settled = _minimize_model(objective, best, tolerance)
+        proposal, settled = minimize_model(objective, best, tolerance)
         if not settled:
             unsettled += 1
         if unsettled > _MOST_UNSETTLED:
             break
         length = float(np.linalg.norm(jacobian @ (proposal - best.x)))
         if length < tolerance:
-            return replace(best, converged=settled)
+            return replace(best, at_rest=settled)
         for share in _STEP_SHARES:
             x = proposal if share == 1 else best.x + share * (proposal - best.x)  # the proposal is exactly on its kink
             t, value = objective.at(x)
@@ -74,11 +73,11 @@ def coordinate_descent(objective: Objective, start: Optimum, tolerance: float) -
                 best = replace(best, x=x, value=value, standardized=t)
                 break
         else:
-            return replace(best, converged=settled and length < _TOLERANCE_WITHOUT_DESCENT)
+            return replace(best, at_rest=True)
     return best
 
 
-def _minimize_model(objective: Objective, around: Optimum, tolerance: float) -> tuple[Array, bool]:
+def minimize_model(objective: Objective, around: Optimum, tolerance: float) -> tuple[Array, bool]:
     """The minimum of the linearised statistics plus the exact rest, and whether the sweeps settled on it."""
     system = objective.root @ around.jacobian
     residual = objective.root @ around.standardized

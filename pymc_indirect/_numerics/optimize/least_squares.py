@@ -9,17 +9,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_indirect._numerics.constants import TINY
-from pymc_indirect._numerics.optimize.objective import Objective, Optimum, gradient_and_hessian_root, step_length
+from pymc_indirect._numerics.optimize.objective import Objective, Optimum
+from pymc_indirect._numerics.optimize.tolerances import HOPELESS, SAME_OPTIMUM
 from pymc_indirect._typing import Array
 
-# Damping is relative to a Jacobian with unit columns. On a jagged function, lightly damped retries only repeat the
-# same step, so they start higher and are fewer.
+# Damping is relative to a Jacobian with unit columns.
 _FIRST_DAMPING = 1e-4
 _LEAST_DAMPING = 1e-10
-_LEAST_JAGGED_DAMPING = 0.03
 _NO_DAMPING = 1e-20
 _RETRIES = 14
-_JAGGED_RETRIES = 4
 
 # Damping falls a hundredfold when the linear model predicts the decrease to 5%, and otherwise at most fivefold.
 _ACCURATE_GAIN = 0.05
@@ -37,17 +35,11 @@ _FIRST_MARGIN = 0.1
 _LEAST_MARGIN = 1e-3
 _MARGIN_SHRINKAGE = 3
 
-_SAME_OPTIMUM = 0.5
-"""A descent that comes within this many standard errors of a known optimum would end there."""
-
-# A descent is abandoned when, at the pace of its last few iterations, it would end this far above the best optimum.
 _PACE_ITERATIONS = 3
-_HOPELESS_GAP = 25
+"""A descent is abandoned when, at the pace of its last so many iterations, it would end far above the best optimum."""
 
-# When no step lowers the objective, the descent has still converged if the predicted relative decrease, or the length
-# of the Gauss-Newton step in standard errors, is below these.
-_NEGLIGIBLE_DECREASE = 1e-9
-_NEGLIGIBLE_STEP = 0.01
+_STEPS_AT_WALL = 3
+"""After so many steps in a row that had to be shortened because the model failed, the descent is blocked."""
 
 _STALLED_STEP_RATIO = 30
 """A damped step this many times below the tolerance ends the descent, if little decrease is predicted either."""
@@ -79,27 +71,26 @@ def levenberg_marquardt(
     box = objective.box
     t, jacobian = known_at_start or (objective.standardized(x[None])[0], None)
     value = float(objective.values(x[None], t[None])[0])
-    gradient = np.zeros(len(x))
     hessian_root = np.zeros((0, len(x)))
     damping = _LEAST_DAMPING if near else _FIRST_DAMPING
-    least_damping = _LEAST_JAGGED_DAMPING if objective.jagged else _LEAST_DAMPING
     margin = np.full(len(x), _FIRST_MARGIN)
     step_limit = _FIRST_STEP_LIMIT * np.maximum(box.scale, _LEAST_RELATIVE_SCALE * np.abs(x))
     history: list[float] = []
-    converged = False
+    at_rest = False
+    steps_at_wall = 0
 
     with np.errstate(over="ignore", invalid="ignore"):
         for iterations_left in range(iterations, 0, -1):
             history.append(value)
-            if known and _is_hopeless(history, known[0].value, iterations_left):
+            if known and _is_hopeless(history, known[0].value + HOPELESS * objective.unit, iterations_left):
                 break
             for other in known:
-                if value >= other.value - tolerance**2 and other.distance(x) < _SAME_OPTIMUM:
+                if value >= other.value - tolerance**2 and objective.separation(other, x, t) < SAME_OPTIMUM:
                     return other
 
-            jacobian = objective.jacobian_at(x, t, jacobian)
-            if objective.rest is not None:
-                gradient, hessian_root = gradient_and_hessian_root(objective.rest, box, x, hessian_root)
+            jacobian = objective.quick_jacobian(x, t, jacobian)
+            gradient, hessian_root = objective.quick_rest(x, hessian_root)
+            metric = objective.metric(jacobian, hessian_root)
             system = np.vstack([objective.root @ jacobian, hessian_root])
             if not np.isfinite(system).all():
                 break
@@ -114,21 +105,21 @@ def levenberg_marquardt(
                 scale=box.scale,
             )
             full_step = model.step(_NO_DAMPING)
-            full_length = step_length(jacobian, hessian_root, full_step)
-            if full_length < tolerance and (np.abs(full_step) < step_limit).all():
-                converged = True
+            if np.linalg.norm(metric @ full_step) < tolerance and (np.abs(full_step) < step_limit).all():
+                at_rest = True
                 break
 
-            for attempt in range(_JAGGED_RETRIES if objective.jagged else _RETRIES):
+            met_wall = False
+            for attempt in range(_RETRIES):
                 step = model.step(damping)
-                new_t, new_value = objective.at(x + step) if box.contains(x + step) else (t, np.inf)
+                new_t, new_value = objective.at(x + step) if box.contains(x + step) else (t, value)
                 if new_value < value:
                     break
-                damping = max(damping, least_damping) * 4 * 2**attempt
-            else:
-                # No descent is left: either rounding hides it, or the function has a kink or a wall here.
-                converged = model.decrease(full_step) < _NEGLIGIBLE_DECREASE * (1 + abs(value))
-                converged |= objective.rest is None and full_length < _NEGLIGIBLE_STEP
+                met_wall = met_wall or np.isinf(new_value)
+                damping = max(damping, _LEAST_DAMPING) * 4 * 2**attempt
+            steps_at_wall = steps_at_wall + 1 if met_wall else 0
+            if not new_value < value:  # rounding hides the way down, or the function has a kink or a wall here
+                at_rest = not met_wall
                 break
 
             damping *= _damping_factor((value - new_value) / max(model.decrease(step), TINY))
@@ -138,20 +129,22 @@ def levenberg_marquardt(
                 step_limit = step_limit * _STEP_LIMIT_GROWTH
             x, t, value = x + step, new_t, new_value
 
-            stalled = step_length(jacobian, hessian_root, step) < tolerance / _STALLED_STEP_RATIO
+            stalled = np.linalg.norm(metric @ step) < tolerance / _STALLED_STEP_RATIO
             if stalled and model.decrease(full_step) < tolerance:
-                converged = True
+                at_rest = True
+                break
+            if steps_at_wall >= _STEPS_AT_WALL:
                 break
 
     assert jacobian is not None
-    return Optimum(x=x, value=value, standardized=t, jacobian=jacobian, hessian_root=hessian_root, converged=converged)
+    return Optimum(x, value, t, jacobian, hessian_root, at_rest=at_rest, blocked=steps_at_wall > 0 and not at_rest)
 
 
-def _is_hopeless(history: list[float], best: float, iterations_left: int) -> bool:
+def _is_hopeless(history: list[float], goal: float, iterations_left: int) -> bool:
     if len(history) <= _PACE_ITERATIONS:
         return False
     recent_decrease = history[-1 - _PACE_ITERATIONS] - history[-1]
-    return history[-1] - best - _HOPELESS_GAP > iterations_left * recent_decrease / _PACE_ITERATIONS
+    return history[-1] - goal > iterations_left * recent_decrease / _PACE_ITERATIONS
 
 
 def _damping_factor(gain: float) -> float:

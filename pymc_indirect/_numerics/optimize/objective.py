@@ -1,35 +1,48 @@
 """What the optimisers minimise: |R t(x)|^2 / 2 + rest(x) inside a box, and its local derivatives.
 
-t holds the standardised discrepancies, which are costly to evaluate. R is a root of their weights. The rest is minus
-the log density of the rest of the model, such as priors and penalties, and is cheap.
+t holds the standardised discrepancies, and R is a root of their weights. The rest is minus the log density of the rest
+of the model, such as priors and penalties, and is cheap. A likelihood is an objective without t, whose rest is not.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pymc_indirect._numerics import differences, linalg
-from pymc_indirect._numerics.bounds import Box
+from pymc_indirect._numerics.bounds import Box, ValueAndGradient
 from pymc_indirect._numerics.differences import Batched
 from pymc_indirect._typing import Array
 
-# Steps on a jagged function are wide enough to average over its jumps. They grow with the misfit, up to a share of the
-# box's scale, which is smaller while the function's own scale is unknown.
-_JAGGED_STEP_PER_MISFIT = 0.2
-_WIDEST_FIRST_JAGGED_STEP = 0.1
-_WIDEST_JAGGED_STEP = 0.5
+# Forward steps grow with the misfit, because the function's rounding error does, up to a share of the box's scale.
+_FORWARD_STEP_PER_MISFIT = 0.01
+_WIDEST_FORWARD_STEP = 1e-6
 
-# Steps on a smooth function grow with the misfit too, because its rounding error does.
-_SMOOTH_STEP_PER_MISFIT = 0.01
-_WIDEST_SMOOTH_STEP = 1e-6
+_WELL_DETERMINED = 3
+"""A Jacobian gives a coordinate's unit step if the prior's spread moves t by more than this."""
 
-# Second differences of the rest span this share of its standard deviation, and at most this share of the box's scale.
-_CURVATURE_STEP = 0.003
-_WIDEST_CURVATURE_STEP = 1e-3
+# A column of the automatic Jacobian is used if it agrees with differences to a share of its length, or to so many
+# standard errors over a unit step.
+_RELATIVE_AGREEMENT = 0.01
+_ABSOLUTE_AGREEMENT = 1e-7
 
-_SECOND_DIFFERENCE_ROUNDING = 1e-14
-"""The relative rounding error of a second difference. Curvature below it is noise."""
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where a local search ended."""
+
+    x: Array
+    value: float
+    standardized: Array
+    jacobian: Array
+    """Of t."""
+    hessian_root: Array
+    """C with C'C the Hessian of the rest."""
+    at_rest: bool
+    """Whether the descent saw no way further down. Only the check says whether that is convergence."""
+    blocked: bool = False
+    """Whether its last steps met points at which the objective is infinite."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +54,49 @@ class Objective:
     rest: Batched | None = None
     exact_jacobian: Callable[[Array], Array] | None = None
     """The Jacobian of t at one point, by automatic differentiation."""
+    rest_with_gradient: ValueAndGradient | None = None
+    """The same for a likelihood."""
     jagged: bool = False
+    costly: bool = False
+    """Whether evaluations take more time than a search's own arithmetic."""
+    seen: Array | None = None
+    """Marks the coordinates that t depends on, if it does not depend on all."""
+
+    @classmethod
+    def of_likelihood(cls, values: Batched, box: Box, with_gradient: ValueAndGradient | None) -> "Objective":
+        """``values`` are minus its log. Without an exact gradient it counts as costly."""
+        return cls(
+            standardized=lambda points: np.empty((len(points), 0)),
+            root=np.empty((0, 0)),
+            box=box,
+            rest=values,
+            rest_with_gradient=with_gradient,
+            costly=with_gradient is None,
+        )
+
+    @property
+    def is_likelihood(self) -> bool:
+        return not len(self.root)
+
+    @property
+    def active(self) -> Array:
+        return np.ones(len(self.box.scale), dtype=bool) if self.seen is None else self.seen
+
+    @cached_property
+    def whiten(self) -> Array:
+        """Turns a change in t into standard errors, allowing for the correlations that the weights imply."""
+        weights = self.root.T @ self.root
+        if np.count_nonzero(weights) <= len(weights):
+            return np.eye(len(weights))
+        whiten = linalg.inverse_root(linalg.correlation(linalg.inverse(weights))[0])
+        return whiten if len(whiten) == len(weights) else np.eye(len(weights))
+
+    @cached_property
+    def unit(self) -> float:
+        """What a standard error in one statistic adds to twice the objective: one, under efficient weights."""
+        if self.is_likelihood:
+            return 1.0
+        return float(np.sum((self.root @ np.linalg.inv(self.whiten)) ** 2)) / len(self.root)
 
     def values(self, points: Array, standardized: Array) -> Array:
         """The objective at points whose t is known; infinite where the model fails."""
@@ -60,59 +115,70 @@ class Objective:
         t = self.standardized(x[None])
         return t[0], float(self.values(x[None], t)[0])
 
-    def jacobian_at(self, x: Array, t: Array, previous: Array | None) -> Array:
-        """The Jacobian of t. The ``previous`` one, from a point nearby, sizes the steps of finite differences."""
-        if self.exact_jacobian is not None and not self.jagged:
+    def metric(self, jacobian: Array, hessian_root: Array) -> Array:
+        """M, such that a step s has the length |M s| in standard errors."""
+        return np.vstack([self.whiten @ jacobian, hessian_root])
+
+    @np.errstate(all="ignore")
+    def distance(self, optimum: Optimum, points: Array) -> Array:
+        """From an optimum to a point, or to each of a batch, in standard errors."""
+        return np.linalg.norm((points - optimum.x) @ self.metric(optimum.jacobian, optimum.hessian_root).T, axis=-1)
+
+    def separation(self, optimum: Optimum, x: Array, t: Array) -> float:
+        """The same to a point whose t is known. That counts too, since on a plateau every distance is zero."""
+        return max(float(self.distance(optimum, x)), float(np.linalg.norm(self.whiten @ (t - optimum.standardized))))
+
+    def error_axes(self, optimum: Optimum) -> Array:
+        """Rows that span the estimate's errors in the active coordinates, each at most about the box's scale."""
+        active = self.active
+        scale = self.box.scale[active]
+        root = self.metric(optimum.jacobian, optimum.hessian_root)[:, active] * scale
+        _, values, directions = np.linalg.svd(np.vstack([root, np.eye(len(scale))]), full_matrices=False)
+        axes = np.zeros((len(scale), len(active)))
+        axes[:, active] = directions / values[:, None] * scale
+        return axes
+
+    def unit_steps(self, x: Array, t: Array, jacobian: Array | None = None, *, measure: bool = True) -> Array:
+        """The change in each coordinate that moves t by about one; measured, if ``jacobian`` does not tell."""
+        box = self.box
+        norms = np.zeros(len(x)) if jacobian is None else np.linalg.norm(jacobian, axis=0)
+        steps = np.minimum(1 / np.maximum(norms, 1 / box.scale), np.maximum(*box.room(x)))
+        unknown = self.active & (norms * box.scale <= _WELL_DETERMINED)
+        if not measure or not unknown.any():
+            return steps
+        return np.where(unknown, differences.unit_steps(self.standardized, x, t, box, only=unknown), steps)
+
+    def quick_jacobian(self, x: Array, t: Array, previous: Array | None) -> Array:
+        """For a descent. The ``previous`` one, from a point nearby, sizes the steps of forward differences."""
+        if self.exact_jacobian is not None:
             exact = self.exact_jacobian(x)
             if np.isfinite(exact).all():
                 return exact
 
         box = self.box
-        misfit = float(np.linalg.norm(t))
         with np.errstate(divide="ignore"):
             unit_steps = np.full(len(x), np.inf) if previous is None else 1 / np.linalg.norm(previous, axis=0)
-        if self.jagged:
-            widest = _WIDEST_FIRST_JAGGED_STEP if previous is None else _WIDEST_JAGGED_STEP
-            steps = np.minimum(unit_steps * max(1.0, _JAGGED_STEP_PER_MISFIT * misfit), box.scale * widest)
-            return differences.central(self.standardized, x, t, steps, box)
-
-        steps = differences.SMOOTH_STEP * unit_steps * max(1.0, _SMOOTH_STEP_PER_MISFIT * misfit)
-        steps = np.minimum(steps, _WIDEST_SMOOTH_STEP * np.maximum(box.scale, np.abs(x)))
+        growth = max(1.0, _FORWARD_STEP_PER_MISFIT * float(np.linalg.norm(t)))
+        steps = differences.FORWARD_STEP * unit_steps * growth
+        steps = np.minimum(steps, _WIDEST_FORWARD_STEP * np.maximum(box.scale, np.abs(x)))
         steps = np.maximum(steps, differences.SMALLEST_RELATIVE_STEP * np.abs(x))
         return differences.forward(self.standardized, x, t, steps, box)
 
+    def careful_jacobian(self, x: Array, t: Array, unit_steps: Array) -> Array:
+        """For the check and for standard errors, on a smooth function."""
+        steps = differences.CENTRAL_STEP * unit_steps * self.active
+        numeric = differences.central(self.standardized, x, t, steps, self.box)
+        if self.exact_jacobian is None:
+            return numeric
+        # Automatic differentiation is more precise, but finds a zero derivative in a step function.
+        exact = self.exact_jacobian(x)
+        allowed = _RELATIVE_AGREEMENT * np.linalg.norm(numeric, axis=0) + _ABSOLUTE_AGREEMENT / unit_steps
+        return np.where(np.linalg.norm(exact - numeric, axis=0) <= allowed, exact, numeric)
 
-def gradient_and_hessian_root(rest: Batched, box: Box, x: Array, previous_root: Array) -> tuple[Array, Array]:
-    """The gradient of a cheap function, and C with C'C its Hessian. ``previous_root`` sizes the steps."""
-    with np.errstate(divide="ignore"):
-        steps = _CURVATURE_STEP / np.linalg.norm(previous_root, axis=0)
-    steps = np.minimum(steps, _WIDEST_CURVATURE_STEP * box.scale)
-    steps = np.maximum(steps, differences.SMALLEST_CURVATURE_STEP * np.abs(x))
-    gradient, hessian = differences.quadratic_model(rest, x, steps, box)
-    noise = _SECOND_DIFFERENCE_ROUNDING * (1 + abs(float(rest(x[None])[0]))) / np.outer(steps, steps)
-    return gradient, linalg.root(np.where(np.abs(hessian) > noise, hessian, 0.0))
-
-
-@dataclass(frozen=True)
-class Optimum:
-    """Where a local search ended."""
-
-    x: Array
-    value: float
-    standardized: Array
-    jacobian: Array
-    """Of t."""
-    hessian_root: Array
-    """C with C'C the Hessian of the rest."""
-    converged: bool
-
-    def distance(self, x: Array) -> float:
-        """From here to ``x``, in standard errors."""
-        return step_length(self.jacobian, self.hessian_root, x - self.x)
-
-
-def step_length(jacobian: Array, hessian_root: Array, step: Array) -> float:
-    """The length of a step in standard errors."""
-    in_statistics = jacobian @ step
-    in_rest = hessian_root @ step
-    return float(np.sqrt(in_statistics @ in_statistics + in_rest @ in_rest))
+    def quick_rest(self, x: Array, previous_root: Array) -> tuple[Array, Array]:
+        """For a descent: the rest's gradient, and a root of its Hessian. ``previous_root`` sizes the steps."""
+        if self.rest is None:
+            return np.zeros(len(x)), previous_root
+        steps = differences.curvature_steps(x, np.linalg.norm(previous_root, axis=0), self.box)
+        gradient, hessian = differences.quadratic_model(self.rest, x, steps, self.box)
+        return gradient, linalg.root(hessian)

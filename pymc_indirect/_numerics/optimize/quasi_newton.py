@@ -3,14 +3,12 @@
 It is meant for functions that are infinite on part of their domain, where SciPy's line searches give up.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_indirect._numerics.bounds import ValueAndGradient
 from pymc_indirect._typing import Array
-
-ValueAndGradient = Callable[[Array], tuple[float, Array]]
 
 _BACKTRACKS = 30
 _SUFFICIENT_DECREASE = 1e-4
@@ -23,14 +21,12 @@ _BACKTRACKING_LIMITS = (0.1, 0.5)
 _ROUNDING_RISE = 1e-13
 _ROUNDING_FALL = 1e-12
 
-# When no progress can be made, the descent has converged if the squared Newton step, in standard errors, is below
-# these: after a failed line search, and after one that gained only rounding error.
-_DECREMENT_AFTER_FAILURE = 1e-4
 _DECREMENT_AFTER_ROUNDING = 1e-6
+"""A step that gains only rounding error ends the descent if the squared Newton step was below this."""
 
-# After this many steps in a row that met an infinite value and gained this little, the descent is against a wall.
+# After this many steps in a row that met an infinite value and gained this little, the descent is blocked.
 _STEPS_AT_WALL = 3
-_GAIN_AT_WALL = 1e-6
+_GAIN_AT_WALL = 1e-2
 
 
 def _most_iterations(size: int) -> int:
@@ -39,19 +35,20 @@ def _most_iterations(size: int) -> int:
 
 
 @dataclass(frozen=True)
-class Descent:
+class End:
     """Where BFGS ended."""
 
     x: Array
     value: float
     inverse_hessian: Array
     """BFGS's approximation."""
-    converged: bool
+    at_rest: bool
+    blocked: bool = False
 
 
 def bfgs(
     function: ValueAndGradient, x: Array, step_limit: Array, tolerance: float, inverse_hessian: Array | None = None
-) -> Descent:
+) -> End:
     """Minimise minus a log density until two steps in a row are below ``tolerance`` standard errors."""
     value, gradient = function(x)
     needs_scaling = inverse_hessian is None
@@ -67,7 +64,7 @@ def bfgs(
             continue
         short_steps = short_steps + 1 if decrement < tolerance**2 else 0
         if short_steps > 1 or not newton_step.any():
-            return Descent(x, value, inverse, converged=True)
+            return End(x, value, inverse, at_rest=True)
 
         step = newton_step / max(1.0, np.abs(newton_step / step_limit).max())
         met_wall = False
@@ -80,11 +77,11 @@ def bfgs(
             parabola_minimum = -predicted / (2 * (new_value - value - predicted))
             step = step * np.clip(parabola_minimum, *_BACKTRACKING_LIMITS)
         else:
-            return Descent(x, value, inverse, converged=decrement < _DECREMENT_AFTER_FAILURE)
+            return End(x, value, inverse, at_rest=not met_wall, blocked=met_wall)
 
         gain = value - new_value
         if gain < _ROUNDING_FALL * abs(value) and decrement < _DECREMENT_AFTER_ROUNDING:
-            return Descent(x + step, new_value, inverse, converged=True)
+            return End(x + step, new_value, inverse, at_rest=True)
         steps_at_wall = steps_at_wall + 1 if met_wall and gain < _GAIN_AT_WALL else 0
         if steps_at_wall >= _STEPS_AT_WALL:
             break
@@ -100,4 +97,4 @@ def bfgs(
         elif np.array_equal(step, newton_step):
             inverse = 2 * inverse  # the function is concave here, so longer steps pay
         x, value, gradient = x + step, new_value, new_gradient
-    return Descent(x, value, inverse, converged=False)
+    return End(x, value, inverse, at_rest=False, blocked=steps_at_wall > 0)

@@ -237,11 +237,9 @@ def sample_within_budget(
     posterior: Posterior, draws: int, rngs: Sequence[np.random.Generator], report: Report
 ) -> tuple[EmulatorDraws, Accuracy]:
     """A second call for the same target draws from the same emulator, and evaluates nothing."""
-    economical = posterior.problem.economical
-    assert economical is not None
-    survey = economical.survey
+    survey = posterior.problem.survey
     latest: dict[float, BudgetedChain] = cached(survey.space.model, (survey.space, "budgeted chain"), dict)
-    target = economical.target(posterior.criterion)
+    target = posterior.problem.under_budget.target(posterior.criterion)
     chain = latest.get(target)
     if chain is None:
         report(description="Training the emulator")
@@ -258,9 +256,7 @@ def sample_within_budget(
 
 def _trained(posterior: Posterior) -> tuple[BudgetedChain, bool]:
     """With whether the training ran to its end, and was not cut short by Ctrl-C."""
-    problem = posterior.problem
-    assert problem.economical is not None
-    survey = problem.economical.survey
+    survey = posterior.problem.survey
     modes = posterior.modes(np.random.default_rng(0))
     chain = BudgetedChain(posterior.exact(), modes, *survey.known())
     complete = True

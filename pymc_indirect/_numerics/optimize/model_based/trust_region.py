@@ -3,7 +3,7 @@
 Like POUNDERS (Wild, 2017) and tranquilo (Gabler and others, 2024), it models each statistic and not their sum of
 squares. A batch holds the model's best step, and probes that teach the model what it knows least. Unlike those methods
 it starts from any earlier evaluations, takes a second and cheap term such as a prior, and stops when the optimum is
-known to a share of a standard error.
+known to a share of a standard error. A likelihood has no statistics, so its value is modelled.
 """
 
 from collections.abc import Sequence
@@ -12,10 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_indirect._numerics.optimize.model_based.archive import Archive
+from pymc_indirect._numerics import linalg
+from pymc_indirect._numerics.optimize.archive import Archive, batch_size
 from pymc_indirect._numerics.optimize.model_based.quadratic_model import QuadraticModel, least_known_directions
 from pymc_indirect._numerics.optimize.model_based.subproblem import Subproblem
-from pymc_indirect._numerics.optimize.objective import Optimum, gradient_and_hessian_root, step_length
+from pymc_indirect._numerics.optimize.objective import Objective, Optimum
+from pymc_indirect._numerics.optimize.tolerances import HOPELESS
 from pymc_indirect._typing import Array
 
 # The radius is a share of the box's scale.
@@ -68,7 +70,9 @@ _OUTLIER = 1e4
 # A descent is abandoned when, at the pace of its last few iterations, many more would leave it far above the best.
 _PACE_ITERATIONS = 3
 _HOPELESS_ITERATIONS = 15
-_HOPELESS_GAP = 25
+
+_STEPS_AT_WALL = 4
+"""When the model fails at so many more of its steps than succeed, a descent is blocked."""
 
 
 class _Plan(NamedTuple):
@@ -80,13 +84,17 @@ class _Plan(NamedTuple):
     """The length of a finite difference, in radii, that would give slopes as poor as the worst of the model's."""
 
 
-class Descent:
+class TrustRegion:
     """From the archive's point at position ``start``. It can be run again, to a finer tolerance."""
 
-    def __init__(self, archive: Archive, start: int, *, jagged: bool) -> None:
+    name = "model-based trust region"
+
+    rough_tolerance = 0.7
+
+    def __init__(self, archive: Archive, start: int) -> None:
         self.archive = archive
         self.box = archive.objective.box
-        self.jagged = jagged
+        self.active = archive.objective.active
         self.centre = start
         self.radius = _FIRST_RADIUS
         self._units = self.box.scale
@@ -95,8 +103,17 @@ class Descent:
         self._rng = np.random.default_rng(start)
         self._succeeded = False
         self._met_wall = False
+        self._steps_at_wall = 0
         self._probe_factor = 1.0
         self._values: list[float] = []
+
+    @property
+    def objective(self) -> Objective:
+        return self.archive.objective
+
+    @property
+    def jagged(self) -> bool:
+        return self.objective.jagged
 
     @property
     def x(self) -> Array:
@@ -118,12 +135,13 @@ class Descent:
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):  # far from the data, the model may overflow
             return self._run(tolerance, known, until)
         self._jacobian = np.nan_to_num(self._jacobian, posinf=0.0, neginf=0.0)
-        return self._optimum(converged=False)
+        self._hessian_root = np.nan_to_num(self._hessian_root, posinf=0.0, neginf=0.0)
+        return self._optimum(at_rest=False)
 
     def _run(self, tolerance: float, known: Sequence[Optimum], until: float) -> Optimum:
         archive = self.archive
         self._values = [self.value]
-        if not self._jacobian.any() and (self.jagged or self._has_close_neighbours()):
+        if not self._sensitivities.any() and (self.jagged or self._has_close_neighbours()):
             self._plan()  # its slopes shape the region
         while True:
             for other in known:
@@ -132,29 +150,41 @@ class Descent:
             plan = self._plan()
             is_interior = np.linalg.norm(plan.step @ self._region) < _INTERIOR
             if is_interior and self._length(plan.step) + plan.error < tolerance:
-                return self._optimum(converged=True)
+                return self._optimum(at_rest=True)
             if self._has_stalled(tolerance) or self._is_flat(plan, tolerance):
-                return self._optimum(converged=not self._met_wall and not self.jagged)
+                return self._optimum(at_rest=not self._met_wall and not self.jagged)
+            if self._steps_at_wall >= _STEPS_AT_WALL:
+                self._steps_at_wall = 0
+                return self._optimum(at_rest=False, blocked=True)
             if not archive.room or len(archive) >= until or (known and self._is_hopeless(known[0].value)):
                 # More points would only average over a jagged function's jumps.
                 is_close = is_interior and self._length(plan.step) < 1 and plan.error < 1
-                return self._optimum(converged=bool(self.jagged and is_close))
+                return self._optimum(at_rest=bool(self.jagged and is_close))
             self._advance(plan)
 
-    def _optimum(self, *, converged: bool) -> Optimum:
-        return Optimum(self.x, self.value, self.t, self._jacobian, self._hessian_root, converged)
+    def _optimum(self, *, at_rest: bool, blocked: bool = False) -> Optimum:
+        return Optimum(self.x, self.value, self.t, self._jacobian, self._hessian_root, at_rest, blocked)
+
+    @property
+    def _metric(self) -> Array:
+        return self.objective.metric(self._jacobian, self._hessian_root)
+
+    @property
+    def _sensitivities(self) -> Array:
+        """Rows that say how much each coordinate moves what is modelled, which a cheap rest is not."""
+        return self._hessian_root if self.objective.is_likelihood else self._jacobian
 
     def _has_close_neighbours(self) -> bool:
         """If an earlier descent came here, the radius starts from the distance of its points."""
         distances = np.sort(np.linalg.norm((self.archive.points - self.x) / self._units, axis=1))
-        enough = 2 * int(self.archive.active.sum()) + 2
+        enough = 2 * int(self.active.sum()) + 2
         if len(distances) <= enough or not 0 < _GROWTH * distances[enough] < self.radius:
             return False
         self.radius = _GROWTH * distances[enough]
         return True
 
     def _has_stalled(self, tolerance: float) -> bool:
-        extent = self.radius * np.linalg.norm(self.archive.whiten @ self._jacobian * self._units)
+        extent = self.radius * np.linalg.norm(self._metric * self._units)
         is_tiny = extent < _STALLED * tolerance and self.radius < _STALLED
         return self.radius < _SMALLEST_RADIUS or bool(is_tiny and not self.jagged)
 
@@ -163,29 +193,29 @@ class Descent:
         if self.jagged or len(self._values) <= _FLAT_ITERATIONS:
             return False
         recent = self._values[-1 - _FLAT_ITERATIONS] - self.value
-        return recent + plan.decrease < min(tolerance**2, _FLAT_DECREASE) * self.archive.noise * _FLAT_ITERATIONS
+        return recent + plan.decrease < min(tolerance**2, _FLAT_DECREASE) * self.objective.unit * _FLAT_ITERATIONS
 
     def _is_hopeless(self, best: float) -> bool:
         if len(self._values) <= _PACE_ITERATIONS:
             return False
         pace = (self._values[-1 - _PACE_ITERATIONS] - self.value) / _PACE_ITERATIONS
-        return self.value - best - _HOPELESS_GAP * self.archive.noise > _HOPELESS_ITERATIONS * pace
+        return self.value - best - HOPELESS * self.objective.unit > _HOPELESS_ITERATIONS * pace
 
     def _length(self, step: Array) -> float:
-        return step_length(self.archive.whiten @ self._jacobian, self._hessian_root, step)
+        return float(np.linalg.norm(self._metric @ step))
 
     def _covariance_root(self, width: float, widest: float) -> Array:
         """Of ``width`` standard errors, but of at most ``widest`` times the box's scale."""
         scale = self.box.scale
-        root = np.vstack([self.archive.whiten @ self._jacobian, self._hessian_root]) * scale / width
+        root = self._metric * scale / width
         triangle = np.linalg.qr(np.vstack([root, np.eye(len(scale)) / widest]), mode="r")
         return np.linalg.inv(triangle).T * scale
 
     def _shape_region(self) -> None:
         """Steps s in the region have |s @ _region| <= 1. The model sees them as s @ _to_model."""
-        active = self.archive.active
+        active = self.active
         root = np.diag(self.radius * self._units)
-        if self.jagged and self._jacobian.any():
+        if self.jagged and self._sensitivities.any():
             root = np.vstack([root, self._covariance_root(_JAGGED_WIDTH * np.sqrt(active.sum()), _WIDEST_JAGGED)])
         self._region = np.linalg.inv(np.linalg.qr(root, mode="r"))
         self._axes = np.zeros((active.sum(), len(active)))
@@ -193,34 +223,41 @@ class Descent:
         self._to_model = np.zeros(self._axes.T.shape)
         self._to_model[active] = np.linalg.inv(self._axes[:, active])
 
-    def _is_usable(self, standardized: Array) -> Array:
-        return np.abs(standardized - self.t).max(axis=1) < _OUTLIER * max(np.abs(self.t).max(), 1.0)
+    def _changes(self) -> tuple[Array, Array]:
+        """What is modelled, at every point less at the centre; and a mask of the points that count as no failure."""
+        archive = self.archive
+        modelled = archive.values[:, None] if self.objective.is_likelihood else archive.standardized
+        changes = modelled - modelled[self.centre]
+        return changes, np.abs(changes).max(axis=1) < _OUTLIER * max(np.abs(modelled[self.centre]).max(), 1.0)
 
     def _neighbours(self, x: Array) -> tuple[Array, Array]:
-        """Their offsets from ``x``, and their statistics less the centre's."""
-        archive = self.archive
-        offsets = (archive.points - x) @ self._to_model
+        """Their offsets from ``x``, and their ``_changes``."""
+        changes, usable = self._changes()
+        offsets = (self.archive.points - x) @ self._to_model
         distances = np.linalg.norm(offsets, axis=1)
-        usable = self._is_usable(archive.standardized) & (self.jagged | (distances > _SMALLEST_RADIUS))
+        usable &= self.jagged | (distances > _SMALLEST_RADIUS)
         count = (_JAGGED_NEIGHBOURS if self.jagged else _NEIGHBOURS) * (offsets.shape[1] + 1)
         rows = np.flatnonzero(usable)[np.argsort(distances[usable], kind="stable")[:count]]
-        return offsets[rows], archive.standardized[rows] - self.t
+        return offsets[rows], changes[rows]
 
     def _plan(self) -> _Plan:
-        objective, x = self.archive.objective, self.x
+        objective, x = self.objective, self.x
         self._shape_region()
         offsets, changes = self._neighbours(x)
         if not offsets.any():
             return _Plan(np.zeros(len(x)), decrease=0.0, error=np.inf, slope_error=np.inf)
         model = QuadraticModel(offsets, changes, jagged=self.jagged)
-        self._jacobian = model.jacobian(np.zeros(offsets.shape[1])) @ self._to_model.T
-        gradient = np.zeros(len(x))
-        if objective.rest is not None:
-            gradient, self._hessian_root = gradient_and_hessian_root(objective.rest, self.box, x, self._hessian_root)
-
+        slopes = model.jacobian(np.zeros(offsets.shape[1])) @ self._to_model.T
         residual = objective.root @ self.t
+        if objective.is_likelihood:
+            root, cotangent, gradient = np.empty((0, 1)), np.ones(1), slopes[0]
+            self._hessian_root = linalg.root(model.hessian(cotangent)) @ self._to_model.T
+        else:
+            root, cotangent, self._jacobian = objective.root, residual @ objective.root, slopes
+            gradient, self._hessian_root = objective.quick_rest(x, self._hessian_root)
+
         curvature = self._hessian_root.T @ self._hessian_root
-        subproblem = Subproblem(model, objective.root, residual, self._to_model, gradient, curvature)
+        subproblem = Subproblem(model, root, residual, self._to_model, gradient, curvature)
         low, high = (1 - _MARGIN) * (self.box.lower - x), (1 - _MARGIN) * (self.box.upper - x)
         step, decrease = subproblem.solve(self._region, low, high)
 
@@ -228,7 +265,7 @@ class Descent:
         free = (step > low) & (step < high)
         root = np.asarray(np.linalg.qr(np.linalg.inv(self._covariance_root(1.0, 1.0)).T[:, free], mode="r"))
         shift = np.linalg.solve(root.T, self._to_model[free] @ model.slope_root)
-        roughness = model.roughness(residual @ objective.root) / self.archive.noise
+        roughness = model.roughness(cotangent) / self.objective.unit
         error = float(np.linalg.norm(shift)) * roughness if np.isfinite(roughness) else np.inf
         return _Plan(step, decrease, error, slope_error=float(np.linalg.norm(model.slope_root, 2)))
 
@@ -239,20 +276,24 @@ class Descent:
         has_trial = bool(plan.decrease > 0 and self.box.contains(trial))
         length = float(np.linalg.norm(plan.step @ self._region)) if has_trial else 1.0
         # After a success the next step will probably succeed too, so the probes go where it leads.
-        probes = self._probes(trial if has_trial and self._succeeded else self.x, length, archive.batch - has_trial)
+        probes = self._probes(
+            trial if has_trial and self._succeeded else self.x, length, batch_size(len(self._axes)) - has_trial
+        )
         rows = archive.add(np.vstack([trial, probes]) if has_trial else probes)
 
         gain = (before - archive.values[rows[0]]) / plan.decrease if has_trial else -np.inf
-        usable = self._is_usable(archive.standardized[rows]) & np.isfinite(archive.values[rows])
+        usable = self._changes()[1][rows] & np.isfinite(archive.values[rows])
         self._succeeded = gain > _POOR_GAIN
         self._met_wall = not usable.all()
+        if has_trial:
+            self._steps_at_wall = self._steps_at_wall + 1 if np.isinf(gain) else max(self._steps_at_wall - 1, 0)
         if usable[has_trial:].all():
             self._probe_factor = min(2 * self._probe_factor, 1.0)
         elif self.jagged:
             self._probe_factor /= 2
 
         best = int(rows[archive.values[rows].argmin()])
-        tolerated = min(before, archive.values[best]) + _JAGGED_SLACK * archive.noise
+        tolerated = min(before, archive.values[best]) + _JAGGED_SLACK * self.objective.unit
         if self.jagged and has_trial and archive.values[rows[0]] < tolerated:
             self.centre = int(rows[0])
         elif archive.values[best] < before:
@@ -265,8 +306,8 @@ class Descent:
 
     def _rescale(self) -> None:
         """Priors may differ widely in vagueness, so the units move towards those that the statistics suggest."""
-        sensitivity = np.linalg.norm(self._jacobian, axis=0) * self.box.scale
-        least = max(sensitivity[self.archive.active].min(), float(np.linalg.norm(self.t)), 1.0)
+        sensitivity = np.linalg.norm(self._sensitivities, axis=0) * self.box.scale
+        least = max(sensitivity[self.active].min(), float(np.linalg.norm(self.t)), 1.0)
         wanted = self.box.scale * np.minimum(1.0, _MOST_SENSITIVE * least / np.maximum(sensitivity, least))
         self._units = np.sqrt(self._units * wanted)
 

@@ -1,0 +1,329 @@
+"""The one global search: descents from starts that are both promising and far apart, over one archive of evaluations.
+
+It serves the first step, the fit and the sampler's modes. How long it goes on, and how likely it is to have missed a
+better optimum, follow from how often its descents agree.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri, gammaln
+from scipy.stats import rankdata
+
+from pymc_indirect._numerics.optimize.archive import Archive
+from pymc_indirect._numerics.optimize.descents import Descent, descent_for
+from pymc_indirect._numerics.optimize.estimate import LONGEST_JAGGED_DESCENT, Estimate, finish, has_jumps, settle
+from pymc_indirect._numerics.optimize.objective import Objective, Optimum
+from pymc_indirect._numerics.optimize.tolerances import (
+    APPROXIMATE,
+    AS_GOOD,
+    FULL_PRECISION,
+    HOPELESS,
+    NEGLIGIBLE_EFFECT,
+    SAME_JAGGED_OPTIMUM,
+    SAME_OPTIMUM,
+)
+from pymc_indirect._typing import Array
+
+USUAL_DESCENTS = 8
+
+_MOST_DESCENTS_FACTOR = 4
+"""Each further optimum adds half of the usual descents, up to this many times their number."""
+
+# The search goes on while the chance of having missed a better optimum is above the first number; or above the second,
+# if the best fit is one that a test would reject at the last level.
+_ACCEPTED_CHANCE = 0.15
+_ACCEPTED_CHANCE_IF_REJECTED = 0.005
+_REJECTION_LEVEL = 0.01
+
+_TIE = 0.5
+"""Rough optima whose objectives are this close may be ranked wrongly, and count as agreeing."""
+
+_MOST_RANKED = 3
+
+# Evaluations of a costly or jagged objective, for each coordinate: before a slow descent is tested for jumps, in any
+# one descent on a smooth objective, and to rank a tied optimum.
+_BEFORE_TEST = 8
+_LONGEST_DESCENT = 200
+_RANKING = 3
+
+_SLIDING_TOLERANCE = 0.3
+"""In standard errors. A descent that a wall has blocked slides along it to within this of an optimum."""
+
+_WORST_MERIT = 0.2
+"""The worst start must be five times as far from the chosen ones as the best, to be chosen before it."""
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How hard to look for other optima. Sizes are the archive's."""
+
+    least: int = USUAL_DESCENTS
+    """Descents that are made whatever they cost."""
+    usual_size: float = np.inf
+    """Up to this size the search makes the usual number of descents, and more if they disagree."""
+    largest_size: float = np.inf
+    """Up to this size it goes on while it may have missed a better optimum."""
+    most: int | None = None
+    """A limit on the descents, in place of the usual one."""
+
+
+@dataclass
+class Basin:
+    optimum: Optimum
+    descent: Descent | None
+    arrivals: int = 1
+    """How many starts have led here."""
+
+
+class Tally(NamedTuple):
+    """The optima of a search, and how many starts led to each."""
+
+    points: Array
+    arrivals: Array
+
+
+def missed_chance(starts: int, agreeing: int) -> float:
+    """The chance that no start has led to the global optimum, when ``agreeing`` of them have led to the best one found.
+
+    It is at most (n + 1)! (2n - r)! / ((2n + 1)! (n - r)!) for r of n starts, if no basin is larger than the global
+    optimum's (Snyman and Fatti, 1987).
+    """
+    n, r = starts, agreeing
+    return float(np.exp(gammaln(n + 2) + gammaln(2 * n - r + 1) - gammaln(2 * n + 2) - gammaln(n - r + 1)))
+
+
+class Search:
+    """``draw`` gives further starting points. With ``test_jumps``, each new best optimum is tested for jumps.
+
+    Attributes
+    ----------
+    basins
+        Distinct, and best first.
+    descents
+        How many have been made. A start that a known optimum explains counts as an arrival, and not as a descent.
+    """
+
+    def __init__(self, archive: Archive, draw: Callable[[], Array] | None = None, *, test_jumps: bool = False) -> None:
+        self.archive = archive
+        self.basins: list[Basin] = []
+        self.descents = 0
+        self._draw = draw
+        self._test_jumps = test_jumps
+        self._queue: list[int] = []
+
+    @property
+    def objective(self) -> Objective:
+        return self.archive.objective
+
+    @property
+    def optima(self) -> list[Optimum]:
+        return [basin.optimum for basin in self.basins]
+
+    @property
+    def best(self) -> Optimum:
+        return self.basins[0].optimum
+
+    @property
+    def starts(self) -> int:
+        return sum(basin.arrivals for basin in self.basins)
+
+    @property
+    def agreeing(self) -> int:
+        tied = self.best.value + _TIE * self.objective.unit
+        return sum(basin.arrivals for basin in self.basins if basin.optimum.value <= tied)
+
+    @property
+    def missed_chance(self) -> float:
+        """Of an optimum that fits clearly better. A sum of squares that is nearly zero leaves no room for one."""
+        objective = self.objective
+        if objective.rest is None and self.best.value < AS_GOOD * objective.unit and not self._is_degenerate:
+            return 0.0
+        return missed_chance(self.starts, self.agreeing)
+
+    @property
+    def in_doubt(self) -> bool:
+        """Whether too few descents agree. More must if the best optimum is not like a global one."""
+        is_suspect = self._is_rejected or self._is_degenerate
+        return self.missed_chance > (_ACCEPTED_CHANCE_IF_REJECTED if is_suspect else _ACCEPTED_CHANCE)
+
+    @property
+    def _is_rejected(self) -> bool:
+        objective = self.objective
+        misfit = np.sum((objective.whiten @ self.best.standardized) ** 2)
+        return bool(misfit > chdtri(max(len(objective.whiten) - objective.active.sum(), 1), _REJECTION_LEVEL))
+
+    @property
+    def _is_degenerate(self) -> bool:
+        """Whether some parameter has no effect there, as on the plateaus of a vague prior."""
+        objective, best = self.objective, self.best
+        effects = np.linalg.norm(objective.metric(best.jacobian, best.hessian_root), axis=0) * objective.box.scale
+        return bool((effects[objective.active] < NEGLIGIBLE_EFFECT).any())
+
+    def descend_from_best(self) -> None:
+        self._descend(int(self.archive.values.argmin()), np.inf)
+
+    def tally(self) -> Tally:
+        return Tally(np.array([one.x for one in self.optima]), np.array([basin.arrivals for basin in self.basins]))
+
+    def resume(self, earlier: Tally) -> None:
+        """Take over what an earlier search of a like objective found, in place of descending from its starts again."""
+        archive = self.archive
+        found = zip(archive.add(earlier.points).tolist(), earlier.arrivals.astype(int).tolist(), strict=False)
+        found = sorted((pair for pair in found if np.isfinite(archive.values[pair[0]])), key=lambda pair: -pair[1])
+        if not found:
+            return
+        for basin in self.basins:
+            basin.arrivals = 0  # they were reached from where the earlier search ended, which is no new evidence
+        self.descents, archive.starts = 0, []
+        for row, count in found:
+            is_promising = archive.values[row] < self.best.value + HOPELESS * self.objective.unit
+            self._descend(row, self._after(_RANKING) if is_promising else 0, arrivals=count)
+            self.descents += count - 1
+        self.basins[0].arrivals = max(self.basins[0].arrivals, 1)
+
+    def explore(self, effort: Effort) -> None:
+        """Look for other optima."""
+        archive = self.archive
+        usual = effort.least or USUAL_DESCENTS
+        most = effort.most or _MOST_DESCENTS_FACTOR * usual
+        least = self.descents + effort.least - 1 if self.objective.costly else effort.least
+        while archive.room and (self.descents < least or self.descents < most):
+            wanted = usual + usual // 2 * self._other_optima()
+            if self.descents < least:
+                until = np.inf
+            elif self.in_doubt:
+                until = effort.largest_size
+            elif self.descents < wanted:
+                until = effort.usual_size
+            else:
+                return
+            if (
+                len(archive) >= until
+                or (row := self._next_start(may_draw=self.descents < least or self.in_doubt)) is None
+            ):
+                return
+            explaining = self._explaining(row) if self.objective.costly and self.descents >= least else None
+            if explaining is None:
+                self._descend(row, until)
+            else:
+                explaining.arrivals += 1
+
+    def _other_optima(self) -> int:
+        """Descents that were abandoned far above the best show nothing."""
+        hopeless = self.best.value + HOPELESS * self.objective.unit
+        return sum(optimum.at_rest or optimum.value < hopeless for optimum in self.optima[1:])
+
+    def _next_start(self, *, may_draw: bool) -> int | None:
+        archive = self.archive
+        self._queue = [row for row in self._queue if row in archive.starts]
+        if not self._queue:
+            if may_draw and self._draw is not None and not np.isfinite(archive.values[archive.starts]).any():
+                archive.starts = archive.add(self._draw()).tolist()
+            rows = np.array(archive.starts, dtype=int)
+            self._queue = rows[spread_order(archive.points[rows], archive.values[rows])].tolist()
+        if not self._queue:
+            return None
+        archive.starts.remove(self._queue[0])
+        return self._queue[0]
+
+    def _explaining(self, row: int) -> Basin | None:
+        return next((basin for basin in self.basins if self.archive.explained_by(basin.optimum, row)), None)
+
+    def _after(self, evaluations_per_coordinate: int) -> int:
+        return len(self.archive) + evaluations_per_coordinate * self.archive.jacobian_cost
+
+    def _descend(self, row: int, until: float, arrivals: int = 1) -> None:
+        """A descent that has become the best goes on beyond ``until``."""
+        archive, known = self.archive, self.optima
+        if row in archive.starts:
+            archive.starts.remove(row)
+        self.descents += 1
+        descent = descent_for(self.objective)(archive, row)
+        found = descent.run(descent.rough_tolerance, known, min(until, self._after(_BEFORE_TEST)))
+        if self._basin_of(found) is None and (not known or found.value < known[0].value):
+            until = np.inf
+            if self._test_jumps and not self.objective.jagged and has_jumps(archive, found):
+                self._turn_jagged()
+                descent, known = descent_for(self.objective)(archive, archive.row_of(found)), []
+                found = replace(found, at_rest=False, blocked=False)
+        if not (found.at_rest or found.blocked or self._basin_of(found)):
+            longest = self._after(LONGEST_JAGGED_DESCENT if self.objective.jagged else _LONGEST_DESCENT)
+            found = descent.run(descent.rough_tolerance, known, min(until, longest))
+        if found.blocked and not self._basin_of(found):
+            slid = settle(archive, found, _SLIDING_TOLERANCE, until)
+            found = replace(slid.better or slid.optimum, at_rest=slid.converged, blocked=True)
+        self._keep(Basin(found, None if found.blocked else descent, arrivals))
+
+    def _turn_jagged(self) -> None:
+        """Descents that took the objective for smooth stopped at the first jump, so they tell nothing."""
+        self.archive.objective = replace(self.objective, jagged=True)
+        self.basins, self.descents = [], 1
+
+    def _basin_of(self, found: Optimum) -> Basin | None:
+        objective = self.objective
+        same = SAME_JAGGED_OPTIMUM if objective.jagged else SAME_OPTIMUM
+        for basin in self.basins:
+            known = basin.optimum
+            if max(objective.separation(known, found.x, found.standardized), objective.distance(found, known.x)) < same:
+                return basin
+        return None
+
+    def _keep(self, new: Basin) -> None:
+        twin = self._basin_of(new.optimum)
+        if twin is None:
+            self.basins.append(new)
+        else:
+            twin.arrivals += new.arrivals
+            if new.optimum.value < twin.optimum.value:
+                twin.optimum, twin.descent = new.optimum, new.descent
+        self.basins.sort(key=lambda basin: basin.optimum.value)
+
+    def refine(self, gap: float, most: int) -> None:
+        """Follow up to ``most`` optima, within ``gap`` of the best, closely enough to compare them."""
+        close = [basin for basin in self.basins[:most] if basin.optimum.value <= self.best.value + gap]
+        self.basins = self.basins[len(close) :]
+        for basin in close:
+            if basin.descent is not None and not self.objective.jagged:
+                tolerance = min(APPROXIMATE, basin.descent.rough_tolerance / 10)
+                basin.optimum = basin.descent.run(tolerance, until=self._after(_RANKING))
+            self._keep(basin)
+
+    def finish(self, tolerance: float = FULL_PRECISION) -> Optimum:
+        """The best optimum, as close to ``tolerance`` standard errors as its descent gets."""
+        tie = _TIE * self.objective.unit
+        if len(self.basins) > 1 and self.optima[1].value <= self.best.value + tie:
+            self.refine(tie, _MOST_RANKED)
+        basin = self.basins[0]
+        if basin.descent is not None:
+            basin.optimum = finish(self.archive, basin.descent, tolerance)
+        return basin.optimum
+
+    def estimate(self, tolerance: float = FULL_PRECISION) -> Estimate:
+        """The best optimum, after the check. The search goes on from it until it passes, if it can."""
+        verdict = settle(self.archive, self.finish(tolerance))
+        self.basins[0].optimum = verdict.better or verdict.optimum
+        return Estimate(
+            verdict,
+            self.objective,
+            others=self.optima[1:],
+            starts=self.starts,
+            agreeing=self.agreeing,
+            missed_chance=self.missed_chance,
+            in_doubt=self.in_doubt,
+        )
+
+
+def spread_order(candidates: Array, values: Array) -> Array:
+    """Order the usable candidates: the best, then each time the farthest from those taken, favouring good ones."""
+    order = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]
+    ranks = rankdata(candidates[order], axis=0)  # distances in ranks do not depend on the units
+    merit = np.linspace(1.0, _WORST_MERIT, len(order))
+    gaps = np.full(len(order), np.inf)
+    chosen = []
+    for _ in order:
+        chosen.append(int(np.argmax(gaps * merit)))
+        gaps = np.minimum(gaps, np.linalg.norm(ranks - ranks[chosen[-1]], axis=1))
+    return order[list(dict.fromkeys(chosen))]
