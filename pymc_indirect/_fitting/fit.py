@@ -97,7 +97,7 @@ def fit_problem(
             except KeyboardInterrupt:
                 if inside_task():
                     raise
-                result, notes = interrupted_fit(problem, criterion, estimate and estimate.optimum)
+                result, notes = interrupted_fit(problem, criterion, estimate.optimum if estimate else None)
     else:
         result, notes = maximize_likelihood(problem, starts, rng, priors=priors)
     for note in notes:

@@ -16,13 +16,14 @@ from pymc_indirect._graph.draws import points_of
 from pymc_indirect._messages import inform, quoted, warn
 from pymc_indirect._runtime.tasks import inside_task
 from pymc_indirect._sampling import predictive
-from pymc_indirect._sampling.choice import METHODS
+from pymc_indirect._sampling.choice import requested_sampler
 from pymc_indirect._sampling.correction import check_draws
-from pymc_indirect._sampling.job import SamplerSettings, SamplingJob
+from pymc_indirect._sampling.job import run_sampler
+from pymc_indirect._sampling.samplers import Settings
 from pymc_indirect._sampling.sandwich import reason_to_correct, sandwich
 from pymc_indirect._typing import Intervals, Seed
-from pymc_indirect._validation import choice, count, integer_seed
-from pymc_indirect.errors import ConvergenceWarning, InputError
+from pymc_indirect._validation import count, integer_seed
+from pymc_indirect.errors import ConvergenceWarning
 from pymc_indirect.typing import InferenceData, Model
 
 _FEWEST_CHAINS = 2
@@ -107,22 +108,23 @@ def sample(
     if random_seed is None:  # a run that is resumed must ask for the same points again
         seeds = (history.next_seed() for history in histories(problem.blocks))
         random_seed = next((seed for seed in seeds if seed is not None), None)
-    settings = SamplerSettings(
+    settings = Settings(
         draws=count(draws, "pmi.sample: draws"),
         chains=count(chains, "pmi.sample: chains"),
         cores=None if cores is None else count(cores, "pmi.sample: cores"),
-        method=choice(method, "pmi.sample: method", METHODS),
         repeated=repeated,
         seed=integer_seed(random_seed),
         progressbar=progressbar,
     )
+    requested = requested_sampler(method, problem)
     problem.warn_of_shared_data()
     calibrated = wants_calibration(intervals, problem, "pmi.sample")
     correction = reason_to_correct(problem) or ("the intervals are to be calibrated" if calibrated else None)
-    _check_applicable(problem, method, correction)
+    if correction:
+        problem.require_point_identification(f"The sandwich correction is needed because {correction}")
+        problem.space.require_continuous(f"The sandwich correction, needed because {correction},")
 
-    job = SamplingJob(problem, settings)
-    groups = job.run()
+    groups, job = run_sampler(problem, settings, requested)
     attrs = {"random_seed": settings.seed, "sampling_time": time.perf_counter() - started, "sandwich": "not needed"}
     posterior = groups["posterior"] = groups["posterior"].assign_attrs(job.attrs | attrs)
     interrupted = posterior.sizes["draw"] < draws
@@ -144,24 +146,6 @@ def sample(
     if repeated or interrupted:
         return idata
     return predictive.with_derived_groups(problem, idata, settings.seed, None if correction else job.standardized)
-
-
-def _check_applicable(problem: Problem, method: str, correction: str | None) -> None:
-    if problem.budgeted and method not in ("auto", "emulator"):
-        raise InputError(
-            f'pmi.sample: method="{method}" cannot keep within a budget. Leave it out, or leave out the budget.'
-        )
-    if problem.budgeted:
-        problem.space.require_continuous("pmi.sample under a budget")
-    if method not in ("auto", "metropolis"):
-        problem.space.require_continuous(f'pmi.sample(method="{method}")')
-    if method == "emulator" and not problem.blocks:
-        raise InputError(
-            'pmi.sample: the emulator works on the statistics of quadratic blocks. Use method="tempering".'
-        )
-    if correction:
-        problem.require_point_identification(f"The sandwich correction is needed because {correction}")
-        problem.space.require_continuous(f"The sandwich correction, needed because {correction},")
 
 
 def _check_convergence(problem: Problem, posterior: xr.Dataset, draws: int) -> None:

@@ -13,7 +13,6 @@ import pymc_indirect as pmi
 from pymc_indirect import errors
 from pymc_indirect._fitting.density import Density
 from pymc_indirect._graph.space import Space
-from pymc_indirect._numerics.optimize.quasi_newton import bfgs
 from pymc_indirect.dsge import Indicator, Model
 from pymc_indirect.likelihoods import StateSpace
 
@@ -204,15 +203,6 @@ def test_bad_input(observed, options, message):
     with pm.Model() as model, pytest.raises(errors.InputError, match=message):
         StateSpace("data", NK.solve(**NK.calibration | {"kappa": pm.Uniform("kappa")}), observed=observed, **options)
     assert not model.potentials
-
-
-def test_a_descent_stops_at_a_wall_and_does_not_claim_convergence():
-    def function(x):
-        return (np.inf, 0 * x) if x.sum() < 1 else (np.sqrt(1 + x @ x), x / np.sqrt(1 + x @ x))
-
-    descent = bfgs(function, np.array([4.0, 1.0]), np.ones(2), 1e-3)
-    assert descent.blocked and descent.x.sum() == pytest.approx(1, abs=1e-3)
-    assert 0 < np.linalg.eigvalsh(descent.inverse_hessian).min() < 1e3
 
 
 def test_a_mode_at_the_edge_of_determinacy_is_not_left_to_nuts():

@@ -184,7 +184,9 @@ class Survey:
         self, objective: Objective, rng: np.random.Generator, *, room: float = np.inf, with_adopted: bool = False
     ) -> Archive:
         """Of the known points, and enough starting points that work. It may grow by ``room``, or by what is left."""
-        points, sampled = self.known(with_adopted=with_adopted) if self.costly else (np.empty((0, self.space.size)), [])
+        points, sampled = (
+            self.known(with_adopted=with_adopted) if self.costly else (np.empty((0, self.space.size)), np.empty(0))
+        )
         self._sampled = int(np.sum(sampled))
         archive = Archive(objective, points)
         archive.limit = len(archive) + min(room, self.room)

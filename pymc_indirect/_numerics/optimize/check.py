@@ -87,7 +87,9 @@ def _with_close_bounds(archive: Archive, verdict: Verdict) -> tuple[Constraint, 
     objective, optimum, box = archive.objective, verdict.optimum, archive.objective.box
     precisions = np.linalg.norm(objective.metric(optimum.jacobian, optimum.hessian_root), axis=0)
     gaps = box.distance_to_bound(optimum.x)
-    at_bound = (gaps < AT_BOUND_IN_SPREADS * box.scale) & (np.minimum(gaps, box.scale) * precisions < AT_BOUND_IN_ERRORS)
+    at_bound = (gaps < AT_BOUND_IN_SPREADS * box.scale) & (
+        np.minimum(gaps, box.scale) * precisions < AT_BOUND_IN_ERRORS
+    )
     holding = verdict.binding if verdict.converged else ()
     for bound in (constraint for constraint in holding if constraint.is_bound):
         at_bound |= bound.involved & (precisions * box.scale > NEGLIGIBLE_EFFECT)

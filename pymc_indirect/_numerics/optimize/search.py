@@ -113,6 +113,7 @@ class Search:
         self._draw = draw
         self._test_jumps = test_jumps
         self._queue: list[int] = []
+        self._has_explored = False
 
     @property
     def objective(self) -> Objective:
@@ -171,8 +172,8 @@ class Search:
     def resume(self, earlier: Tally) -> None:
         """Take over what an earlier search of a like objective found, in place of descending from its starts again."""
         archive = self.archive
-        found = zip(archive.add(earlier.points).tolist(), earlier.arrivals.astype(int).tolist(), strict=False)
-        found = sorted((pair for pair in found if np.isfinite(archive.values[pair[0]])), key=lambda pair: -pair[1])
+        pairs = zip(archive.add(earlier.points).tolist(), earlier.arrivals.astype(int).tolist(), strict=False)
+        found = sorted((pair for pair in pairs if np.isfinite(archive.values[pair[0]])), key=lambda pair: -pair[1])
         if not found:
             return
         for basin in self.basins:
@@ -186,6 +187,7 @@ class Search:
 
     def explore(self, effort: Effort) -> None:
         """Look for other optima."""
+        self._has_explored = True
         archive = self.archive
         usual = effort.least or USUAL_DESCENTS
         most = effort.most or _MOST_DESCENTS_FACTOR * usual
@@ -267,7 +269,8 @@ class Search:
         same = SAME_JAGGED_OPTIMUM if objective.jagged else SAME_OPTIMUM
         for basin in self.basins:
             known = basin.optimum
-            if max(objective.separation(known, found.x, found.standardized), objective.distance(found, known.x)) < same:
+            back = float(objective.distance(found, known.x))
+            if max(objective.separation(known, found.x, found.standardized), back) < same:
                 return basin
         return None
 
@@ -305,6 +308,8 @@ class Search:
         """The best optimum, after the check. The search goes on from it until it passes, if it can."""
         verdict = settle(self.archive, self.finish(tolerance))
         self.basins[0].optimum = verdict.better or verdict.optimum
+        if not self._has_explored:
+            return Estimate(verdict, self.objective)
         return Estimate(
             verdict,
             self.objective,

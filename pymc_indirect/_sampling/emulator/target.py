@@ -12,6 +12,10 @@ from pymc_indirect._typing import Array
 SEPARATE_REGIONS = 6.0
 """Modes this many standard deviations apart get emulators of their own."""
 
+# A mode matters if it is this many standard deviations from the others, and its log mass is within this of the largest.
+_SEPARATE_MODES = 5.0
+_HEAVY_LOG_MASS = 6
+
 _JITTER = 1e-13
 """Keeps a precision matrix with a unit diagonal invertible."""
 
@@ -67,3 +71,7 @@ def separate(modes: Sequence[Mode], distance: float = SEPARATE_REGIONS) -> list[
         if min(squares, default=np.inf) > distance**2:
             kept.append(mode)
     return kept
+
+
+def heavy_modes(modes: Sequence[Mode]) -> list[Mode]:
+    return [mode for mode in separate(modes, _SEPARATE_MODES) if mode.log_mass > modes[0].log_mass - _HEAVY_LOG_MASS]
