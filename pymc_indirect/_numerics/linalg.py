@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.optimize import nnls
 
 from pymc_indirect._numerics.constants import TINY
 from pymc_indirect._typing import Array
@@ -22,6 +23,8 @@ _RELATION_LOADING = 1e-4
 
 _NULL_SPACE_LOADING = 1e-3
 """The same for a column of a Jacobian, which is less precise."""
+
+_NNLS_ITERATIONS = 10_000
 
 
 def block_diagonal(blocks: Sequence[Array]) -> Array:
@@ -104,3 +107,21 @@ def column_space(matrix: Array, tolerance: float = RANK_TOLERANCE) -> tuple[Arra
 def orthonormal_columns(matrix: Array) -> Array:
     """An orthonormal basis of the space that the columns of a Jacobian span."""
     return matrix @ column_space(matrix)[0]
+
+
+def nearest_within(point: Array, normals: Array, slack: Array) -> tuple[Array, Array]:
+    """The nearest u with normals @ u <= slack, and which rows bind; by Lawson and Hanson's reduction to NNLS.
+
+    If there is no such u, the result is not finite or breaks some row.
+    """
+    norms = np.linalg.norm(normals, axis=1)
+    excess = (normals @ point - slack) / norms
+    if not (excess > 0).any():
+        return point, excess > 0
+    # If zero is feasible, the answer is no farther away than that.
+    reachable = excess > (-np.linalg.norm(point) if (slack >= 0).all() else -np.inf)
+    system = np.vstack([-(normals / norms[:, None])[reachable].T, excess[reachable] / excess.max()])
+    multipliers = np.zeros(len(slack))
+    multipliers[reachable] = nnls(system, np.eye(len(system))[-1], maxiter=_NNLS_ITERATIONS)[0]
+    fitted = system @ multipliers[reachable]
+    return point + excess.max() * fitted[:-1] / max(1 - fitted[-1], TINY), multipliers > 0

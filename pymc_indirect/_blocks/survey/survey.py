@@ -195,7 +195,8 @@ class Survey:
             has_enough = np.isfinite(archive.values).sum() >= (1 if self.budgeted else _FEWEST_WORKING)
             if has_enough and (number or len(archive) > _FEWEST_WORKING):
                 break
-            archive.starts += archive.add(self._new_starts(objective, rng, initial=not number)).tolist()
+            rows = archive.add(self._new_starts(objective, rng, initial=not number))
+            archive.starts = sorted({*archive.starts, *rows.tolist()})
         return archive
 
     def explore(self, search: Search, earlier: Tally | None, least: int | None = None, most: int | None = None) -> None:
@@ -206,6 +207,8 @@ class Survey:
         if not objective.costly:
             search.explore(Effort(least or USUAL_DESCENTS, most=most))
             return
+        if self.budgeted and search.best.blocked:  # along a wall the last descent costs far more, so it comes first
+            search.finish()
         # Points that an emulator asked for do not count against the allowance.
         end = archive.limit - check_cost(archive) - _FINISHING_UNITS * archive.jacobian_cost
         effort = Effort(

@@ -32,6 +32,9 @@ _CERTAIN = 0.1
 _AGREEMENT = 0.5
 """Gauss-Newton's curvature is good enough if a step gains what it predicts, to within this share."""
 
+_CLOSE_AGREEMENT = 0.2
+"""However well its gain was predicted, a step is taken to leave at least this share of its length to go."""
+
 _TREND_REACH = 2.0
 """In standard errors. A trend says nothing of an optimum that is farther away."""
 
@@ -71,10 +74,10 @@ class Verdict:
 
 def check(archive: Archive, optimum: Optimum, tolerance: float = CONVERGED) -> Verdict:
     """Whether ``optimum`` is within ``tolerance`` standard errors of a local minimum of the archive's objective."""
-    inspection = _Inspection(archive, optimum)
+    inspection = _Inspection(archive, optimum, tolerance)
     verdict = None
     with np.errstate(all="ignore"), suppress(OutOfRoom, NoTrend, np.linalg.LinAlgError):
-        verdict = inspection.of_jagged(tolerance) if archive.objective.jagged else inspection.of_smooth(tolerance)
+        verdict = inspection.of_jagged() if archive.objective.jagged else inspection.of_smooth()
     verdict = verdict or Verdict(inspection.optimum, converged=False, expansion=inspection.expansion)
     if not verdict.converged and inspection.gain > 0:
         better = replace(inspection.lowest, at_rest=False, blocked=bool(inspection.walls))
@@ -98,7 +101,7 @@ def _with_close_bounds(archive: Archive, verdict: Verdict) -> tuple[Constraint, 
 
 
 class _Inspection:
-    def __init__(self, archive: Archive, optimum: Optimum) -> None:
+    def __init__(self, archive: Archive, optimum: Optimum, tolerance: float) -> None:
         self.archive = archive
         self.objective = archive.recording
         self.optimum = optimum
@@ -106,6 +109,7 @@ class _Inspection:
         self.walls: list[Constraint] = []
         self._rows = [archive.row_of(optimum)]
         self._first_new = len(archive)
+        self._tolerance = max(tolerance, APPROXIMATE) if archive.objective.jagged else tolerance
 
     @property
     def lowest(self) -> Optimum:
@@ -121,7 +125,8 @@ class _Inspection:
         self.expansion, self.optimum = expansion, expansion.optimum
         return expansion
 
-    def of_smooth(self, tolerance: float) -> Verdict:
+    def of_smooth(self) -> Verdict:
+        tolerance = self._tolerance
         expansion = self._take(expansions.smooth_expansion(self.objective, self.optimum, self.archive.room))
         if near_kink(self.objective, self.optimum.x):
             step = self._across_kinks(expansion, tolerance)
@@ -142,6 +147,11 @@ class _Inspection:
         curvature = 2 - realised  # along the step, over Gauss-Newton's
         if step.length < tolerance * np.clip(curvature, _CERTAIN, 1.0):
             return step, True
+        left = step.length * max(abs(realised - 1), _CLOSE_AGREEMENT)
+        if left < tolerance and abs(realised - 1) < _AGREEMENT and not self.walls:
+            # A step this short and this well predicted leaves the derivatives fresh, so it is taken.
+            self.optimum = self.archive.moved(self.optimum, self._rows[1])
+            return replace(step, length=left), True
         if abs(realised - 1) < _AGREEMENT or (step.length > 1 and self.gain > 0):
             return step, False
         step, _ = self._follow(expansions.with_misfit_curvature(expansion), tolerance)
@@ -164,8 +174,8 @@ class _Inspection:
             moves = np.outer([1, -1, _BACKTRACKING, -_BACKTRACKING], vectors[:, 0] * units / np.sqrt(-values[0]))
             self._works(self.optimum.x + moves)
 
-    def of_jagged(self, tolerance: float) -> Verdict:
-        tolerance = max(tolerance, APPROXIMATE)
+    def of_jagged(self) -> Verdict:
+        tolerance = self._tolerance
         expansion = self._take(expansions.trend_expansion(self.objective, self.optimum, self.archive.room))
         step, _ = self._follow(expansion, tolerance)
         allowed = max(expansion.noise, tolerance**2 / 2 * self.objective.unit)
@@ -196,7 +206,7 @@ class _Inspection:
             is_last = _BACKTRACKING * share * step.length < tolerance / 2
             if gains[-1] > _SUFFICIENT_GAIN * share * step.gain:
                 break
-            if is_blocked and (share == 1 or is_last) and self._add_wall(expansion, target, tolerance, always=is_last):
+            if is_blocked and (share == 1 or is_last) and self._add_wall(expansion, target, always=is_last):
                 break
             if is_last:
                 break
@@ -236,11 +246,16 @@ class _Inspection:
         )
         return (target + inside[:, None] * retreat)[0]
 
-    def _add_wall(self, expansion: Expansion, outside: Array, tolerance: float, *, always: bool) -> bool:
+    def _add_wall(self, expansion: Expansion, outside: Array, *, always: bool) -> bool:
         """Whether a wall was found before ``outside``: one that is new, or with ``always`` any."""
         box, unit_steps = self.objective.box, expansion.unit_steps
+        if not self.walls and self.objective.costly:  # the evaluations so far may have hemmed it in already
+            wall = expansion.wall_among(self.archive.points, np.isinf(self.archive.values), self._tolerance)
+            if wall is not None:
+                self.walls.append(wall)
+                return True
         inside = well_inside(self._works, self.optimum.x, differences.CENTRAL_STEP * unit_steps, box)
-        precision = float(np.clip(max(tolerance, CONVERGED) / 4 / expansion.leverage, *_PRECISION_LIMITS))
+        precision = float(np.clip(self._tolerance / 4 / expansion.leverage, *_PRECISION_LIMITS))
         wall = measure_wall(self._oracle(outside), inside, outside, unit_steps=unit_steps, box=box, precision=precision)
         if wall is None:
             return False

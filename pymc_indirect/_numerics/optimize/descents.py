@@ -29,7 +29,8 @@ class Descent(Protocol):
     rough_tolerance: float
     """In standard errors: enough to tell which optimum it leads to."""
 
-    def __init__(self, archive: Archive, start: int) -> None: ...
+    def __init__(self, archive: Archive, start: int, *, local: bool = False) -> None:
+        """A ``local`` one must stay in its own basin, and not leap to where the archive suggests. Most do so anyway."""
 
     def run(self, tolerance: float, known: Sequence[Optimum] = (), until: float = np.inf) -> Optimum:
         """Descend to within ``tolerance`` standard errors of an optimum, or ``until`` the archive has that size.
@@ -49,7 +50,7 @@ class LeastSquares:
 
     rough_tolerance = 0.03
 
-    def __init__(self, archive: Archive, start: int) -> None:
+    def __init__(self, archive: Archive, start: int, *, local: bool = False) -> None:
         self.archive = archive
         self._x = archive.points[start]
 
@@ -79,7 +80,7 @@ class QuasiNewton:
 
     rough_tolerance = 0.01
 
-    def __init__(self, archive: Archive, start: int) -> None:
+    def __init__(self, archive: Archive, start: int, *, local: bool = False) -> None:
         self.archive = archive
         box = archive.objective.box
         self._map = Unconstrained(box.lower, box.upper)

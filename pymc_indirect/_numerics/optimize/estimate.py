@@ -94,14 +94,13 @@ def finish(archive: Archive, descent: Descent, tolerance: float) -> Optimum:
     )
 
 
-def settle(archive: Archive, optimum: Optimum, tolerance: float = CONVERGED, until: float = np.inf) -> Verdict:
-    """Check an optimum, and go on from any better point that the check finds, ``until`` the archive has that size.
+def settle(archive: Archive, optimum: Optimum, tolerance: float = CONVERGED) -> Verdict:
+    """Check an optimum, and go on from any better point that the check finds.
 
     The check's own steps follow walls, so this is also how a descent slides along one.
     """
-    verdict = Verdict(optimum, converged=False)
     checks = 0
-    while len(archive) < until and checks < (_MOST_JAGGED_CHECKS if archive.objective.jagged else _MOST_CHECKS):
+    while checks < (_MOST_JAGGED_CHECKS if archive.objective.jagged else _MOST_CHECKS):
         verdict = check(archive, optimum, tolerance)
         checks += 1
         if verdict.converged or np.isnan(verdict.step_left):

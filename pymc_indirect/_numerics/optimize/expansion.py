@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import nnls
 
 from pymc_indirect._numerics import differences, linalg
-from pymc_indirect._numerics.constants import TINY
 from pymc_indirect._numerics.jagged import fit_trend
 from pymc_indirect._numerics.optimize.archive import OutOfRoom
+from pymc_indirect._numerics.optimize.model_based.separation import separating_plane
 from pymc_indirect._numerics.optimize.objective import Objective, Optimum
 from pymc_indirect._numerics.optimize.walls import Constraint
 from pymc_indirect._typing import Array
@@ -21,7 +20,6 @@ _MARGIN = 1e-3
 _LONGEST_STEP = 10
 """In spreads of the prior, or in the coordinate's own size. Along a flat direction a Newton step has no other end."""
 
-_NNLS_ITERATIONS = 1000
 
 _MISFIT_CURVATURE_STEP = 0.02
 """Of the statistics' second differences, in unit steps. It is wide enough to average over a solver's tolerance."""
@@ -81,11 +79,15 @@ class Expansion:
         return self.objective.metric(self.optimum.jacobian, self.optimum.hessian_root)
 
     @property
+    def _multiplier(self) -> float:
+        """The length of the step, in standard errors, if nothing held it back."""
+        return float(np.linalg.norm(self.gradient @ self._axes) / np.sqrt(self.objective.unit))
+
+    @property
     def leverage(self) -> float:
         """How many standard errors the step moves for a relative error of one in the normal of a wall."""
-        multiplier = np.linalg.norm(self.gradient @ self._axes) / np.sqrt(self.objective.unit)
         marginal_over_conditional = np.linalg.norm(self._axes, axis=1) * np.linalg.norm(self.root, axis=0)
-        return float(multiplier * max(marginal_over_conditional.max(), 1.0))
+        return float(self._multiplier * max(marginal_over_conditional.max(), 1.0))
 
     def step(self, walls: Sequence[Constraint] = ()) -> Step:
         """To the expansion's minimum inside the box and the walls."""
@@ -97,7 +99,7 @@ class Expansion:
         normals = np.vstack([np.eye(len(x)), -np.eye(len(x)), *(wall.normal for wall in walls)])
         slack = np.concatenate([np.minimum(to_bounds, to_limits), to_walls])
 
-        scaled, binds = _nearest_within(-self.gradient @ self._axes, normals @ self._axes, slack)
+        scaled, binds = linalg.nearest_within(-self.gradient @ self._axes, normals @ self._axes, slack)
         move = np.clip(self._axes @ scaled, -np.minimum(down, longest), np.minimum(up, longest))
         gain = -float(self.gradient @ move + np.sum((self.root @ move) ** 2) / 2)
         at_bounds = np.flatnonzero(binds[: len(to_bounds)] & (to_bounds < to_limits)) % len(x)
@@ -107,6 +109,21 @@ class Expansion:
             length=max(float(np.linalg.norm(self._metric @ move)), gain / self.objective.unit),
             walls=tuple(wall for wall, holds in zip(walls, binds[len(to_bounds) :], strict=True) if holds),
             bounds=tuple(Constraint.bound(box, x + move, j) for j in at_bounds),
+        )
+
+    def wall_among(self, points: Array, fails: Array, tolerance: float) -> Constraint | None:
+        """The plane between these points, if they fix it well enough to place the optimum to ``tolerance``."""
+        x, to_scaled = self.optimum.x, np.linalg.inv(self._axes)
+        offsets = (points - x) @ to_scaled.T
+        plane = separating_plane(offsets, fails)
+        if plane is None or self._multiplier * np.linalg.norm(plane.normal_root) > tolerance:
+            return None
+        normal = plane.normal @ to_scaled
+        return Constraint.wall(
+            normal,
+            point=x + self._axes @ plane.normal * plane.distance,
+            outside=points[fails][np.linalg.norm(offsets[fails], axis=1).argmin()],
+            unit_steps=self.unit_steps,
         )
 
     def retreat(self, step: Step) -> Array:
@@ -119,21 +136,6 @@ class Expansion:
         """Its unit normal, in coordinates where the curvature is one."""
         normal = constraint.normal @ self._axes
         return normal / np.linalg.norm(normal)
-
-
-def _nearest_within(point: Array, normals: Array, slack: Array) -> tuple[Array, Array]:
-    """The nearest u with normals @ u <= slack, and which rows bind; by Lawson and Hanson's reduction to NNLS."""
-    norms = np.linalg.norm(normals, axis=1)
-    excess = (normals @ point - slack) / norms
-    if not (excess > 0).any():
-        return point, excess > 0
-    size = excess.max()
-    reachable = excess > -np.linalg.norm(point)  # zero is feasible, so the answer is no farther away than that
-    system = np.vstack([-(normals / norms[:, None])[reachable].T, excess[reachable] / size])
-    multipliers = np.zeros(len(slack))
-    multipliers[reachable] = nnls(system, np.eye(len(system))[-1], maxiter=_NNLS_ITERATIONS)[0]
-    fitted = system @ multipliers[reachable]
-    return point + size * fitted[:-1] / max(1 - fitted[-1], TINY), multipliers > 0
 
 
 def _absolute_root(hessian: Array, gradient: Array, x: Array, objective: Objective) -> Array:

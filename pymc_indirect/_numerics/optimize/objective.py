@@ -9,15 +9,19 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import chdtri
 
 from pymc_indirect._numerics import differences, linalg
 from pymc_indirect._numerics.bounds import Box, ValueAndGradient
 from pymc_indirect._numerics.differences import Batched
+from pymc_indirect._numerics.optimize.tolerances import NEGLIGIBLE_EFFECT
 from pymc_indirect._typing import Array
 
 # Forward steps grow with the misfit, because the function's rounding error does, up to a share of the box's scale.
 _FORWARD_STEP_PER_MISFIT = 0.01
 _WIDEST_FORWARD_STEP = 1e-6
+
+_REJECTION_LEVEL = 0.01
 
 _WELL_DETERMINED = 3
 """A Jacobian gives a coordinate's unit step if the prior's spread moves t by more than this."""
@@ -127,6 +131,20 @@ class Objective:
     def separation(self, optimum: Optimum, x: Array, t: Array) -> float:
         """The same to a point whose t is known. That counts too, since on a plateau every distance is zero."""
         return max(float(self.distance(optimum, x)), float(np.linalg.norm(self.whiten @ (t - optimum.standardized))))
+
+    def misfit(self, optimum: Optimum) -> float:
+        """The statistics' part of the objective."""
+        return float(np.sum((self.root @ optimum.standardized) ** 2)) / 2
+
+    def is_rejected(self, optimum: Optimum) -> bool:
+        """Whether the statistics miss by more than they would at the global optimum of a true model."""
+        left_over = max(len(self.root) - self.active.sum(), 1)
+        return bool(np.sum((self.whiten @ optimum.standardized) ** 2) > chdtri(left_over, _REJECTION_LEVEL))
+
+    def is_degenerate(self, optimum: Optimum) -> bool:
+        """Whether some parameter has no effect there, as on the plateaus of a vague prior."""
+        effects = np.linalg.norm(self.metric(optimum.jacobian, optimum.hessian_root), axis=0) * self.box.scale
+        return bool((effects[self.active] < NEGLIGIBLE_EFFECT).any())
 
     def error_axes(self, optimum: Optimum) -> Array:
         """Rows that span the estimate's errors in the active coordinates, each at most about the box's scale."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri, gammaln
+from scipy.special import gammaln
 from scipy.stats import rankdata
 
 from pymc_indirect._numerics.optimize.archive import Archive
@@ -19,9 +19,9 @@ from pymc_indirect._numerics.optimize.objective import Objective, Optimum
 from pymc_indirect._numerics.optimize.tolerances import (
     APPROXIMATE,
     AS_GOOD,
+    AT_BOUND_IN_SPREADS,
     FULL_PRECISION,
     HOPELESS,
-    NEGLIGIBLE_EFFECT,
     SAME_JAGGED_OPTIMUM,
     SAME_OPTIMUM,
 )
@@ -33,10 +33,9 @@ _MOST_DESCENTS_FACTOR = 4
 """Each further optimum adds half of the usual descents, up to this many times their number."""
 
 # The search goes on while the chance of having missed a better optimum is above the first number; or above the second,
-# if the best fit is one that a test would reject at the last level.
+# if the best fit is rejected or degenerate.
 _ACCEPTED_CHANCE = 0.15
 _ACCEPTED_CHANCE_IF_REJECTED = 0.005
-_REJECTION_LEVEL = 0.01
 
 _TIE = 0.5
 """Rough optima whose objectives are this close may be ranked wrongly, and count as agreeing."""
@@ -48,6 +47,9 @@ _MOST_RANKED = 3
 _BEFORE_TEST = 8
 _LONGEST_DESCENT = 200
 _RANKING = 3
+
+_TEST_ROOM = 4
+"""The test for jumps is left out unless so many evaluations for each coordinate are left."""
 
 _SLIDING_TOLERANCE = 0.3
 """In standard errors. A descent that a wall has blocked slides along it to within this of an optimum."""
@@ -140,28 +142,32 @@ class Search:
     def missed_chance(self) -> float:
         """Of an optimum that fits clearly better. A sum of squares that is nearly zero leaves no room for one."""
         objective = self.objective
-        if objective.rest is None and self.best.value < AS_GOOD * objective.unit and not self._is_degenerate:
+        if (
+            objective.rest is None
+            and self.best.value < AS_GOOD * objective.unit
+            and not objective.is_degenerate(self.best)
+        ):
             return 0.0
         return missed_chance(self.starts, self.agreeing)
 
     @property
     def in_doubt(self) -> bool:
         """Whether too few descents agree. More must if the best optimum is not like a global one."""
-        is_suspect = self._is_rejected or self._is_degenerate
-        return self.missed_chance > (_ACCEPTED_CHANCE_IF_REJECTED if is_suspect else _ACCEPTED_CHANCE)
+        return self.on_plateau or self.missed_chance > (
+            _ACCEPTED_CHANCE_IF_REJECTED if self._is_suspect else _ACCEPTED_CHANCE
+        )
 
     @property
-    def _is_rejected(self) -> bool:
-        objective = self.objective
-        misfit = np.sum((objective.whiten @ self.best.standardized) ** 2)
-        return bool(misfit > chdtri(max(len(objective.whiten) - objective.active.sum(), 1), _REJECTION_LEVEL))
+    def _is_suspect(self) -> bool:
+        return self.objective.is_rejected(self.best) or self.objective.is_degenerate(self.best)
 
     @property
-    def _is_degenerate(self) -> bool:
-        """Whether some parameter has no effect there, as on the plateaus of a vague prior."""
+    def on_plateau(self) -> bool:
+        """Whether the best fit is both poor and degenerate. A plateau draws many descents, so agreement says little."""
         objective, best = self.objective, self.best
-        effects = np.linalg.norm(objective.metric(best.jacobian, best.hessian_root), axis=0) * objective.box.scale
-        return bool((effects[objective.active] < NEGLIGIBLE_EFFECT).any())
+        is_inside = (objective.box.distance_to_bound(best.x) > AT_BOUND_IN_SPREADS * objective.box.scale).all()
+        has_spare = len(objective.root) > objective.active.sum()
+        return bool(is_inside and has_spare and objective.is_rejected(best) and objective.is_degenerate(best))
 
     def descend_from_best(self) -> None:
         self._descend(int(self.archive.values.argmin()), np.inf)
@@ -243,21 +249,28 @@ class Search:
         if row in archive.starts:
             archive.starts.remove(row)
         self.descents += 1
-        descent = descent_for(self.objective)(archive, row)
+        end = archive.limit - archive.jacobian_cost  # enough for the cheapest check
+        until = min(until, end)
+        descent = descent_for(self.objective)(archive, row, local=bool(known) and self._is_suspect)
         found = descent.run(descent.rough_tolerance, known, min(until, self._after(_BEFORE_TEST)))
         if self._basin_of(found) is None and (not known or found.value < known[0].value):
-            until = np.inf
-            if self._test_jumps and not self.objective.jagged and has_jumps(archive, found):
+            until = end
+            is_affordable = archive.room > _TEST_ROOM * archive.jacobian_cost  # if not, the check may yet test
+            if self._test_jumps and is_affordable and not self.objective.jagged and has_jumps(archive, found):
                 self._turn_jagged()
                 descent, known = descent_for(self.objective)(archive, archive.row_of(found)), []
                 found = replace(found, at_rest=False, blocked=False)
-        if not (found.at_rest or found.blocked or self._basin_of(found)):
+        slides = found.blocked and not self.objective.costly  # the trust region follows a wall with fewer evaluations
+        if not (found.at_rest or slides or self._basin_of(found)):
             longest = self._after(LONGEST_JAGGED_DESCENT if self.objective.jagged else _LONGEST_DESCENT)
             found = descent.run(descent.rough_tolerance, known, min(until, longest))
-        if found.blocked and not self._basin_of(found):
-            slid = settle(archive, found, _SLIDING_TOLERANCE, until)
-            found = replace(slid.better or slid.optimum, at_rest=slid.converged, blocked=True)
-        self._keep(Basin(found, None if found.blocked else descent, arrivals))
+        if found.blocked and not self.objective.costly and not self._basin_of(found):
+            slid = settle(archive, found, _SLIDING_TOLERANCE)
+            self._keep(
+                Basin(replace(slid.better or slid.optimum, at_rest=slid.converged, blocked=True), None, arrivals)
+            )
+        else:
+            self._keep(Basin(found, descent, arrivals))
 
     def _turn_jagged(self) -> None:
         """Descents that took the objective for smooth stopped at the first jump, so they tell nothing."""

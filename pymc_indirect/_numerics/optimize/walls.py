@@ -45,6 +45,11 @@ class Constraint:
             involved=involved,
         )
 
+    @classmethod
+    def wall(cls, normal: Array, *, point: Array, outside: Array, unit_steps: Array) -> "Constraint":
+        effects = np.abs(normal) * unit_steps
+        return cls(normal, point, involved=effects > _INVOLVED * effects.max(), outside=outside)
+
     @property
     def is_bound(self) -> bool:
         return self.outside is None
@@ -99,13 +104,7 @@ def measure_wall(
     normal = (np.sign(moves) / (shares * np.abs(moves).sum(axis=1))[:, None]).sum(axis=0)
     if not normal @ move > 0:
         return None
-    effects = np.abs(normal) * unit_steps
-    return Constraint(
-        normal=normal,
-        point=inside + low * move,
-        involved=effects > _INVOLVED * effects.max(),
-        outside=inside + high * move,
-    )
+    return Constraint.wall(normal, point=inside + low * move, outside=inside + high * move, unit_steps=unit_steps)
 
 
 def free_directions(binding: Sequence[Constraint], unit_steps: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The minimum of a model of the objective inside an ellipsoid and a box."""
+"""The minimum of a model of the objective inside an ellipsoid and a box, and on one side of any wall."""
 
 from dataclasses import dataclass
 
@@ -6,12 +6,16 @@ import numpy as np
 
 from pymc_indirect._numerics.constants import TINY
 from pymc_indirect._numerics.optimize.model_based.quadratic_model import QuadraticModel
+from pymc_indirect._numerics.optimize.model_based.separation import Plane
 from pymc_indirect._typing import Array
 
 _ITERATIONS = 8
 _HALVINGS = 6
 _ENOUGH = 1e-3
 """Iterations end when one adds less than this share to the decrease."""
+
+_STIFFNESS = 1e5
+"""A step is held on a wall by a penalty that is this much steeper than the model."""
 
 _SECULAR_ITERATIONS = 30
 _RADIUS_TOLERANCE = 1.02
@@ -29,6 +33,8 @@ class Subproblem:
     to_model: Array
     gradient: Array
     curvature: Array
+    wall: Plane | None = None
+    """In the model's coordinates."""
 
     def value(self, step: Array) -> float:
         residual = self.residual + self.root @ self.model(step @ self.to_model)
@@ -54,7 +60,7 @@ class Subproblem:
         value = start = self.value(step)
         for _ in range(_ITERATIONS):
             gradient, hessian = self.derivatives(step)
-            move = _in_box(gradient - hessian @ step, hessian, region, low, high) - step
+            move = self._within_wall(gradient - hessian @ step, hessian, region, low, high) - step
             for _ in range(_HALVINGS):
                 if (new_value := self.value(step + move)) < value:
                     break
@@ -65,6 +71,15 @@ class Subproblem:
             if gain < _ENOUGH * (start - value):
                 break
         return step, start - value
+
+    def _within_wall(self, gradient: Array, hessian: Array, region: Array, low: Array, high: Array) -> Array:
+        step = _in_box(gradient, hessian, region, low, high)
+        if self.wall is None or step @ self.to_model @ self.wall.normal <= self.wall.distance:
+            return step
+        normal, axes = self.to_model @ self.wall.normal, np.linalg.inv(region)
+        stiffness = _STIFFNESS * (np.linalg.norm(axes @ gradient) + np.linalg.norm(axes @ hessian @ axes.T))
+        held = gradient - stiffness * self.wall.distance * normal, hessian + stiffness * np.outer(normal, normal)
+        return _in_box(*held, region, low, high)
 
 
 def _in_box(gradient: Array, hessian: Array, region: Array, low: Array, high: Array) -> Array:

@@ -15,6 +15,7 @@ import numpy as np
 from pymc_indirect._numerics import linalg
 from pymc_indirect._numerics.optimize.archive import Archive, batch_size
 from pymc_indirect._numerics.optimize.model_based.quadratic_model import QuadraticModel, least_known_directions
+from pymc_indirect._numerics.optimize.model_based.separation import separating_plane
 from pymc_indirect._numerics.optimize.model_based.subproblem import Subproblem
 from pymc_indirect._numerics.optimize.objective import Objective, Optimum
 from pymc_indirect._numerics.optimize.tolerances import HOPELESS
@@ -22,6 +23,7 @@ from pymc_indirect._typing import Array
 
 # The radius is a share of the box's scale.
 _FIRST_RADIUS = 0.7
+_FIRST_LOCAL_RADIUS = 0.03
 _LARGEST_RADIUS = 1e3
 _SMALLEST_RADIUS = 1e-12
 
@@ -71,8 +73,11 @@ _OUTLIER = 1e4
 _PACE_ITERATIONS = 3
 _HOPELESS_ITERATIONS = 15
 
-_STEPS_AT_WALL = 4
-"""When the model fails at so many more of its steps than succeed, a descent is blocked."""
+_ON_WALL = 0.99
+"""A step that covers this share of the distance to a wall is held by it."""
+
+_SHRINKAGE_AT_WALL = 0.85
+"""Half of the steps to a wall's likeliest place should fail, so that says little against the radius."""
 
 
 class _Plan(NamedTuple):
@@ -91,19 +96,19 @@ class TrustRegion:
 
     rough_tolerance = 0.7
 
-    def __init__(self, archive: Archive, start: int) -> None:
+    def __init__(self, archive: Archive, start: int, *, local: bool = False) -> None:
         self.archive = archive
         self.box = archive.objective.box
         self.active = archive.objective.active
         self.centre = start
-        self.radius = _FIRST_RADIUS
+        self.radius = _FIRST_LOCAL_RADIUS if local else _FIRST_RADIUS
         self._units = self.box.scale
         self._jacobian = np.zeros((archive.standardized.shape[1], len(self.x)))
         self._hessian_root = np.zeros((0, len(self.x)))
         self._rng = np.random.default_rng(start)
         self._succeeded = False
         self._met_wall = False
-        self._steps_at_wall = 0
+        self._on_wall = False
         self._probe_factor = 1.0
         self._values: list[float] = []
 
@@ -153,16 +158,14 @@ class TrustRegion:
                 return self._optimum(at_rest=True)
             if self._has_stalled(tolerance) or self._is_flat(plan, tolerance):
                 return self._optimum(at_rest=not self._met_wall and not self.jagged)
-            if self._steps_at_wall >= _STEPS_AT_WALL:
-                self._steps_at_wall = 0
-                return self._optimum(at_rest=False, blocked=True)
             if not archive.room or len(archive) >= until or (known and self._is_hopeless(known[0].value)):
                 # More points would only average over a jagged function's jumps.
                 is_close = is_interior and self._length(plan.step) < 1 and plan.error < 1
                 return self._optimum(at_rest=bool(self.jagged and is_close))
-            self._advance(plan)
+            self._advance(plan, int(min(batch_size(len(self._axes)), np.ceil(until - len(archive)))))
 
-    def _optimum(self, *, at_rest: bool, blocked: bool = False) -> Optimum:
+    def _optimum(self, *, at_rest: bool) -> Optimum:
+        blocked = self._on_wall or (self._met_wall and not at_rest)
         return Optimum(self.x, self.value, self.t, self._jacobian, self._hessian_root, at_rest, blocked)
 
     @property
@@ -257,7 +260,8 @@ class TrustRegion:
             gradient, self._hessian_root = objective.quick_rest(x, self._hessian_root)
 
         curvature = self._hessian_root.T @ self._hessian_root
-        subproblem = Subproblem(model, root, residual, self._to_model, gradient, curvature)
+        wall = separating_plane((self.archive.points - x) @ self._to_model, np.isinf(self.archive.values))
+        subproblem = Subproblem(model, root, residual, self._to_model, gradient, curvature, wall)
         low, high = (1 - _MARGIN) * (self.box.lower - x), (1 - _MARGIN) * (self.box.upper - x)
         step, decrease = subproblem.solve(self._region, low, high)
 
@@ -267,9 +271,15 @@ class TrustRegion:
         shift = np.linalg.solve(root.T, self._to_model[free] @ model.slope_root)
         roughness = model.roughness(cotangent) / self.objective.unit
         error = float(np.linalg.norm(shift)) * roughness if np.isfinite(roughness) else np.inf
+        self._on_wall = bool(wall and step @ self._to_model @ wall.normal > _ON_WALL * wall.distance)
+        if wall and self._on_wall:  # an error in its normal moves the optimum along it
+            multiplier = abs(subproblem.derivatives(step)[0] @ self._axes.T @ wall.normal) / self.objective.unit
+            error += multiplier * float(
+                np.linalg.norm(np.linalg.solve(root.T, self._to_model[free] @ wall.normal_root))
+            )
         return _Plan(step, decrease, error, slope_error=float(np.linalg.norm(model.slope_root, 2)))
 
-    def _advance(self, plan: _Plan) -> None:
+    def _advance(self, plan: _Plan, batch: int) -> None:
         """Evaluate one batch, and move the centre and the radius."""
         archive, before = self.archive, self.value
         trial = self.x + plan.step
@@ -277,7 +287,7 @@ class TrustRegion:
         length = float(np.linalg.norm(plan.step @ self._region)) if has_trial else 1.0
         # After a success the next step will probably succeed too, so the probes go where it leads.
         probes = self._probes(
-            trial if has_trial and self._succeeded else self.x, length, batch_size(len(self._axes)) - has_trial
+            trial if has_trial and self._succeeded else self.x, length, batch - has_trial
         )
         rows = archive.add(np.vstack([trial, probes]) if has_trial else probes)
 
@@ -285,8 +295,6 @@ class TrustRegion:
         usable = self._changes()[1][rows] & np.isfinite(archive.values[rows])
         self._succeeded = gain > _POOR_GAIN
         self._met_wall = not usable.all()
-        if has_trial:
-            self._steps_at_wall = self._steps_at_wall + 1 if np.isinf(gain) else max(self._steps_at_wall - 1, 0)
         if usable[has_trial:].all():
             self._probe_factor = min(2 * self._probe_factor, 1.0)
         elif self.jagged:
@@ -301,7 +309,10 @@ class TrustRegion:
         self._values.append(self.value)
 
         informed = self.jagged or self._met_wall or plan.slope_error < max(length, _PROBE_SHARE)
-        self.radius = min(self.radius * _radius_factor(gain, length, informed=informed), _LARGEST_RADIUS)
+        factor = (
+            _SHRINKAGE_AT_WALL if self._on_wall and np.isinf(gain) else _radius_factor(gain, length, informed=informed)
+        )
+        self.radius = min(self.radius * factor, _LARGEST_RADIUS)
         self._rescale()
 
     def _rescale(self) -> None:
