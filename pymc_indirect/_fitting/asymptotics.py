@@ -123,9 +123,6 @@ def _notes(
     notes = reporting.identification_notes(problem, errors, unidentified)
     notes += search_notes(problem, estimate, errors, unidentified)
     notes += _unsolved_notes(problem, local, estimate)
-    if _counts(problem, local).failures:
-        distances = np.where(unidentified, 0.0, errors)
-        notes += reporting.notes_of_failures_beside(problem, estimate, distances, local.criterion.standardized)
     return notes + reporting.likelihood_notes(problem, local.x)
 
 

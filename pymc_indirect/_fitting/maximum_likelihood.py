@@ -53,8 +53,6 @@ def maximize_likelihood(
 
     notes = reporting.identification_notes(problem, errors, unidentified)
     notes += search_notes(problem, estimate, np.where(np.isnan(errors), deviations, errors), unidentified)
-    if density.counts.failures:
-        notes += reporting.notes_of_failures_beside(problem, estimate, deviations, density.values)
     notes += reporting.likelihood_notes(problem, x)
 
     terms = [values_at_point(block, space, x)("log likelihood") for block in problem.likelihoods]

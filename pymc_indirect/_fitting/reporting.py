@@ -10,8 +10,6 @@ from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._graph.space import Space
 from pymc_indirect._messages import quoted
 from pymc_indirect._numerics import differences
-from pymc_indirect._numerics.differences import Batched
-from pymc_indirect._numerics.optimize.estimate import Estimate
 from pymc_indirect._numerics.optimize.tolerances import AT_BOUND_IN_ERRORS, AT_BOUND_IN_SPREADS
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import IdentificationWarning, IndirectWarning
@@ -19,9 +17,6 @@ from pymc_indirect.errors import IdentificationWarning, IndirectWarning
 # A transform is differentiated over this share of a coordinate, whose size is taken to be at least the second number.
 _TRANSFORM_STEP = 1e-6
 _SMALLEST_COORDINATE = 1e-3
-
-_BESIDE = 0.02
-"""How far from the estimate, in standard errors, the model is tried for failures."""
 
 _PRIOR_WIDTH = 20
 """In its own spreads, what counts as the width of a prior without bounds."""
@@ -63,19 +58,6 @@ class DeltaMethod:
 def at_bound(space: Space, x: Array, errors: Array) -> Array:
     limit = np.minimum(AT_BOUND_IN_ERRORS * errors, AT_BOUND_IN_SPREADS * space.box.scale)
     return space.box.distance_to_bound(x) < limit
-
-
-def notes_of_failures_beside(problem: Problem, estimate: Estimate, errors: Array, function: Batched) -> list[Note]:
-    """For a wall that does not bind, but is a short step up or down some coordinate from the estimate."""
-    if not all(constraint.is_bound for constraint in estimate.verdict.binding):
-        return []
-    steps = _BESIDE * np.diag(np.minimum(errors, problem.space.box.scale))
-    points = estimate.optimum.x + np.vstack([steps, -steps])
-    if np.isfinite(function(points[problem.space.box.contains(points)])).all():
-        return []
-    return [
-        Note("The model fails right beside the estimate, which acts as a bound: normal intervals do not hold there.")
-    ]
 
 
 def identification_notes(problem: Problem, errors: Array, unidentified: Array) -> list[Note]:

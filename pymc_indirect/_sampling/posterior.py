@@ -130,7 +130,7 @@ class Posterior:
         # A descent knows the curvature only roughly, and the check measures it.
         checked = [settle(search.archive, one, APPROXIMATE).optimum for one in others]
         self.problem.jagged = best.objective.jagged
-        self.mode_at_wall = not all(constraint.is_bound for constraint in best.verdict.binding)
+        self.mode_at_wall = best.verdict.at_wall
         return self._heaviest(best.objective, [best.optimum, *checked])
 
     def _heaviest(self, objective: Objective, optima: list[Optimum]) -> list[Mode]:

@@ -23,7 +23,7 @@ from pymc_indirect._numerics.optimize.estimate import descend_near
 from pymc_indirect._numerics.optimize.least_squares import levenberg_marquardt
 from pymc_indirect._numerics.optimize.objective import Objective, Optimum
 from pymc_indirect._numerics.optimize.search import Search
-from pymc_indirect._numerics.optimize.tolerances import FULL_PRECISION, NEGLIGIBLE_EFFECT, SEPARATE_OPTIMA
+from pymc_indirect._numerics.optimize.tolerances import APPROXIMATE, FULL_PRECISION, NEGLIGIBLE_EFFECT, SEPARATE_OPTIMA
 from pymc_indirect._typing import Array
 from pymc_indirect._weights import weights_from_covariance
 from pymc_indirect.errors import ConvergenceWarning, InputError
@@ -175,7 +175,9 @@ class FirstStep:
                 earlier = search.tally() if survey.costly else None
             # Weights that will change make a precise optimum useless, and a jagged one is left to the fit.
             is_final = self._fixed_weights is not None or self.criterion.rest is not None or self.partners
-            optimum = search.finish() if is_final and not self.jagged else search.best
+            feeds_weights = self.block.covariance_varies and not has_fixed_weights(self.block)
+            tolerance = APPROXIMATE if survey.costly and not feeds_weights else FULL_PRECISION
+            optimum = search.finish(tolerance) if is_final and not self.jagged else search.best
         self._others = search.optima[1:]
         survey.keep_as_first_step(search)
         if survey.budgeted:

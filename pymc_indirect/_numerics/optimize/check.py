@@ -71,6 +71,10 @@ class Verdict:
     better: Optimum | None = None
     """Without convergence, the best point that the check came across, if there was any better."""
 
+    @property
+    def at_wall(self) -> bool:
+        return not all(constraint.is_bound for constraint in self.binding)
+
 
 def check(archive: Archive, optimum: Optimum, tolerance: float = CONVERGED) -> Verdict:
     """Whether ``optimum`` is within ``tolerance`` standard errors of a local minimum of the archive's objective."""

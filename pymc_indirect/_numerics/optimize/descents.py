@@ -14,7 +14,7 @@ from pymc_indirect._numerics.optimize.least_squares import levenberg_marquardt
 from pymc_indirect._numerics.optimize.model_based.trust_region import TrustRegion
 from pymc_indirect._numerics.optimize.objective import Objective, Optimum
 from pymc_indirect._numerics.optimize.quasi_newton import bfgs
-from pymc_indirect._numerics.optimize.tolerances import FULL_PRECISION
+from pymc_indirect._numerics.optimize.tolerances import FULL_PRECISION, HOPELESS
 from pymc_indirect._typing import Array
 
 # Iterations of Levenberg-Marquardt: in one go, and more for a polish that is not held up by a kink.
@@ -38,11 +38,20 @@ class Descent(Protocol):
         If the descent comes into the basin of a ``known`` optimum, it may return that optimum itself.
         """
 
+    def move_to(self, optimum: Optimum) -> None:
+        """Go on from a point that the check has reached."""
+
 
 def descent_for(objective: Objective) -> type[Descent]:
     if objective.costly or objective.jagged:
         return TrustRegion
     return QuasiNewton if objective.is_likelihood else LeastSquares
+
+
+def descent_from(archive: Archive, optimum: Optimum) -> Descent:
+    descent = descent_for(archive.objective)(archive, archive.row_of(optimum))
+    descent.move_to(optimum)
+    return descent
 
 
 class LeastSquares:
@@ -62,6 +71,9 @@ class LeastSquares:
             found = levenberg_marquardt(objective, self._x, tolerance=tolerance, known=known, iterations=_ITERATIONS)
         self._x = found.x
         return found
+
+    def move_to(self, optimum: Optimum) -> None:
+        self._x = optimum.x
 
 
 def polish(objective: Objective, x: Array, tolerance: float = FULL_PRECISION) -> Optimum:
@@ -86,14 +98,15 @@ class QuasiNewton:
         self._map = Unconstrained(box.lower, box.upper)
         self._z = self._map.forward(archive.points[start])
         self._inverse_hessian: Array | None = None
+        # A long step on the logit scale lands where the gradient has vanished.
+        self._step_limit = np.where(self._map.unbounded, box.scale, 1.0)
 
     def run(self, tolerance: float, known: Sequence[Optimum] = (), until: float = np.inf) -> Optimum:
         objective = self.archive.objective
         assert objective.rest_with_gradient is not None
-        # A long step on the logit scale lands where the gradient has vanished.
-        step_limit = np.where(self._map.unbounded, objective.box.scale, 1.0)
         function = self._map.composed(objective.rest_with_gradient)
-        end = bfgs(function, self._z, step_limit, tolerance, self._inverse_hessian)
+        goal = known[0].value + HOPELESS if known else np.inf
+        end = bfgs(function, self._z, self._step_limit, tolerance, self._inverse_hessian, goal)
         self._z, self._inverse_hessian = end.x, end.inverse_hessian
         return Optimum(
             x=objective.box.off_bounds(self._map.backward(end.x)),
@@ -104,3 +117,8 @@ class QuasiNewton:
             at_rest=end.at_rest,
             blocked=end.blocked,
         )
+
+    def move_to(self, optimum: Optimum) -> None:
+        self._z = self._map.forward(optimum.x)
+        root = np.vstack([optimum.hessian_root * self._map.derivatives(self._z), np.diag(1 / self._step_limit)])
+        self._inverse_hessian = linalg.inverse(root.T @ root)

@@ -12,12 +12,12 @@ from pymc_indirect._numerics.jagged import is_jagged
 from pymc_indirect._numerics.optimize.archive import Archive, OutOfRoom
 from pymc_indirect._numerics.optimize.check import Verdict, check
 from pymc_indirect._numerics.optimize.coordinate_descent import near_kink
-from pymc_indirect._numerics.optimize.descents import Descent, descent_for, polish
+from pymc_indirect._numerics.optimize.descents import Descent, descent_for, descent_from, polish
 from pymc_indirect._numerics.optimize.expansion import TREND_POINTS
 from pymc_indirect._numerics.optimize.least_squares import levenberg_marquardt
 from pymc_indirect._numerics.optimize.model_based.trust_region import TrustRegion
 from pymc_indirect._numerics.optimize.objective import Objective, Optimum
-from pymc_indirect._numerics.optimize.tolerances import CONVERGED, FULL_PRECISION
+from pymc_indirect._numerics.optimize.tolerances import APPROXIMATE, CONVERGED, FULL_PRECISION
 from pymc_indirect._typing import Array
 
 # The trust region's last run: its tolerance on a jagged objective, and its most evaluations for each coordinate.
@@ -28,8 +28,8 @@ _LONGEST_FINISH = 200
 LONGEST_JAGGED_DESCENT = 25
 """In evaluations for each coordinate."""
 
-_LAST_ITERATIONS = 4
-"""Beyond the check's tolerance, finite differences gain digits more cheaply than the trust region."""
+_LAST_ITERATIONS = 5
+"""Close to an optimum, finite differences gain digits more cheaply than the trust region."""
 
 _CHECK_COST = 2
 """Of a smooth objective, in evaluations for each coordinate."""
@@ -81,11 +81,13 @@ def finish(archive: Archive, descent: Descent, tolerance: float) -> Optimum:
     objective = archive.objective
     longest = (_JAGGED_FINISH if objective.jagged else _LONGEST_FINISH) * archive.jacobian_cost
     until = min(len(archive) + longest, archive.limit - check_cost(archive))
-    found = descent.run(_JAGGED_TOLERANCE if objective.jagged else max(tolerance, CONVERGED), until=until)
-    if objective.jagged or objective.is_likelihood or found.blocked or np.isfinite(archive.room):
+    if objective.jagged:
+        return descent.run(_JAGGED_TOLERANCE, until=until)
+    found = descent.run(max(tolerance, APPROXIMATE), until=until)
+    if tolerance >= APPROXIMATE:
         return found
-    if tolerance >= CONVERGED:
-        return found
+    if objective.is_likelihood or found.blocked or np.isfinite(archive.room):
+        return descent.run(max(tolerance, CONVERGED), until=until)
     if not found.at_rest or near_kink(objective, found.x):
         return polish(archive.recording, found.x, tolerance)
     known = found.standardized, found.jacobian
@@ -112,8 +114,9 @@ def settle(archive: Archive, optimum: Optimum, tolerance: float = CONVERGED) -> 
                 break
             archive.objective, checks = replace(archive.objective, jagged=True), 0
         if not optimum.blocked and (is_stuck or verdict.step_left > 1):
-            descent = descent_for(archive.objective)(archive, archive.row_of(optimum))
-            found = finish(archive, descent, FULL_PRECISION if tolerance <= CONVERGED else tolerance)
+            found = finish(
+                archive, descent_from(archive, optimum), FULL_PRECISION if tolerance <= CONVERGED else tolerance
+            )
             optimum = found if found.value < optimum.value else optimum
     return verdict
 

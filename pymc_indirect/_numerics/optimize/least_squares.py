@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_indirect._numerics.constants import TINY
 from pymc_indirect._numerics.optimize.objective import Objective, Optimum
-from pymc_indirect._numerics.optimize.tolerances import HOPELESS, SAME_OPTIMUM
+from pymc_indirect._numerics.optimize.tolerances import HOPELESS, SAME_OPTIMUM, is_hopeless
 from pymc_indirect._typing import Array
 
 # Damping is relative to a Jacobian with unit columns.
@@ -76,13 +76,14 @@ def levenberg_marquardt(
     margin = np.full(len(x), _FIRST_MARGIN)
     step_limit = _FIRST_STEP_LIMIT * np.maximum(box.scale, _LEAST_RELATIVE_SCALE * np.abs(x))
     history: list[float] = []
+    goal = known[0].value + HOPELESS * objective.unit if known else np.inf
     at_rest = False
     steps_at_wall = 0
 
     with np.errstate(over="ignore", invalid="ignore"):
         for iterations_left in range(iterations, 0, -1):
             history.append(value)
-            if known and _is_hopeless(history, known[0].value + HOPELESS * objective.unit, iterations_left):
+            if is_hopeless(history, goal, window=_PACE_ITERATIONS, iterations_left=iterations_left):
                 break
             for other in known:
                 if value >= other.value - tolerance**2 and objective.separation(other, x, t) < SAME_OPTIMUM:
@@ -138,13 +139,6 @@ def levenberg_marquardt(
 
     assert jacobian is not None
     return Optimum(x, value, t, jacobian, hessian_root, at_rest=at_rest, blocked=steps_at_wall > 0 and not at_rest)
-
-
-def _is_hopeless(history: list[float], goal: float, iterations_left: int) -> bool:
-    if len(history) <= _PACE_ITERATIONS:
-        return False
-    recent_decrease = history[-1 - _PACE_ITERATIONS] - history[-1]
-    return history[-1] - goal > iterations_left * recent_decrease / _PACE_ITERATIONS
 
 
 def _damping_factor(gain: float) -> float:

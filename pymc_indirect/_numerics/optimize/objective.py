@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtrc
 
 from pymc_indirect._numerics import differences, linalg
 from pymc_indirect._numerics.bounds import Box, ValueAndGradient
@@ -136,10 +136,13 @@ class Objective:
         """The statistics' part of the objective."""
         return float(np.sum((self.root @ optimum.standardized) ** 2)) / 2
 
-    def is_rejected(self, optimum: Optimum) -> bool:
-        """Whether the statistics miss by more than they would at the global optimum of a true model."""
+    def pvalue(self, optimum: Optimum, share: float = 1.0) -> float:
+        """About the chance that a true model's statistics miss by more than this ``share`` of the sum of squares."""
         left_over = max(len(self.root) - self.active.sum(), 1)
-        return bool(np.sum((self.whiten @ optimum.standardized) ** 2) > chdtri(left_over, _REJECTION_LEVEL))
+        return float(chdtrc(left_over, share * np.sum((self.whiten @ optimum.standardized) ** 2)))
+
+    def is_rejected(self, optimum: Optimum) -> bool:
+        return self.pvalue(optimum) < _REJECTION_LEVEL
 
     def is_degenerate(self, optimum: Optimum) -> bool:
         """Whether some parameter has no effect there, as on the plateaus of a vague prior."""

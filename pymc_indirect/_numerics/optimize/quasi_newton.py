@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_indirect._numerics.bounds import ValueAndGradient
+from pymc_indirect._numerics.optimize.tolerances import is_hopeless
 from pymc_indirect._typing import Array
 
 _BACKTRACKS = 30
@@ -28,6 +29,9 @@ _DECREMENT_AFTER_ROUNDING = 1e-6
 _STEPS_AT_WALL = 3
 _GAIN_AT_WALL = 1e-2
 
+_PACE_ITERATIONS = 10
+"""Its pace is taken over so many iterations, and one more for each coordinate."""
+
 
 def _most_iterations(size: int) -> int:
     """BFGS learns about one direction of the Hessian in each iteration, so the limit grows with the dimension."""
@@ -47,15 +51,27 @@ class End:
 
 
 def bfgs(
-    function: ValueAndGradient, x: Array, step_limit: Array, tolerance: float, inverse_hessian: Array | None = None
+    function: ValueAndGradient,
+    x: Array,
+    step_limit: Array,
+    tolerance: float,
+    inverse_hessian: Array | None = None,
+    goal: float = np.inf,
 ) -> End:
-    """Minimise minus a log density until two steps in a row are below ``tolerance`` standard errors."""
+    """Minimise minus a log density until two steps in a row are below ``tolerance`` standard errors.
+
+    It gives up if it will not come down to ``goal``.
+    """
     value, gradient = function(x)
     needs_scaling = inverse_hessian is None
     inverse = np.diag(step_limit**2) if inverse_hessian is None else inverse_hessian
     short_steps = 0
     steps_at_wall = 0
-    for _ in range(_most_iterations(len(x))):
+    values = []
+    for iterations_left in range(_most_iterations(len(x)), 0, -1):
+        values.append(value)
+        if is_hopeless(values, goal, window=_PACE_ITERATIONS + len(x), iterations_left=iterations_left):
+            break
         newton_step = -inverse @ gradient
         decrement = -(gradient @ newton_step)
         if decrement < 0:  # rounding has made the inverse indefinite

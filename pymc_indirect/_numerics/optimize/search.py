@@ -12,8 +12,9 @@ import numpy as np
 from scipy.special import gammaln
 from scipy.stats import rankdata
 
+from pymc_indirect._numerics.constants import TINY
 from pymc_indirect._numerics.optimize.archive import Archive
-from pymc_indirect._numerics.optimize.descents import Descent, descent_for
+from pymc_indirect._numerics.optimize.descents import Descent, descent_for, descent_from
 from pymc_indirect._numerics.optimize.estimate import LONGEST_JAGGED_DESCENT, Estimate, finish, has_jumps, settle
 from pymc_indirect._numerics.optimize.objective import Objective, Optimum
 from pymc_indirect._numerics.optimize.tolerances import (
@@ -75,9 +76,14 @@ class Effort:
 @dataclass
 class Basin:
     optimum: Optimum
-    descent: Descent | None
+    descent: Descent
     arrivals: int = 1
     """How many starts have led here."""
+
+    def improve(self, found: Optimum) -> None:
+        """With a later end of its descent. One that a wall blocks at once knows less than the check that came before."""
+        if not found.blocked or found.value < self.optimum.value:
+            self.optimum = found
 
 
 class Tally(NamedTuple):
@@ -140,15 +146,12 @@ class Search:
 
     @property
     def missed_chance(self) -> float:
-        """Of an optimum that fits clearly better. A sum of squares that is nearly zero leaves no room for one."""
-        objective = self.objective
-        if (
-            objective.rest is None
-            and self.best.value < AS_GOOD * objective.unit
-            and not objective.is_degenerate(self.best)
-        ):
-            return 0.0
-        return missed_chance(self.starts, self.agreeing)
+        """Of an optimum that fits clearly better. There is less room for one, the better the statistics fit already."""
+        objective, chance = self.objective, missed_chance(self.starts, self.agreeing)
+        if objective.rest is not None or objective.is_degenerate(self.best):
+            return chance
+        share_left = 1 - AS_GOOD * objective.unit / max(self.best.value, TINY)
+        return chance * (1 - objective.pvalue(self.best, share=max(share_left, 0.0)))
 
     @property
     def in_doubt(self) -> bool:
@@ -258,19 +261,24 @@ class Search:
             is_affordable = archive.room > _TEST_ROOM * archive.jacobian_cost  # if not, the check may yet test
             if self._test_jumps and is_affordable and not self.objective.jagged and has_jumps(archive, found):
                 self._turn_jagged()
-                descent, known = descent_for(self.objective)(archive, archive.row_of(found)), []
+                descent, known = descent_from(archive, found), []
                 found = replace(found, at_rest=False, blocked=False)
         slides = found.blocked and not self.objective.costly  # the trust region follows a wall with fewer evaluations
         if not (found.at_rest or slides or self._basin_of(found)):
             longest = self._after(LONGEST_JAGGED_DESCENT if self.objective.jagged else _LONGEST_DESCENT)
             found = descent.run(descent.rough_tolerance, known, min(until, longest))
-        if found.blocked and not self.objective.costly and not self._basin_of(found):
-            slid = settle(archive, found, _SLIDING_TOLERANCE)
-            self._keep(
-                Basin(replace(slid.better or slid.optimum, at_rest=slid.converged, blocked=True), None, arrivals)
-            )
-        else:
-            self._keep(Basin(found, descent, arrivals))
+        if self._needs_check(found):
+            verdict = settle(archive, found, _SLIDING_TOLERANCE)
+            found = replace(verdict.better or verdict.optimum, at_rest=verdict.converged, blocked=verdict.at_wall)
+            descent = descent_from(archive, found)
+        self._keep(Basin(found, descent, arrivals))
+
+    def _needs_check(self, found: Optimum) -> bool:
+        """Only the check slides along a wall at no great cost, or tells whether BFGS has stopped short."""
+        objective = self.objective
+        if objective.costly or self._basin_of(found):
+            return False
+        return found.blocked or (found.at_rest and objective.rest_with_gradient is not None and not objective.jagged)
 
     def _turn_jagged(self) -> None:
         """Descents that took the objective for smooth stopped at the first jump, so they tell nothing."""
@@ -302,9 +310,9 @@ class Search:
         close = [basin for basin in self.basins[:most] if basin.optimum.value <= self.best.value + gap]
         self.basins = self.basins[len(close) :]
         for basin in close:
-            if basin.descent is not None and not self.objective.jagged:
+            if not self.objective.jagged:
                 tolerance = min(APPROXIMATE, basin.descent.rough_tolerance / 10)
-                basin.optimum = basin.descent.run(tolerance, until=self._after(_RANKING))
+                basin.improve(basin.descent.run(tolerance, until=self._after(_RANKING)))
             self._keep(basin)
 
     def finish(self, tolerance: float = FULL_PRECISION) -> Optimum:
@@ -313,8 +321,7 @@ class Search:
         if len(self.basins) > 1 and self.optima[1].value <= self.best.value + tie:
             self.refine(tie, _MOST_RANKED)
         basin = self.basins[0]
-        if basin.descent is not None:
-            basin.optimum = finish(self.archive, basin.descent, tolerance)
+        basin.improve(finish(self.archive, basin.descent, tolerance))
         return basin.optimum
 
     def estimate(self, tolerance: float = FULL_PRECISION) -> Estimate:

@@ -1,5 +1,7 @@
 """The tolerances that searches, their check and their callers share. Distances are in standard errors."""
 
+from collections.abc import Sequence
+
 FULL_PRECISION = 1e-7
 """Of a final estimate on a smooth criterion, where evaluations are not counted against a budget."""
 
@@ -28,3 +30,11 @@ NEGLIGIBLE_EFFECT = 0.01
 # An estimate is at a bound if it is within this many standard errors of it, and this share of its prior's spread.
 AT_BOUND_IN_ERRORS = 0.01
 AT_BOUND_IN_SPREADS = 1e-3
+
+
+def is_hopeless(values: Sequence[float], goal: float, *, window: int, iterations_left: int) -> bool:
+    """Whether a descent that keeps the pace of its last ``window`` iterations will end above ``goal``."""
+    if len(values) <= window:
+        return False
+    pace = (values[-1 - window] - values[-1]) / window
+    return values[-1] - goal > iterations_left * pace

@@ -18,7 +18,7 @@ from pymc_indirect._numerics.optimize.model_based.quadratic_model import Quadrat
 from pymc_indirect._numerics.optimize.model_based.separation import separating_plane
 from pymc_indirect._numerics.optimize.model_based.subproblem import Subproblem
 from pymc_indirect._numerics.optimize.objective import Objective, Optimum
-from pymc_indirect._numerics.optimize.tolerances import HOPELESS
+from pymc_indirect._numerics.optimize.tolerances import HOPELESS, is_hopeless
 from pymc_indirect._typing import Array
 
 # The radius is a share of the box's scale.
@@ -143,9 +143,13 @@ class TrustRegion:
         self._hessian_root = np.nan_to_num(self._hessian_root, posinf=0.0, neginf=0.0)
         return self._optimum(at_rest=False)
 
+    def move_to(self, optimum: Optimum) -> None:
+        self.centre = self.archive.row_of(optimum)
+
     def _run(self, tolerance: float, known: Sequence[Optimum], until: float) -> Optimum:
         archive = self.archive
         self._values = [self.value]
+        goal = known[0].value + HOPELESS * self.objective.unit if known else np.inf
         if not self._sensitivities.any() and (self.jagged or self._has_close_neighbours()):
             self._plan()  # its slopes shape the region
         while True:
@@ -158,7 +162,8 @@ class TrustRegion:
                 return self._optimum(at_rest=True)
             if self._has_stalled(tolerance) or self._is_flat(plan, tolerance):
                 return self._optimum(at_rest=not self._met_wall and not self.jagged)
-            if not archive.room or len(archive) >= until or (known and self._is_hopeless(known[0].value)):
+            gives_up = is_hopeless(self._values, goal, window=_PACE_ITERATIONS, iterations_left=_HOPELESS_ITERATIONS)
+            if gives_up or not archive.room or len(archive) >= until:
                 # More points would only average over a jagged function's jumps.
                 is_close = is_interior and self._length(plan.step) < 1 and plan.error < 1
                 return self._optimum(at_rest=bool(self.jagged and is_close))
@@ -197,12 +202,6 @@ class TrustRegion:
             return False
         recent = self._values[-1 - _FLAT_ITERATIONS] - self.value
         return recent + plan.decrease < min(tolerance**2, _FLAT_DECREASE) * self.objective.unit * _FLAT_ITERATIONS
-
-    def _is_hopeless(self, best: float) -> bool:
-        if len(self._values) <= _PACE_ITERATIONS:
-            return False
-        pace = (self._values[-1 - _PACE_ITERATIONS] - self.value) / _PACE_ITERATIONS
-        return self.value - best - HOPELESS * self.objective.unit > _HOPELESS_ITERATIONS * pace
 
     def _length(self, step: Array) -> float:
         return float(np.linalg.norm(self._metric @ step))
@@ -286,9 +285,7 @@ class TrustRegion:
         has_trial = bool(plan.decrease > 0 and self.box.contains(trial))
         length = float(np.linalg.norm(plan.step @ self._region)) if has_trial else 1.0
         # After a success the next step will probably succeed too, so the probes go where it leads.
-        probes = self._probes(
-            trial if has_trial and self._succeeded else self.x, length, batch - has_trial
-        )
+        probes = self._probes(trial if has_trial and self._succeeded else self.x, length, batch - has_trial)
         rows = archive.add(np.vstack([trial, probes]) if has_trial else probes)
 
         gain = (before - archive.values[rows[0]]) / plan.decrease if has_trial else -np.inf
