@@ -90,7 +90,7 @@ def test_pymc_and_other_methods_cannot_pass_the_budget():
         ridge().update(budget=100)
 
 
-def test_new_data_and_studies_use_the_emulator_when_nothing_is_left():
+def test_draws_and_studies_use_the_emulator_when_nothing_is_left_and_an_estimate_does_not():
     calls = Calls()
     block = ridge(calls, budget=200)
     with block.model:
@@ -104,9 +104,16 @@ def test_new_data_and_studies_use_the_emulator_when_nothing_is_left():
 
         block.update(budget=len(block.evaluations) + 3, observed=(observed := OBSERVED + np.array([0.01, 0, -0.01, 0])))
         spent = len(calls)
-        result = pmi.fit()
+        with pytest.warns(ConvergenceWarning, match="only the best point evaluated"):
+            unchecked = pmi.fit()
         draws = draws_of(pmi.sample(1000, **QUIET))
-    assert len(calls) == spent
+        assert len(calls) == spent
+        assert not unchecked.converged
+        assert tuple(unchecked.params) in calls.points
+
+        block.update(budget=block.budget + 25)
+        result = pmi.fit()
+    assert result.converged
     expected = optimize.least_squares(lambda x: (observed - response(*x)) / SD, [1, 1]).x
     np.testing.assert_allclose(result.params / result.std_errors, expected / result.std_errors, atol=0.05)
     mean, sd = exact_moments(observed)

@@ -43,7 +43,10 @@ _LOCAL_RENEWALS = 12
 _SINGLE_STEP_RENEWALS = 4
 _LATER_ITERATIONS = 6
 _LOCAL_TOLERANCE = 1e-4
+
+# It has settled when a renewal moves it less than this; or after a global search, whose path is arbitrary, than that.
 _SETTLED_DISTANCE = 3e-3
+_SETTLED_AFTER_SEARCH = 3e-4
 
 # Iterated weights end when the estimate moves less than this. Each round on a jagged criterion is dear and noisy.
 _WEIGHT_ITERATIONS = 200
@@ -185,7 +188,7 @@ class FirstStep:
             self._warn_if_far(optimum)
         elif not (is_final or self.jagged or optimum.blocked):
             self._archive = None
-            return self.descend(optimum.x) or optimum
+            return self.descend(optimum.x, _SETTLED_AFTER_SEARCH) or optimum
         return optimum
 
     def _descended(self, *, test_jumps: bool) -> Search:
@@ -220,7 +223,7 @@ class FirstStep:
                 ConvergenceWarning,
             )
 
-    def descend(self, x: Array) -> Optimum | None:
+    def descend(self, x: Array, settled: float = _SETTLED_DISTANCE) -> Optimum | None:
         """A local first step; None if the model fails on the way.
 
         The variances are renewed until they are those at the estimate, so the result does not depend on ``x``.
@@ -242,7 +245,7 @@ class FirstStep:
             optimum = levenberg_marquardt(
                 objective, x, tolerance=_LOCAL_TOLERANCE, iterations=iterations, known_at_start=(t, jacobian), near=True
             )
-            if optimum.blocked or objective.distance(optimum, x) < _SETTLED_DISTANCE:
+            if optimum.blocked or objective.distance(optimum, x) < settled:
                 return replace(optimum, at_rest=not optimum.blocked)
             x = optimum.x
         return optimum

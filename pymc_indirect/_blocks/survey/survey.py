@@ -43,6 +43,9 @@ _SCREENED_DRAWS = 2000
 _FINISHING_UNITS = 2
 """Evaluations for each coordinate that a search leaves for its last descent, besides those for the check."""
 
+_WALL_UNITS = 18
+"""In their place, what it leaves for the check to measure a wall."""
+
 _POINTS = "first_step_points"
 _OPTIMA = "first_step_optima"
 _CONTEXT = "first_step_context"
@@ -175,10 +178,10 @@ class Survey:
             # Where the priors are diffuse, further points of a modest size come last, and some of each kind are wanted.
             others = others[np.linspace(0, len(others) - 1, count - len(first)).astype(int)]
         points = np.vstack([first, others])
-        if objective.rest is None or objective.is_likelihood or np.isfinite(objective.rest(points)).all():
+        if not objective.rules_out(points).any():
             return points
         candidates = np.vstack([points, self.space.draw(_SCREENED_DRAWS, rng)])
-        return candidates[np.isfinite(objective.rest(candidates))][: len(points)]
+        return candidates[~objective.rules_out(candidates)][: len(points)]
 
     def archive(
         self, objective: Objective, rng: np.random.Generator, *, room: float = np.inf, with_adopted: bool = False
@@ -207,10 +210,12 @@ class Survey:
         if not objective.costly:
             search.explore(Effort(least or USUAL_DESCENTS, most=most))
             return
+        reserve = _FINISHING_UNITS
         if self.budgeted and search.best.blocked:  # along a wall the last descent costs far more, so it comes first
             search.finish()
+            reserve = _WALL_UNITS
         # Points that an emulator asked for do not count against the allowance.
-        end = archive.limit - check_cost(archive) - _FINISHING_UNITS * archive.jacobian_cost
+        end = archive.limit - check_cost(archive) - reserve * archive.jacobian_cost
         effort = Effort(
             least=0 if self.budgeted else least or 0,
             usual_size=min(self._sampled + self.allowance.exploration(jagged=objective.jagged), end),

@@ -119,6 +119,11 @@ class Archive:
             return replace(self.objective, rest=values)
         return replace(self.objective, standardized=standardized)
 
+    def nearest_feasible(self, row: int) -> int:
+        """The row itself, unless the objective is infinite there."""
+        distances = np.linalg.norm((self.points - self.points[row]) / self.objective.box.scale, axis=1)
+        return int(np.where(np.isfinite(self.values), distances, np.inf).argmin())
+
     def moved(self, optimum: Optimum, row: int) -> Optimum:
         """The optimum at another point close by, with the same derivatives."""
         return replace(optimum, x=self.points[row], value=float(self.values[row]), standardized=self.standardized[row])

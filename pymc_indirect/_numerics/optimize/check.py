@@ -230,10 +230,9 @@ class _Inspection:
 
     def _oracle(self, outside: Array) -> Works:
         """If the cheap rest rules a point out, the wall that it lies behind is found without evaluating t."""
-        rest = self.objective.rest
-        if rest is None or self.objective.is_likelihood or np.isfinite(rest(outside[None])[0]):
-            return self._works
-        return lambda points: np.isfinite(rest(points))
+        if self.objective.rules_out(outside[None])[0]:
+            return lambda points: ~self.objective.rules_out(points)
+        return self._works
 
     def _pulled_back(self, target: Array, share: float, expansion: Expansion, step: Step) -> Array:
         """A point that works near a ``target`` that does not. Failing that, the optimum itself."""
@@ -253,14 +252,15 @@ class _Inspection:
     def _add_wall(self, expansion: Expansion, outside: Array, *, always: bool) -> bool:
         """Whether a wall was found before ``outside``: one that is new, or with ``always`` any."""
         box, unit_steps = self.objective.box, expansion.unit_steps
-        if not self.walls and self.objective.costly:  # the evaluations so far may have hemmed it in already
+        works = self._oracle(outside)
+        if works == self._works and self.objective.costly and not self.walls:  # earlier failures may hem it in
             wall = expansion.wall_among(self.archive.points, np.isinf(self.archive.values), self._tolerance)
             if wall is not None:
                 self.walls.append(wall)
                 return True
-        inside = well_inside(self._works, self.optimum.x, differences.CENTRAL_STEP * unit_steps, box)
+        inside = well_inside(works, self.optimum.x, differences.CENTRAL_STEP * unit_steps, box)
         precision = float(np.clip(self._tolerance / 4 / expansion.leverage, *_PRECISION_LIMITS))
-        wall = measure_wall(self._oracle(outside), inside, outside, unit_steps=unit_steps, box=box, precision=precision)
+        wall = measure_wall(works, inside, outside, unit_steps=unit_steps, box=box, precision=precision)
         if wall is None:
             return False
         cosines = [expansion.direction_of(wall) @ expansion.direction_of(known) for known in self.walls]

@@ -186,6 +186,7 @@ def smooth_expansion(objective: Objective, optimum: Optimum, room: float) -> Exp
     else:
         unit_steps = objective.unit_steps(x, t, optimum.jacobian)
         jacobian = objective.careful_jacobian(x, t, unit_steps)
+        unit_steps = objective.unit_steps(x, t, jacobian)  # where it vanishes, this looks farther out, as at a saddle
     return _expansion(objective, optimum, jacobian, t, unit_steps)
 
 

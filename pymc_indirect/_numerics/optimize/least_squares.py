@@ -41,6 +41,8 @@ _PACE_ITERATIONS = 3
 _STEPS_AT_WALL = 3
 """After so many steps in a row that had to be shortened because the model failed, the descent is blocked."""
 
+_STRETCH_LIMITS = (0.5, 4.0)
+
 _STALLED_STEP_RATIO = 30
 """A damped step this many times below the tolerance ends the descent, if little decrease is predicted either."""
 
@@ -79,6 +81,7 @@ def levenberg_marquardt(
     goal = known[0].value + HOPELESS * objective.unit if known else np.inf
     at_rest = False
     steps_at_wall = 0
+    step = last_full_step = np.zeros(len(x))
 
     with np.errstate(over="ignore", invalid="ignore"):
         for iterations_left in range(iterations, 0, -1):
@@ -110,9 +113,10 @@ def levenberg_marquardt(
                 at_rest = True
                 break
 
-            met_wall = False
+            stretch = _stretch(metric, step, last_full_step - full_step) if near else 1.0
+            last_full_step, met_wall = full_step, False
             for attempt in range(_RETRIES):
-                step = model.step(damping)
+                step = np.clip(model.step(damping) * (1.0 if attempt else stretch), model.low, model.high)
                 new_t, new_value = objective.at(x + step) if box.contains(x + step) else (t, value)
                 if new_value < value:
                     break
@@ -139,6 +143,14 @@ def levenberg_marquardt(
 
     assert jacobian is not None
     return Optimum(x, value, t, jacobian, hessian_root, at_rest=at_rest, blocked=steps_at_wall > 0 and not at_rest)
+
+
+def _stretch(metric: Array, last_step: Array, change: Array) -> float:
+    """Under a misfit Gauss-Newton's curvature is off by a factor, which the ``change`` in its full step reveals."""
+    moved = metric @ last_step
+    if not 0 < moved @ moved < 1:
+        return 1.0
+    return float(np.clip(moved @ moved / max(moved @ metric @ change, TINY), *_STRETCH_LIMITS))
 
 
 def _damping_factor(gain: float) -> float:

@@ -110,6 +110,12 @@ class Objective:
                 total = total + self.rest(points)
         return np.where(np.isfinite(total), total, np.inf)
 
+    def rules_out(self, points: Array) -> Array:
+        """Marks the points at which a cheap rest is infinite, as it is where a potential's constraint is broken."""
+        if self.rest is None or self.is_likelihood:
+            return np.zeros(len(points), dtype=bool)
+        return ~np.isfinite(self.rest(points))
+
     def evaluate(self, points: Array) -> Array:
         """The objective at a batch of points."""
         return self.values(points, self.standardized(points))

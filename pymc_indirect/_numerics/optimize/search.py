@@ -81,7 +81,7 @@ class Basin:
     """How many starts have led here."""
 
     def improve(self, found: Optimum) -> None:
-        """With a later end of its descent. One that a wall blocks at once knows less than the check that came before."""
+        """With a later end of its descent, unless a wall blocked that at once."""
         if not found.blocked or found.value < self.optimum.value:
             self.optimum = found
 
@@ -182,7 +182,7 @@ class Search:
         """Take over what an earlier search of a like objective found, in place of descending from its starts again."""
         archive = self.archive
         pairs = zip(archive.add(earlier.points).tolist(), earlier.arrivals.astype(int).tolist(), strict=False)
-        found = sorted((pair for pair in pairs if np.isfinite(archive.values[pair[0]])), key=lambda pair: -pair[1])
+        found = sorted(((archive.nearest_feasible(row), count) for row, count in pairs), key=lambda pair: -pair[1])
         if not found:
             return
         for basin in self.basins:
@@ -263,22 +263,23 @@ class Search:
                 self._turn_jagged()
                 descent, known = descent_from(archive, found), []
                 found = replace(found, at_rest=False, blocked=False)
-        slides = found.blocked and not self.objective.costly  # the trust region follows a wall with fewer evaluations
-        if not (found.at_rest or slides or self._basin_of(found)):
+        if not (found.at_rest or self._needs_check(found) or self._basin_of(found)):
             longest = self._after(LONGEST_JAGGED_DESCENT if self.objective.jagged else _LONGEST_DESCENT)
             found = descent.run(descent.rough_tolerance, known, min(until, longest))
-        if self._needs_check(found):
+        if self._needs_check(found) and len(archive) < until:
             verdict = settle(archive, found, _SLIDING_TOLERANCE)
             found = replace(verdict.better or verdict.optimum, at_rest=verdict.converged, blocked=verdict.at_wall)
             descent = descent_from(archive, found)
         self._keep(Basin(found, descent, arrivals))
 
     def _needs_check(self, found: Optimum) -> bool:
-        """Only the check slides along a wall at no great cost, or tells whether BFGS has stopped short."""
+        """The check slides along a wall that is cheap to locate, and tells whether BFGS has stopped short."""
         objective = self.objective
-        if objective.costly or self._basin_of(found):
+        if self._basin_of(found):
             return False
-        return found.blocked or (found.at_rest and objective.rest_with_gradient is not None and not objective.jagged)
+        if objective.costly:  # the trust region follows the model's own walls, but leaves those of a potential
+            return found.blocked and not found.at_rest and objective.rest is not None and not objective.is_likelihood
+        return found.blocked or (found.at_rest and objective.is_likelihood and not objective.jagged)
 
     def _turn_jagged(self) -> None:
         """Descents that took the objective for smooth stopped at the first jump, so they tell nothing."""

@@ -13,6 +13,9 @@ from pymc_indirect._typing import Array
 
 _POINTS_PER_COORDINATE = 12
 
+_LEAST_MARGIN = 1e-10
+"""A plane that passes closer than this angle to some point separates only by rounding."""
+
 _NEWTON_STEPS = 40
 _SETTLED_DECREMENT = 0.1
 
@@ -36,7 +39,7 @@ def separating_plane(offsets: Array, fails: Array) -> Plane | None:
         rows = np.column_stack([offsets[near], -np.ones(len(near))]) * np.where(fails[near], 1.0, -1.0)[:, None]
         rows /= np.linalg.norm(rows, axis=1, keepdims=True)
         start, _ = nearest_within(np.zeros(rows.shape[1]), -rows, -np.ones(len(rows)))
-        if np.isfinite(start).all() and (rows @ start > 0).all():
+        if np.abs(start).max() < 1 / _LEAST_MARGIN and (rows @ start > 0).all():
             return _analytic_centre(rows, start)
         count = 2 * min(count, len(order)) // 3
     return None

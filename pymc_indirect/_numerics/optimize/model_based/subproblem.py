@@ -91,7 +91,7 @@ def _in_box(gradient: Array, hessian: Array, region: Array, low: Array, high: Ar
         slope = gradient[free] + hessian[free] @ np.where(free, 0.0, step)
         step[free] = axes @ _in_ball(slope @ axes, axes.T @ hessian[np.ix_(free, free)] @ axes)
         clipped = np.clip(step, low, high)
-        outside = np.flatnonzero(clipped != step)
+        outside = np.flatnonzero(free & (clipped != step))
         if not outside.size:
             break
         farthest = outside[np.argmin(clipped[outside] / step[outside])]

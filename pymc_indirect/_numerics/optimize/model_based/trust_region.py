@@ -8,6 +8,7 @@ known to a share of a standard error. A likelihood has no statistics, so its val
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -162,6 +163,8 @@ class TrustRegion:
                 return self._optimum(at_rest=True)
             if self._has_stalled(tolerance) or self._is_flat(plan, tolerance):
                 return self._optimum(at_rest=not self._met_wall and not self.jagged)
+            if self.objective.rules_out((self.x + plan.step)[None])[0]:  # the check follows such a wall at no cost
+                return replace(self._optimum(at_rest=False), blocked=True)
             gives_up = is_hopeless(self._values, goal, window=_PACE_ITERATIONS, iterations_left=_HOPELESS_ITERATIONS)
             if gives_up or not archive.room or len(archive) >= until:
                 # More points would only average over a jagged function's jumps.
@@ -225,10 +228,13 @@ class TrustRegion:
         self._to_model = np.zeros(self._axes.T.shape)
         self._to_model[active] = np.linalg.inv(self._axes[:, active])
 
+    @property
+    def _modelled(self) -> Array:
+        return self.archive.values[:, None] if self.objective.is_likelihood else self.archive.standardized
+
     def _changes(self) -> tuple[Array, Array]:
         """What is modelled, at every point less at the centre; and a mask of the points that count as no failure."""
-        archive = self.archive
-        modelled = archive.values[:, None] if self.objective.is_likelihood else archive.standardized
+        modelled = self._modelled
         changes = modelled - modelled[self.centre]
         return changes, np.abs(changes).max(axis=1) < _OUTLIER * max(np.abs(modelled[self.centre]).max(), 1.0)
 
@@ -259,7 +265,8 @@ class TrustRegion:
             gradient, self._hessian_root = objective.quick_rest(x, self._hessian_root)
 
         curvature = self._hessian_root.T @ self._hessian_root
-        wall = separating_plane((self.archive.points - x) @ self._to_model, np.isinf(self.archive.values))
+        fails = ~np.isfinite(self._modelled[:, 0])
+        wall = separating_plane((self.archive.points - x) @ self._to_model, fails) if fails.any() else None
         subproblem = Subproblem(model, root, residual, self._to_model, gradient, curvature, wall)
         low, high = (1 - _MARGIN) * (self.box.lower - x), (1 - _MARGIN) * (self.box.upper - x)
         step, decrease = subproblem.solve(self._region, low, high)
