@@ -8,7 +8,6 @@ the earlier run, and plans again. Each evaluation has the number of its run, so 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,38 +15,12 @@ import numpy as np
 from pymc_indirect._messages import inform, warn
 from pymc_indirect._runtime.checkpoints import Checkpoint, code_digest
 from pymc_indirect._runtime.journal import Journal
+from pymc_indirect._runtime.memory import Evaluation, Key, key_of
 from pymc_indirect._runtime.vector_function import VectorFunction
 from pymc_indirect._typing import Array, PathLike, Seed
 
-Key = tuple[float, bytes]
-
-_ROUNDED_BITS = 10
-"""Parameter values are the same if they agree but for so many last bits, as they do after a map and its inverse."""
-
-
 _PROBES_OF_NEW_CODE = 4
 """A checkpoint is checked by repeating one evaluation, or so many if the code has changed."""
-
-
-def key_of(context: float, params: Array) -> Key:
-    bits = (params + 0.0).view(np.int64)  # the sum turns -0 into 0
-    return context, ((bits + (1 << (_ROUNDED_BITS - 1))) >> _ROUNDED_BITS).tobytes()
-
-
-@dataclass(slots=True)
-class Evaluation:
-    context: float
-    """A checksum of the function's other arguments, such as the shocks."""
-    params: Array
-    value: Array
-    """All NaN for a failure."""
-    seconds: float
-    stage: str
-    failure: str = ""
-    """How the process ended, if it crashed or timed out."""
-    adopted: bool = False
-    point: Array | None = None
-    """The coordinates of the model's variables that led here, if they are known."""
 
 
 class StoredHistory:

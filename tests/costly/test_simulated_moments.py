@@ -10,7 +10,7 @@ import pytest
 from costly.models import OBSERVED, QUIET, SD, TIMES, Calls, draws_of, exact_moments, response, ridge
 
 import pymc_indirect as pmi
-from pymc_indirect._runtime import history
+from pymc_indirect._runtime import memory
 from pymc_indirect.errors import InputError, UserFunctionError
 from pymc_indirect.likelihoods import MinimumDistance, SimulatedMoments
 
@@ -132,8 +132,8 @@ def test_nothing_is_computed_twice_and_draws_are_exact():
 
 
 def test_memory_is_bounded(monkeypatch):
-    monkeypatch.setattr(history, "_MOST_REMEMBERED", 300)
-    monkeypatch.setattr(history, "_FEWEST_REMEMBERED", 300)
+    monkeypatch.setattr(memory, "_MOST_REMEMBERED", 300)
+    monkeypatch.setattr(memory, "_FEWEST_REMEMBERED", 300)
     block = ridge()
     first = pmi.sample(300, model=block.model, **QUIET)
     assert len(block.evaluations) == 300
