@@ -12,7 +12,10 @@ Some undocumented attributes are used too:
 - ``Op._print_name`` is how PyMC prints a distribution.
 - ``NUTS._hamiltonian_step`` runs one trajectory, and says how it ended.
 - ``Model.register_data_var`` makes ``pm.Data`` of a shared variable that already exists.
+- ``DaskDistributedBackend.client`` is the client behind joblib's Dask backend.
 """
+
+from typing import Any
 
 # Fresh processes that, unlike those of multiprocessing, do not import the user's script.
 from joblib.externals.loky.backend import get_context
@@ -50,6 +53,7 @@ __all__ = [
     "QuadPotential",
     "change_dist_size",
     "coords_and_dims_for_inferencedata",
+    "dask_client",
     "default_transform",
     "find_constants",
     "find_observations",
@@ -61,3 +65,9 @@ __all__ = [
     "rv_size_is_none",
     "transformed_conditional_logp",
 ]
+
+
+def dask_client(backend: Any) -> Any:
+    """The ``distributed.Client`` of a joblib backend, or None. By name, since Dask may not be installed."""
+    is_dask = any(kind.__name__ == "DaskDistributedBackend" for kind in type(backend).__mro__)
+    return backend.client if is_dask else None

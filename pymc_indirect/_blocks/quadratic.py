@@ -15,8 +15,10 @@ from pymc_indirect._blocks.first_step.estimation import run_first_step
 from pymc_indirect._blocks.first_step.findings import Findings, first_step_estimates, needs_joint_first_step, own_space
 from pymc_indirect._blocks.survey.recorded import histories
 from pymc_indirect._blocks.survey.survey import declare_survey
+from pymc_indirect._blocks.witnesses import check_functions, choose_witnesses
 from pymc_indirect._graph.evaluator import has_loops
 from pymc_indirect._graph.state import cached
+from pymc_indirect._numerics.fingerprint import checksum
 from pymc_indirect._typing import Array, Data
 from pymc_indirect._validation import positive
 from pymc_indirect._weights import EFFICIENT, WEIGHTINGS, parse_weights
@@ -25,6 +27,9 @@ from pymc_indirect.covariance import Estimator, Shrinkage
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops.routine import costly_ops
 from pymc_indirect.typing import Covariance, Model, Tensor, Values, Weights
+
+_ORIGIN = "first_step_origin"
+"""A state that ties the first step's results to the generation of the functions that gave them."""
 
 
 class QuadraticBlock(Block, ABC):
@@ -141,8 +146,11 @@ class QuadraticBlock(Block, ABC):
         self.state("scale", positive(scale, f"{self.label}: scale"))
         self.state("weighting", WEIGHTINGS.index(weighting))
         self.state("format_version", STATE_VERSION)
+        earlier_keys = set(self._tensors)
         Findings.declare(self)
         declare_survey(self)
+        self._before_any_search = {key: self.get(key) for key in self._tensors if key not in earlier_keys}
+        self.state(_ORIGIN, 0.0, derived=False, record=False, watch=False)
         self._seal()
         self._recompute()
         if check is not None:
@@ -317,12 +325,40 @@ class QuadraticBlock(Block, ABC):
 
     def _derive(self) -> None:
         self.prepare()
+        for history in histories([self]):
+            history.function.reread()
+        check_functions(self)
+        if self._is_outdated:  # what the last search learned is about another model
+            for key, value in self._before_any_search.items():
+                self.set(key, value)
         run_first_step(self, [other for other in quadratic_blocks(self.model) if other.name != self.name])
         self.settle(self.values_at_first_step())
+        choose_witnesses(self)
+        self.set(_ORIGIN, self._origin())
+
+    def _origin(self) -> float:
+        """Zero until a function changes. Copies of a model share their histories, but each has its own first step."""
+        generation = sum(history.generation for history in histories([self]))
+        return checksum([generation, Findings.of(self).estimate, self.get("covariance")]) if generation else 0.0
+
+    @property
+    def _is_outdated(self) -> bool:
+        """Whether the first step was made with a function that has changed since."""
+        return bool(self.get(_ORIGIN) != self._origin())
 
     def refresh(self) -> Self:
-        changed = [history.has_changed() for history in histories([self])]
-        if self.stale or any(changed) or needs_joint_first_step(self):
+        """Bring the block up to date with its data, and with a costly function, which repeats one evaluation for it.
+
+        Returns
+        -------
+        QuadraticBlock
+            The block itself.
+        """
+        if self.stale or needs_joint_first_step(self):
+            self._recompute()
+            return self
+        check_functions(self)
+        if self._is_outdated:
             self._recompute()
         return self
 

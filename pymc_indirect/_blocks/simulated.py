@@ -31,9 +31,10 @@ class SimulatedBlock(QuadraticBlock):
 
         The columns are the parameters; the ``criterion`` n g'Wg; the ``failure``, if there was one; the ``stage`` that
         asked for it; the ``seconds`` that it took; and the model's statistics. Without a budget only the latest 20,000
-        are kept. The table is empty unless the block calls a simulator without an exact gradient.
+        are kept. The table is empty unless the block calls a simulator without an exact gradient. Reading it
+        costs no call, so it does not notice a change of the function.
         """
-        return evaluation_table(self.refresh())
+        return evaluation_table(self.refresh() if self.stale else self)
 
     def plot_evaluations(self, ax: "Axes | None" = None) -> Axes:
         """The criterion at each of the ``evaluations``, and the best so far.

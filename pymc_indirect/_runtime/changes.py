@@ -1,49 +1,55 @@
-"""Noticing that a function no longer gives its remembered results."""
+"""Noticing that a function no longer gives its remembered results, by calling it again.
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+In a notebook it is common to change a setting and fit again, and nothing but the function can tell what it reads.
+"""
+
+from collections.abc import Sequence
 from typing import Any
 
-from pymc_indirect._runtime.memory import Memory
+from pymc_indirect._runtime.memory import Evaluation
+from pymc_indirect._runtime.public_calls import current_call
 from pymc_indirect._runtime.solutions import SolvedOnce
-from pymc_indirect._runtime.surroundings import surroundings
-from pymc_indirect._runtime.vector_function import VectorFunction
+from pymc_indirect._typing import Array
 
 
 class Changes:
-    """``functions`` are the user's own. ``generation`` counts how often they have changed."""
+    """Whether a check is due. ``functions`` are the user's own.
+
+    Attributes
+    ----------
+    generation
+        How often they have changed.
+    doubt
+        A first evaluation and its repeat, which differ. They are judged once standard errors are known.
+    """
 
     def __init__(self, functions: Sequence[Any]) -> None:
         self.generation = 0
-        self._functions = list(functions)
-        self._surroundings: list[Any] | None = surroundings(functions)
+        self.doubt: tuple[Evaluation, Array] | None = None
+        self._solutions = [function.solutions for function in functions if isinstance(function, SolvedOnce)]
+        self._call = current_call()
+        self._checked: set[float] = set()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_surroundings": None}
+    def is_due(self, context: float) -> bool:
+        """Once in each public call."""
+        return self._call != current_call() or context not in self._checked
 
-    @contextmanager
-    def ignoring_own(self) -> Iterator[None]:
-        """What the function itself changes meanwhile is scratch space."""
-        was_unchanged = self._surroundings == surroundings(self._functions)
-        try:
-            yield
-        finally:
-            if was_unchanged:
-                self._surroundings = surroundings(self._functions)
+    def note_checked(self, context: float) -> None:
+        if (call := current_call()) != self._call:
+            self._call, self._checked = call, set()
+        self._checked.add(context)
 
-    def found(self, function: VectorFunction, memory: Memory) -> bool:
-        """Whether the function has changed. It stays so until :meth:`accept` is called."""
-        function.reread()
-        if self._surroundings is not None and self._surroundings != surroundings(self._functions):
-            for one in self._functions:
-                if isinstance(one, SolvedOnce):
-                    one.solutions.forget()
-            working = [one for one in memory.in_context(function.context) if one.works]
-            if working and not function.repeats(working[-1].params, working[-1].value.ravel()):
-                return True
-        self._surroundings = surroundings(self._functions)
-        return False
+    def note_unchecked(self, context: float) -> None:
+        """With nothing to repeat in this context, solutions from earlier calls may be those of another model."""
+        if self._call != current_call():
+            self._forget_solutions()
+        self.note_checked(context)
 
-    def accept(self) -> None:
+    def note_changed(self, context: float) -> None:
         self.generation += 1
-        self._surroundings = surroundings(self._functions)
+        self._forget_solutions()
+        self.note_checked(context)
+
+    def _forget_solutions(self) -> None:
+        for solutions in self._solutions:
+            solutions.forget()

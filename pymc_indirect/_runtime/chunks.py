@@ -2,11 +2,13 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Protocol
+from functools import partial
+from typing import Any, NamedTuple, Protocol
 
 from pymc_indirect._messages import inform
+from pymc_indirect._runtime.admission import Admission
 from pymc_indirect._runtime.checkpoints import Checkpoint, Chunk, agree
-from pymc_indirect._runtime.pool import Lost
+from pymc_indirect._runtime.lost import Lost
 from pymc_indirect._runtime.workers import Workers
 
 FEWEST_CHUNKS = 50
@@ -27,6 +29,14 @@ class Job(Protocol):
     def has_failures(self, chunk: Chunk) -> bool: ...
 
 
+class _Part(NamedTuple):
+    part: Any
+
+
+def _perform(job: Job, task: int | _Part) -> Any:
+    return job.run_part(task.part) if isinstance(task, _Part) else job(task)
+
+
 def run_chunks(
     job: Job, count: int, n_jobs: int | None, checkpoint: Checkpoint, verify: Callable[[int, Chunk], None] | None = None
 ) -> Iterator[tuple[int, Chunk]]:
@@ -34,6 +44,14 @@ def run_chunks(
 
     The first stored chunk is computed again, and ``verify(number, chunk)`` sees each, before anything is written.
     """
+    with checkpoint.held():
+        yield from _run_chunks(job, count, n_jobs, checkpoint, verify)
+
+
+def _run_chunks(
+    job: Job, count: int, n_jobs: int | None, checkpoint: Checkpoint, verify: Callable[[int, Chunk], None] | None
+) -> Iterator[tuple[int, Chunk]]:
+    admission = Admission(partial(_perform, job))
     pending = []
     seconds = None
     for number in range(count):
@@ -42,7 +60,7 @@ def run_chunks(
             pending.append(number)
             continue
         if seconds is None:
-            fresh, seconds = _timed(job, number, isolated=job.has_failures(chunk))
+            fresh, seconds = _timed(job, admission, number, isolated=job.has_failures(chunk))
             if fresh.keys() != chunk.keys() or not all(agree(fresh[key], chunk[key]) for key in fresh):
                 raise checkpoint.mismatch("repeating a stored part gives other results")
         if verify:
@@ -54,11 +72,11 @@ def run_chunks(
         return
 
     isolated = checkpoint.died_in_users_code
-    with Workers(job, n_jobs) as workers:
+    with Workers(admission.function, n_jobs, admission=admission) as workers:
         # One chunk here compiles whatever forked workers then inherit, and shows whether they will pay.
         if seconds is None and workers.local and (workers.forks or n_jobs is None) and not isolated:
             with checkpoint.running_users_code():
-                chunk, seconds = _timed(job, pending[0])
+                chunk, seconds = _timed(job, admission, pending[0])
             checkpoint.save(pending[0], chunk)
             yield pending.pop(0), chunk
         requested = n_jobs or not workers.local
@@ -72,6 +90,9 @@ def run_chunks(
 
 
 def _completed(job: Job, workers: Workers, numbers: list[int]) -> Iterator[tuple[int, Chunk]]:
+    if numbers and workers.started and not workers.has_forked and workers.admission.witness is None:
+        # Every new worker repeats the first task that works, so that should be a small one.
+        list(workers.as_completed([_Part(job.parts(numbers[0])[0])]))
     lost = []
     for position, chunk in workers.as_completed(numbers):
         if isinstance(chunk, Lost):
@@ -79,15 +100,15 @@ def _completed(job: Job, workers: Workers, numbers: list[int]) -> Iterator[tuple
         else:
             yield numbers[position], chunk
     for number in sorted(lost):
-        with Workers(job.run_part, workers.count) as careful:
+        with Workers(workers.function, workers.count, admission=workers.admission) as careful:
             careful.start(isolated=True, only_forked=workers.has_forked)
-            results = dict(careful.as_completed(job.parts(number)))
+            results = dict(careful.as_completed([_Part(part) for part in job.parts(number)]))
         yield number, job.assemble(number, [results[position] for position in sorted(results)])
 
 
-def _timed(job: Job, number: int, *, isolated: bool = False) -> tuple[Chunk, float]:
+def _timed(job: Job, admission: Admission, number: int, *, isolated: bool = False) -> tuple[Chunk, float]:
     started = time.perf_counter()
-    with Workers(job, 1) as workers:
+    with Workers(admission.function, 1, admission=admission) as workers:
         if isolated:
             workers.start(isolated=True)
         ((_, chunk),) = _completed(job, workers, [number])

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_indirect._messages import describe_point, inform, warn
-from pymc_indirect._runtime.pool import Lost
+from pymc_indirect._runtime.lost import Lost
 from pymc_indirect._runtime.progress import Report, report_nothing
 from pymc_indirect._runtime.spreading import Spreading
 from pymc_indirect._typing import Array

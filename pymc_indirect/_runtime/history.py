@@ -6,24 +6,28 @@ decides the order in which they are asked.
 
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 
-from pymc_indirect._messages import describe_point
+from pymc_indirect._messages import describe_point, inform
+from pymc_indirect._runtime.admission import ParallelMismatch
 from pymc_indirect._runtime.budget import REPEATS, Budget
 from pymc_indirect._runtime.changes import Changes
 from pymc_indirect._runtime.evaluations import Evaluations
+from pymc_indirect._runtime.lost import Lost, would_wait_longer
 from pymc_indirect._runtime.memory import Evaluation, Key, Memory, key_of
-from pymc_indirect._runtime.pool import Lost
 from pymc_indirect._runtime.progress import Report
 from pymc_indirect._runtime.remembered_replications import RememberedReplications
 from pymc_indirect._runtime.resumption import Resumption
 from pymc_indirect._runtime.sessions import Sessions
-from pymc_indirect._runtime.spreading import ParallelMismatch, Spreading
+from pymc_indirect._runtime.spreading import Spreading
+from pymc_indirect._runtime.stored_history import StoredHistory
+from pymc_indirect._runtime.tolerance import STANDARD_ERRORS
 from pymc_indirect._runtime.vector_function import VectorFunction
 from pymc_indirect._typing import Array, PathLike, Seed
+from pymc_indirect._validation import integer_seed
 from pymc_indirect.errors import InputError
 
 __all__ = ["REPEATS", "Adopted", "History"]
@@ -56,7 +60,7 @@ class History:
     label
         Starts every message.
     functions
-        The user's own, which are watched for changes.
+        The user's own. A checkpoint notes their source, and a change of them clears any solutions that they keep.
     budget, checkpoint, timeout
         As in ``SimulatedMoments``.
     """
@@ -67,7 +71,6 @@ class History:
     timeout = _kept_by("_sessions", "timeout", "Seconds after which an evaluation is ended, or None.")
     stage = _kept_by("_sessions", "stage", "The name of the step that is running.")
     spreading = _kept_by("_sessions", "spreading", "The workers of the step that is running, or None.")
-    stored = _kept_by("_resumption", "stored", "The checkpoint's evaluations, or None.")
     generation = _kept_by("_changes", "generation", "How often the function has changed.")
 
     def __init__(
@@ -83,11 +86,11 @@ class History:
         self._memory = Memory()
         self._budget = Budget(label, budget)
         self._sessions = Sessions(label, timeout)
-        self._resumption = Resumption(label, checkpoint, functions)
+        self._resumption = None if checkpoint is None else Resumption(label, checkpoint, functions)
         self._changes = Changes(functions)
         self.plans_again = False
         """Whether the caller wants :class:`Adopted` to be raised."""
-        self.replications = RememberedReplications(self.stored, self.timeout)
+        self.replications = RememberedReplications(self._resumption, self.timeout)
 
     def attach(self, function: VectorFunction, shape: tuple[int, ...], evaluations: Evaluations) -> None:
         """Tell the history which function it records.
@@ -104,13 +107,26 @@ class History:
         self.function = function
         self._shape = shape
         self._evaluations = evaluations
-        if self.stored is not None:
-            self.stored.open(shape)
+        if self._resumption is not None:
+            self._resumption.open(function, shape)
 
     def __getstate__(self) -> dict[str, Any]:
         if self.guarded:
             return vars(self)
         return {**vars(self), "_memory": Memory(), "replications": RememberedReplications(None, None)}
+
+    @property
+    def stored(self) -> StoredHistory | None:
+        """The checkpoint's evaluations that have not been asked for yet; None without a checkpoint."""
+        return None if self._resumption is None else self._resumption.stored
+
+    @property
+    def _checkpoint(self) -> Resumption | None:
+        """None also in workers and in a study's replications, which neither read nor write it."""
+        return self._resumption if self._resumption is not None and self._resumption.home.is_here else None
+
+    def _holding_checkpoint(self) -> AbstractContextManager[None]:
+        return nullcontext() if (checkpoint := self._checkpoint) is None else checkpoint.held()
 
     @property
     def guarded(self) -> bool:
@@ -150,7 +166,7 @@ class History:
         int
             The seed to use.
         """
-        return self._resumption.seed(random_seed)
+        return integer_seed(random_seed) if self._resumption is None else self._resumption.seed(random_seed)
 
     def next_seed(self) -> int | None:
         """For a sampler without a seed, which must repeat its choices when the run is resumed.
@@ -160,7 +176,7 @@ class History:
         int or None
             A seed, or None without a checkpoint.
         """
-        return self._resumption.next_seed()
+        return None if self._resumption is None else self._resumption.next_seed()
 
     @contextmanager
     def session(
@@ -188,7 +204,7 @@ class History:
             yield running
             return
         expected = int(min(expected, self.room))
-        with self._changes.ignoring_own(), self._sessions.open(self.function, stage, expected, n_jobs, report) as new:
+        with self._holding_checkpoint(), self._sessions.open(self.function, stage, expected, n_jobs, report) as new:
             yield new
 
     @property
@@ -231,7 +247,7 @@ class History:
         if np.isnan(params).any():
             self._count_failure(params)
             return np.full(self._shape, np.nan)
-        if self._must_fetch:
+        if self._must_fetch or self._changes.doubt is not None:
             self.fetch([arguments])
             return self.rows[key].value.copy()
 
@@ -298,9 +314,13 @@ class History:
 
         found: dict[Key, Evaluation] = {}
         try:
-            self._take_from_checkpoint(wanted, found)
-            if missing := {key: params for key, params in wanted.items() if key not in found and key not in self.rows}:
-                self._evaluate(missing, found)
+            with self._holding_checkpoint():
+                self._settle()
+                self._take_from_checkpoint(wanted, found)
+                missing = {key: params for key, params in wanted.items() if key not in found and key not in self.rows}
+                if missing:
+                    self._budget.require(len(missing) + len(found))
+                    self._evaluate(missing, found)
         finally:
             for key in wanted:  # in the order in which they were asked for, and not that in which they ended
                 if key in found:
@@ -308,37 +328,63 @@ class History:
                     self._remember(found[key], key)
 
     def _take_from_checkpoint(self, wanted: dict[Key, Array], found: dict[Key, Evaluation]) -> None:
-        self._resumption.verify(self.function)
+        if (checkpoint := self._checkpoint) is None:
+            return
         while True:
-            found |= self._resumption.claim([key for key in wanted if key not in found])
+            found |= checkpoint.stored.claim([key for key in wanted if key not in found and key not in self.rows])
+            self._retry_timeouts(found.values())
             if all(key in found or key in self.rows for key in wanted):
                 return
-            if (adopted := self._resumption.adopt(self.function.context)) is None:
+            if (adopted := checkpoint.stored.adopt(self.function.context)) is None:
                 return
-            for evaluation in adopted:
-                self._remember(evaluation, evaluation.key)
+            self._take_over([one for one in adopted if one.key not in found])
             if self.plans_again:
                 raise Adopted
 
-    def _evaluate(self, missing: dict[Key, Array], found: dict[Key, Evaluation]) -> None:
-        self._budget.require(len(missing) + len(found))
-        keys, params = list(missing), np.array(list(missing.values()))
-        results = self._sessions.evaluate(self.function.context, params, may_crash=self._resumption.may_crash)
+    def _take_over(self, stored: Iterable[Evaluation]) -> None:
+        new = [one for one in stored if one.key not in self.rows]
         try:
-            with self.session(self.stage, len(keys)), self._resumption.evaluating():
-                for row, result, seconds in results:
+            self._retry_timeouts(new)
+        finally:
+            for evaluation in new:
+                self._remember(evaluation, evaluation.key)
+
+    def _retry_timeouts(self, stored: Iterable[Evaluation]) -> None:
+        """Evaluate again, in place, those that passed a shorter timeout than the present one."""
+        late = {one.key: one for one in stored if one.failure and would_wait_longer(self.timeout, one.failure)}
+        if not late:
+            return
+        again: dict[Key, Evaluation] = {}
+        try:
+            self._evaluate({key: one.params for key, one in late.items()}, again)
+        finally:
+            for key, new in again.items():
+                late[key].value, late[key].seconds, late[key].failure = new.value, new.seconds, new.failure
+
+    def _evaluate(self, missing: dict[Key, Array], found: dict[Key, Evaluation]) -> None:
+        keys, params = list(missing), np.array(list(missing.values()))
+        checkpoint, witness = self._checkpoint, self._memory.witnesses.get(self.function.context)
+        may_crash = checkpoint is not None and checkpoint.may_crash
+        try:
+            with self.session(self.stage, len(keys)), nullcontext() if checkpoint is None else checkpoint.evaluating():
+                for row, result, seconds in self._sessions.evaluate(
+                    self.function, params, witness, may_crash=may_crash
+                ):
                     found[keys[row]] = self._finished(params[row], result, seconds)
+                    if checkpoint is not None:
+                        checkpoint.save(found[keys[row]])
         except ParallelMismatch:
-            for key in keys:
-                found.pop(key, None)
+            self._withdraw([found.pop(key) for key in keys if key in found])
             raise
 
     def _finished(self, params: Array, result: Array | Lost, seconds: float) -> Evaluation:
         value = np.full(self._shape, np.nan) if isinstance(result, Lost) else result.reshape(self._shape).copy()
         failure = result.reason if isinstance(result, Lost) else ""
-        evaluation = Evaluation(self.function.context, params.copy(), value, seconds, self.stage, failure)
-        self._resumption.save(evaluation)
-        return evaluation
+        return Evaluation(self.function.context, params.copy(), value, seconds, self.stage, failure)
+
+    def _withdraw(self, evaluations: Sequence[Evaluation]) -> None:
+        if (checkpoint := self._checkpoint) is not None:
+            checkpoint.withdraw([one.params for one in evaluations])
 
     def _remember(self, evaluation: Evaluation, key: Key) -> None:
         self._memory.add(evaluation, key, may_forget=self._budget.limit is None)
@@ -404,6 +450,9 @@ class History:
     def check_function(self, trials: Iterable[Sequence[Any]]) -> None:
         """Find arguments among ``trials`` at which the function works, and call it there again, in this process.
 
+        With a checkpoint, a stored evaluation is repeated instead. A difference is judged in standard errors, and so
+        only when the block is completed, or another evaluation is asked for.
+
         Parameters
         ----------
         trials
@@ -415,52 +464,85 @@ class History:
     def _check_function(self, trials: Iterable[Sequence[Any]]) -> None:
         for arguments in trials:
             params = self.function.split(arguments)
-            if self._resumes():
+            if (checkpoint := self._checkpoint) is not None and checkpoint.ask():
                 return
             if not self.room:
                 break
-            first = self.value(arguments)
-            if np.isfinite(first).all():
-                started = time.perf_counter()
-                repeats = self.function.repeats(params, first.ravel())
-                self._sessions.experience.add(1, time.perf_counter() - started)
-                if repeats:
-                    return
-                if self.stored is not None:
-                    self.stored.journal.cut_back(0)
-                raise InputError(
-                    f"{self.label}: the function gave different results in two calls with the same arguments. It must "
-                    "fix its own randomness: draw the shocks once outside it, or seed a Generator at each call."
-                )
+            if np.isfinite(self.value(arguments)).all():
+                self._repeat_first(self.rows[key_of(self.function.context, params)])
+                return
         place = describe_point(self._evaluations.parameter_names, self._parameter_values(params))
         raise InputError(
             f"{self.label}: the function failed at the initial point and at every prior draw tried, last at {place}. "
             "Check it there, or narrow the priors."
         )
 
-    def _resumes(self) -> bool:
-        """Whether a checkpoint shows that the function works. The earlier run's first calls then count again."""
-        if not self._resumption.verify(self.function):
-            return False
-        for key, evaluation in self._resumption.claim_stage(self.function.context, TRIAL).items():
-            self._remember(evaluation, key)
-        return True
+    def _repeat_first(self, first: Evaluation) -> None:
+        started = time.perf_counter()
+        second = self.function.repeat(first.params)
+        self._sessions.experience.add(1, time.perf_counter() - started)
+        self._changes.note_checked(first.context)
+        if not np.array_equal(first.value.ravel(), second):
+            self._changes.doubt = first, second
+
+    def _settle(self) -> None:
+        """Refuse a function that did not repeat its first evaluation, or does not repeat those of its checkpoint."""
+        if self._changes.doubt is not None:
+            first, second = self._changes.doubt
+            if not self.function.agree(first.params, first.value.ravel(), second):
+                self._withdraw([first])
+                raise InputError(
+                    f"{self.label}: the function gave different results in two calls with the same arguments. It must "
+                    "fix its own randomness: draw the shocks once outside it, or seed a Generator at each call. If a "
+                    "solver has a warm start from an earlier call, tighten its tolerance until the statistics repeat "
+                    f"to {STANDARD_ERRORS:g} of their standard errors."
+                )
+            self._changes.doubt = None
+        if (checkpoint := self._checkpoint) is not None and checkpoint.admit():
+            context = self.function.context
+            self._changes.note_checked(context)
+            # The earlier run's first calls count again, though this one has not needed them.
+            trials = [one.key for one in checkpoint.stored.unclaimed(context) if one.stage == TRIAL]
+            self._take_over(checkpoint.stored.claim(trials).values())
+
+    def _rely_on(self, witness: Evaluation) -> None:
+        """For the block, which knows which evaluation is best to repeat."""
+        self._memory.choose_witness(witness)
+        if (checkpoint := self._checkpoint) is not None:
+            checkpoint.save_witness(witness)
 
     def has_changed(self) -> bool:
-        """Whether the function now gives other results, because something that it reads has changed.
+        """Whether the function now gives other results. If so, all evaluations are forgotten.
 
-        If so, all evaluations are forgotten.
+        It repeats one evaluation in the context of the latest arguments, in this process. That costs a call, which is
+        made at most once in each call of this package, and never beyond a budget. With a checkpoint, a change raises a
+        ``CheckpointMismatchError``, since a folder belongs to one model.
 
         Returns
         -------
         bool
             True if it has changed.
         """
-        if not self._changes.found(self.function, self._memory):
+        function, context = self.function, self.function.context
+        with self._holding_checkpoint():
+            self._settle()
+        if not self._changes.is_due(context):
             return False
-        if self.stored is not None:
-            raise self.stored.checkpoint.mismatch("the simulator now gives other results")
-        self._changes.accept()
-        self.rows.clear()
+        witness = self._memory.witnesses.get(context)
+        if witness is None:
+            self._changes.note_unchecked(context)
+            return False
+        is_paid = self._budget.pay_for_check(function.repeats + self._sessions.experience.compared)
+        if not is_paid or function.agree(witness.params, witness.value.ravel(), function.repeat(witness.params)):
+            self._changes.note_checked(context)
+            return False
+
+        if self._resumption is not None:
+            raise self._resumption.checkpoint.mismatch("the simulator now gives other results")
+        place = describe_point(self._evaluations.parameter_names, self._parameter_values(witness.params))
+        inform(f"{self.label}: your function now gives other results at {place}, so the block starts afresh.")
+        self._changes.note_changed(context)
+        self._memory = Memory()
+        self._sessions.distrust_workers()
         self.replications = RememberedReplications(None, self.timeout)
         return True

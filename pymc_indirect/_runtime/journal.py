@@ -16,23 +16,29 @@ _TORN = b" (cut short)"
 
 
 class Journal:
-    """Each line is a JSON object, a tab, and the CRC-32 of the object's text."""
+    """Each line is a JSON object, a tab, and the CRC-32 of the object's text. None is ever changed or removed."""
 
     def __init__(self, folder: Path) -> None:
-        self.path = folder.resolve() / FILE_NAME  # a simulator may change the working directory
+        self.path = folder / FILE_NAME
+        self._known_bytes = 0
 
     def read(self) -> Iterator[dict[str, Any]]:
-        """The intact lines. A last line without its end is what a crash leaves, and is no cause for a warning."""
-        if not self.path.exists():
+        """The intact lines that this object has neither read nor written yet.
+
+        A last line without its end is what a crash leaves, and is no cause for a warning.
+        """
+        if not self.path.exists() or self.path.stat().st_size <= self._known_bytes:
             return
         damaged = 0
         with self.path.open("rb") as file:
+            file.seek(self._known_bytes)
             for line in file:
-                text, _, checksum = line.rstrip().rpartition(b"\t")
+                text, _, checksum = line.rstrip().removesuffix(_TORN).rpartition(b"\t")
                 if text and checksum == _checksum(text):
                     yield json.loads(text)
                 elif line.endswith(b"\n") and line.strip() and not line.rstrip().endswith(_TORN):
                     damaged += 1
+                self._known_bytes += len(line)
         if damaged:
             warn(
                 f"{self.path} has {damaged} damaged {plural(damaged, 'line')}. Those evaluations are repeated if "
@@ -42,22 +48,16 @@ class Journal:
     def append(self, record: Mapping[str, Any]) -> None:
         text = json.dumps(record, allow_nan=False).encode()
         line = text + b"\t" + _checksum(text) + b"\n"
-        with self.path.open("a+b", buffering=0) as file:
-            if file.seek(0, os.SEEK_END):
+        with self.path.open("a+b") as file:
+            if size := file.seek(0, os.SEEK_END):
                 file.seek(-1, os.SEEK_END)
                 if file.read(1) != b"\n":
                     line = _TORN + b"\n" + line
             file.write(line)
+            file.flush()
             os.fsync(file.fileno())
-
-    @property
-    def size(self) -> int:
-        return self.path.stat().st_size if self.path.exists() else 0
-
-    def cut_back(self, size: int) -> None:
-        """Withdraw what was appended since the file had this size."""
-        if self.path.exists():
-            os.truncate(self.path, size)
+        if size == self._known_bytes:
+            self._known_bytes += len(line)
 
 
 def _checksum(text: bytes) -> bytes:

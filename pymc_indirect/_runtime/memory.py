@@ -1,6 +1,6 @@
 """The evaluations of one function that are held in memory."""
 
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from dataclasses import dataclass
 from itertools import islice
 
@@ -51,17 +51,42 @@ class Evaluation:
 
 
 class Memory:
-    """Evaluations by their key, oldest first."""
+    """Evaluations by their key, oldest first.
+
+    Attributes
+    ----------
+    witnesses
+        By context, the evaluation that is repeated to see whether the others are still true. It is the latest that
+        works, until one is chosen.
+    """
 
     def __init__(self) -> None:
         self.rows: OrderedDict[Key, Evaluation] = OrderedDict()
+        self.witnesses: dict[float, Evaluation] = {}
+        self._chosen: set[float] = set()
+        self._sizes: Counter[float] = Counter()
 
     def add(self, evaluation: Evaluation, key: Key, *, may_forget: bool) -> None:
+        self._sizes[key[0]] += key not in self.rows
         self.rows[key] = evaluation
+        if key[0] not in self._chosen and evaluation.works:
+            self.witnesses[key[0]] = evaluation
         if may_forget and len(self.rows) > _FEWEST_REMEMBERED:
             capacity = min(max(_MOST_BYTES // evaluation.value.nbytes, _FEWEST_REMEMBERED), _MOST_REMEMBERED)
             while len(self.rows) > capacity:
-                self.rows.popitem(last=False)
+                self._forget(next(iter(self.rows)))
+
+    def _forget(self, key: Key) -> None:
+        context = self.rows.pop(key).context
+        self._sizes[context] -= 1
+        if not self._sizes[context]:
+            del self._sizes[context]
+            self.witnesses.pop(context, None)
+            self._chosen.discard(context)
+
+    def choose_witness(self, evaluation: Evaluation) -> None:
+        self.witnesses[evaluation.context] = evaluation
+        self._chosen.add(evaluation.context)
 
     def in_context(self, context: float) -> list[Evaluation]:
         return [one for one in self.rows.values() if one.context == context]
@@ -70,5 +95,5 @@ class Memory:
         return list(islice(reversed(self.rows.values()), count))[::-1]
 
     def forget_if_quick(self, stage: str) -> None:
-        kept = [(key, one) for key, one in self.rows.items() if one.stage != stage or not one.seconds < _QUICK_SECONDS]
-        self.rows = OrderedDict(kept)
+        for key in [key for key, one in self.rows.items() if one.stage == stage and one.seconds < _QUICK_SECONDS]:
+            self._forget(key)

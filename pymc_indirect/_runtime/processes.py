@@ -6,33 +6,35 @@ import os
 import signal
 import sys
 import threading
-import time
 import traceback
+import uuid
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing import Pipe
-from pathlib import Path
 from typing import Any, NoReturn
 
 import cloudpickle
+import psutil
 
 from pymc_indirect._internals import get_context
+from pymc_indirect._runtime.guardians import Guardian
 from pymc_indirect._runtime.tasks import as_task
 from pymc_indirect._runtime.threads import one_blas_thread
-
-_PARENT_POLL_SECONDS = 0.2
 
 _SPARE_SECONDS = 300
 """A fresh worker took seconds to start, so it waits this long for another job."""
 
 _spare: list["FreshProcess"] = []
 
+_forking: dict[int, threading.Lock] = {}
+"""By process. A fork by another thread would inherit a new worker's pipes, and so hide its death."""
 
-def _serve(connection: Any, parent: int, function: Callable[[Any], Any] | None) -> NoReturn:
+
+def _serve(connection: Any, function: Callable[[Any], Any] | None) -> NoReturn:
     """A worker's life. Each message is a function to keep or a task to run, and gets one answer."""
     try:
-        _follow(parent)
+        _set_apart()
         with one_blas_thread(), as_task():
             while function is not None or connection.poll(_SPARE_SECONDS):
                 message = connection.recv_bytes()
@@ -52,17 +54,10 @@ def _serve(connection: Any, parent: int, function: Callable[[Any], Any] | None) 
         os._exit(0)  # a forked worker must not unwind its parent's stack
 
 
-def _follow(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(_PARENT_POLL_SECONDS)
-        _kill_group(os.getpid())
-
+def _set_apart() -> None:
+    """Leave Ctrl-C to the parent."""
     if hasattr(os, "setpgid"):
         os.setpgid(0, 0)  # so that any external program is killed together with the worker
-        threading.Thread(target=watch, daemon=True).start()
     else:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
     gc.freeze()  # a collection would touch, and so copy, every page inherited from the parent
@@ -97,9 +92,15 @@ def _pickled_error(error: BaseException) -> bytes:
 class Process:
     """The parent's end of a worker."""
 
-    connection: Any
-    pid: int
     forked = False
+    is_reused = False
+    """Whether it has served an earlier job, and so may have imported modules that have changed since."""
+
+    def __init__(self, connection: Any, pid: int) -> None:
+        self.connection = connection
+        self.pid = pid
+        self.name = uuid.uuid4().hex
+        self._guardian = Guardian(pid)
 
     def send(self, kind: str, content: Any) -> None:
         with suppress(OSError):  # a death shows when the answer is read
@@ -115,6 +116,7 @@ class Process:
     def kill(self) -> int:
         """Returns the exit code, which is negative after a signal."""
         _kill_group(self.pid)
+        self._guardian.dismiss()
         self.connection.close()
         return self._wait()
 
@@ -125,13 +127,19 @@ class Process:
         """The job is over, and the worker is idle."""
         self.kill()
 
-    def cpu_ticks(self) -> int | None:
-        """How much processor time it has used, where the system tells."""
+    def cpu_seconds(self) -> float | None:
+        """The processor time that it and its finished children have used, where the system tells."""
         try:
-            fields = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()
-        except OSError:
+            times = psutil.Process(self.pid).cpu_times()
+        except psutil.Error:
             return None
-        return sum(map(int, fields[11:15]))  # in user and system mode, for itself and for children that have ended
+        return times.user + times.system + times.children_user + times.children_system
+
+    def runs_a_program(self) -> bool:
+        try:
+            return any(child.status() != psutil.STATUS_ZOMBIE for child in psutil.Process(self.pid).children())
+        except psutil.Error:  # one of them has just ended
+            return True
 
 
 class ForkedProcess(Process):
@@ -140,17 +148,22 @@ class ForkedProcess(Process):
     forked = True
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
-        self.connection, other_end = Pipe()
-        parent = os.getpid()
+        with _forking.setdefault(os.getpid(), threading.Lock()):
+            super().__init__(*self._fork(function))
+
+    @staticmethod
+    def _fork(function: Callable[[Any], Any]) -> tuple[Any, int]:
+        connection, other_end = Pipe()
         _flush_output()
         with warnings.catch_warnings():
             # Python and JAX warn of any fork among threads. The pool finds out whether this one does harm.
             warnings.simplefilter("ignore")
-            self.pid = os.fork()
-        if not self.pid:
-            self.connection.close()
-            _serve(other_end, parent, function)
+            pid = os.fork()
+        if not pid:
+            connection.close()
+            _serve(other_end, function)
         other_end.close()
+        return connection, pid
 
     def _wait(self) -> int:
         try:
@@ -164,18 +177,19 @@ class FreshProcess(Process):
 
     def __init__(self) -> None:
         self._parent = os.getpid()
-        self.connection, other_end = Pipe()
-        self._process = get_context("loky").Process(target=_serve, args=(other_end, os.getpid(), None))
+        connection, other_end = Pipe()
+        self._process = get_context("loky").Process(target=_serve, args=(other_end, None))
         self._process.start()
-        self.pid = self._process.pid
         other_end.close()
+        super().__init__(connection, self._process.pid)
 
     @classmethod
     def take(cls) -> "FreshProcess":
         """A spare one, if there is any."""
-        while _spare:
-            process = _spare.pop()
-            if process._parent == os.getpid() and process._process.is_alive():
+        for process in [process for process in _spare if process._parent == os.getpid()]:
+            _spare.remove(process)
+            if process._process.is_alive():
+                process._guardian = Guardian(process.pid)
                 return process
         return cls()
 
@@ -186,7 +200,9 @@ class FreshProcess(Process):
     def release(self) -> None:
         self.send("function", None)
         if self.receive()[0] == "ready":
+            self.is_reused = True
             _spare.append(self)
+            self._guardian.dismiss()  # an idle worker ends by itself, and its process id may then be given to another
         else:
             self.kill()
 

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_indirect._runtime.pool import Lost
+from pymc_indirect._runtime.lost import Lost
+from pymc_indirect._runtime.memory import Evaluation
 from pymc_indirect._runtime.progress import Report, progress_lines
-from pymc_indirect._runtime.spreading import Experience, Spreading
+from pymc_indirect._runtime.spreading import Experience, PointAdmission, Spreading
 from pymc_indirect._runtime.vector_function import VectorFunction
 from pymc_indirect._runtime.workers import LEAST_START_COST
 from pymc_indirect._typing import Array
@@ -28,10 +29,15 @@ class Sessions:
         self.spreading: Spreading | None = None
         self.stage = _NO_STAGE
         self._pid = 0
+        self._admission: PointAdmission | None = None
         self._workers_context = np.nan
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "spreading": None}
+        return {**vars(self), "spreading": None, "_admission": None, "_workers_context": np.nan}
+
+    def distrust_workers(self) -> None:
+        """After a change of the function, those that were admitted may have the old one."""
+        self._workers_context = np.nan
 
     @property
     def running(self) -> Spreading | None:
@@ -49,7 +55,13 @@ class Sessions:
     ) -> Iterator[Spreading]:
         report = report or progress_lines(f"{self.label}, {stage}")
         spreading = Spreading(
-            function, expected, n_jobs=n_jobs, report=report, timeout=self.timeout, experience=self.experience
+            function,
+            expected,
+            n_jobs=n_jobs,
+            report=report,
+            timeout=self.timeout,
+            experience=self.experience,
+            admission=self._admission,
         )
         self.spreading, self.stage, self._pid = spreading, stage, os.getpid()
         try:
@@ -70,13 +82,18 @@ class Sessions:
         if (running := self.running) is not None:
             running.advance(1)
 
-    def evaluate(self, context: float, params: Array, *, may_crash: bool) -> Iterator[tuple[int, Array | Lost, float]]:
+    def evaluate(
+        self, function: VectorFunction, params: Array, witness: Evaluation | None, *, may_crash: bool
+    ) -> Iterator[tuple[int, Array | Lost, float]]:
         """In the running session: each row's position, result and seconds, as it finishes."""
         spreading = self.running
         assert spreading is not None
-        if self._workers_context != context:  # workers hold the other arguments as they were
+        if self._workers_context != function.context:  # workers hold the other arguments as they were
             spreading.restart()
-            self._workers_context = context
+            spreading.admission = self._admission = PointAdmission(function, function.agree)
+            self._workers_context = function.context
+        if witness is not None and spreading.admission.witness is None:
+            spreading.admission.rely_on(witness.params, witness.value)
         suspects_crash = may_crash and not spreading.isolated
         spreading.isolated |= suspects_crash
         for rows, values, seconds in spreading.as_completed(params, singly=True):

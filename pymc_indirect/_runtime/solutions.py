@@ -2,8 +2,10 @@
 
 import inspect
 from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import cloudpickle
@@ -15,6 +17,19 @@ _MOST_BYTES = 128 * 2**20
 
 _EXTRAS = ("size", "exogenous")
 """Arguments that are passed by name, to whichever of the two functions has them."""
+
+
+_solved_anew: ContextVar[set[bytes] | None] = ContextVar("solved_anew", default=None)
+
+
+@contextmanager
+def solved_anew() -> Iterator[None]:
+    """For a call that checks whether a function has changed, which a remembered solution would hide."""
+    token = _solved_anew.set(set())
+    try:
+        yield
+    finally:
+        _solved_anew.reset(token)
 
 
 def _signature(function: Callable[..., Any]) -> inspect.Signature:
@@ -53,6 +68,10 @@ class Solutions:
 
     def __call__(self, params: Sequence[Any], extras: Mapping[str, Any]) -> Any:
         key = b"".join(np.asarray(value, dtype=np.float64).tobytes() for value in [*params, *extras.values()])
+        if (renewed := _solved_anew.get()) is not None and key not in renewed:
+            renewed.add(key)
+            self._latest = None
+            self._bytes -= len(self._earlier.pop(key, b""))
         latest = self._latest  # read once, since another thread may replace it
         if latest is not None and latest[0] == key:
             return latest[1]
@@ -102,3 +121,14 @@ class SolvedOnce:
         if solution is None or (isinstance(solution, float) and not np.isfinite(solution)):
             return np.nan
         return self.fn(noise, solution, **{name: extras[name] for name in self._for_fn & extras.keys()})
+
+
+def users_functions(functions: Iterable[Any]) -> Iterator[Any]:
+    """The functions themselves, out of any wrappers."""
+    for function in functions:
+        while isinstance(function, partial):
+            function = function.func
+        if isinstance(function, SolvedOnce):
+            yield from users_functions([function.fn, function.solutions.solve])
+        else:
+            yield getattr(function, "py_func", function)

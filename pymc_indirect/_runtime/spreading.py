@@ -10,16 +10,19 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from pymc_indirect._numerics.constants import TINY
-from pymc_indirect._runtime.pool import Lost
+from pymc_indirect._runtime.admission import Admission, ParallelMismatch, Witness
+from pymc_indirect._runtime.lost import Lost
 from pymc_indirect._runtime.progress import Report, report_nothing
 from pymc_indirect._runtime.threads import one_blas_thread
+from pymc_indirect._runtime.tolerance import agree_to_rounding
 from pymc_indirect._runtime.workers import LEAST_START_COST, Workers
 from pymc_indirect._typing import Array
-from pymc_indirect.errors import InputError
 
 POINTS_CHECKED = 2
-_AGREEMENT = 1e-6
-"""So many points of the first batch that workers share are repeated alone, and must agree to this tolerance."""
+"""So many points of the first batch that workers share are repeated alone."""
+
+Agreement = Callable[[Array, Array, Array], bool]
+"""From a point and two results there, to whether they count as the same."""
 
 _MEMORY = 0.97
 """The weight that each new point leaves to earlier timings, since costs differ between regions."""
@@ -36,15 +39,13 @@ _LARGEST_CHUNK = 150
 _LARGEST_QUICK_CHUNK = 2000
 
 
-class ParallelMismatch(InputError):
-    """A function's results depend on what runs beside it."""
-
-
 @dataclass
 class Experience:
     """What is known of a function from its calls so far."""
 
     calls: int = 0
+    compared: int = 0
+    """The calls that were spent on comparing workers' results with those of a call alone."""
     points: float = 0.0
     seconds: float = 0.0
     agrees_in_parallel: bool = False
@@ -77,6 +78,24 @@ def _timed(function: Callable[[Array], Array], points: Array) -> tuple[Array, fl
     return function(points), time.perf_counter() - started
 
 
+class PointAdmission(Admission):
+    """For workers that evaluate ``function`` on rows of points, and say how long it took."""
+
+    def __init__(self, function: Callable[[Array], Array], agreement: Agreement | None = None) -> None:
+        super().__init__(partial(_timed, function))
+        self.agreement = agreement or (lambda point, first, second: agree_to_rounding(first, second))
+
+    def works(self, result: Any) -> bool:
+        return bool(np.isfinite(result[0]).any())
+
+    def agree(self, witness: Witness, result: Any) -> bool:
+        return all(map(self.agreement, witness.task, witness.result[0], result[0]))
+
+    def rely_on(self, point: Array, value: Array) -> None:
+        """Make an evaluation that is known to be true the witness."""
+        self.witness = Witness(point[None], (value.reshape(1, -1), 0.0))
+
+
 class Spreading:
     """Evaluates batches of points, and starts workers once their cost and the ``expected`` number justify it.
 
@@ -97,11 +116,13 @@ class Spreading:
         report: Report = report_nothing,
         timeout: float | None = None,
         experience: Experience | None = None,
+        admission: PointAdmission | None = None,
     ) -> None:
         self.function = function
         self.expected = expected
         self.report = report
         self.experience = experience or Experience()
+        self.admission = admission or PointAdmission(function)
         self.count = 0
         self.isolated = timeout is not None or self.experience.crashes
         self._n_jobs = n_jobs
@@ -124,11 +145,16 @@ class Spreading:
 
     @cached_property
     def workers(self) -> Workers:
-        return self._stack.enter_context(Workers(partial(_timed, self.function), self._n_jobs, self._timeout))
+        return self._stack.enter_context(Workers(self.admission.function, self._n_jobs, self._timeout, self.admission))
 
     @property
     def cost(self) -> float:
         return self.experience.cost
+
+    @property
+    def is_parallel(self) -> bool:
+        """Whether several workers have been started."""
+        return "workers" in vars(self) and self.workers.started and self.workers.count > 1
 
     def chunk(self) -> int:
         """How many points to evaluate between two reports of progress."""
@@ -160,6 +186,7 @@ class Spreading:
             size = 1 if singly or not self.experience.points or self.cost > _SLOW_SECONDS else len(rows)
             values, seconds = _timed(self.function, points[rows[:size]])
             self.experience.add(size, seconds)
+            self.admission.note(points[rows[:1]], (values[:1], seconds))
             yield Finished(rows[:size], values, seconds / size)
             self.advance(size)
             rows = rows[size:]
@@ -174,7 +201,7 @@ class Spreading:
                 together[int(finished.rows[0])] = finished.values[0]
             yield finished
             self.advance(len(finished.rows))
-        if not self.experience.agrees_in_parallel and self.workers.count > 1 and len(together) > 1:
+        if not self.experience.agrees_in_parallel and len(together) > 1 and self.is_parallel:
             self._compare(points, together)
 
     def _on_workers(self, points: Array, shares: list[Array]) -> Iterator[Finished]:
@@ -197,8 +224,8 @@ class Spreading:
         middle = max(len(together) - POINTS_CHECKED, 0) // 2  # these surely ran beside others
         for row in sorted(together)[middle : middle + POINTS_CHECKED]:
             alone = self.function(points[[row]])[0]
-            rounding = _AGREEMENT**2 * np.nan_to_num(np.abs(alone)).max()
-            if not np.allclose(alone, together[row], rtol=_AGREEMENT, atol=rounding, equal_nan=True):
+            self.experience.compared += 1
+            if not self.admission.agreement(points[row], alone, together[row]):
                 self.experience.agrees_in_parallel = False
                 raise ParallelMismatch(
                     "Your functions gave other results in parallel than alone, as they do if all calls share a scratch "

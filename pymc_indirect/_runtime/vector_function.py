@@ -6,25 +6,39 @@ from typing import Any
 import numpy as np
 
 from pymc_indirect._numerics.fingerprint import checksum
+from pymc_indirect._runtime.solutions import solved_anew
+from pymc_indirect._runtime.threads import one_blas_thread
+from pymc_indirect._runtime.tolerance import LAST_DIGITS, STANDARD_ERRORS, agree_to_rounding
 from pymc_indirect._typing import Array
-
-# Threaded linear algebra, or another machine, may round differently: by so much of a value, or of the largest.
-_RELATIVE_ROUNDING = 1e-7
-_ABSOLUTE_ROUNDING = 1e-13
 
 
 class VectorFunction:
     """``compute(*arguments)`` as a function of flat parameter vectors, in the context of the latest arguments.
 
     ``varying`` are the positions of the parameters among the arguments.
+
+    Attributes
+    ----------
+    names
+        Of the elements of its result, once a block has given them.
+    yardstick
+        From parameters and two results there, to their difference in standard errors. A block gives it too.
+    repeats
+        How many calls have only repeated an evaluation.
     """
 
     def __init__(self, compute: Callable[..., Array], varying: Sequence[int]) -> None:
         self.compute = compute
         self.varying = list(varying)
         self.context = np.nan
+        self.names: list[str] | None = None
+        self.yardstick: Callable[[Array, Array, Array], float] | None = None
+        self.repeats = 0
         self._arguments: list[Any] = []
         self._fixed: list[int] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "yardstick": None}  # it holds a model
 
     def split(self, arguments: Sequence[Any]) -> Array:
         """The parameters. ``context`` becomes the checksum of the other arguments."""
@@ -57,7 +71,17 @@ class VectorFunction:
     def __call__(self, rows: Array) -> Array:
         return np.array([self.compute(*self.arguments(params)).ravel() for params in rows])
 
-    def repeats(self, params: Array, value: Array) -> bool:
-        """Whether a new call gives this flat value."""
-        rounding = _ABSOLUTE_ROUNDING * np.abs(value).max()
-        return bool(np.allclose(self(params[None])[0], value, rtol=_RELATIVE_ROUNDING, atol=rounding))
+    def repeat(self, params: Array) -> Array:
+        """The flat result of a new call in this process."""
+        self.repeats += 1
+        with one_blas_thread(), solved_anew():
+            return self(params[None])[0]
+
+    def agree(self, params: Array, known: Array, new: Array) -> bool:
+        """Whether two flat results at these parameters count as the same."""
+        if agree_to_rounding(known, new, LAST_DIGITS):
+            return True
+        if np.isnan(known).any() or np.isnan(new).any():
+            return False
+        distance = np.nan if self.yardstick is None else self.yardstick(params, known, new)
+        return agree_to_rounding(known, new) if np.isnan(distance) else distance <= STANDARD_ERRORS

@@ -1,28 +1,31 @@
 """The one parallel layer: a function mapped over tasks, as joblib's active configuration says.
 
-Under joblib's default backend the workers are a ``Pool`` on this machine. Any other backend, such as Dask, gets the
-tasks from ``joblib.Parallel``.
+Under joblib's default backend the workers are a ``Pool`` on this machine. Under Dask they are a ``Cluster``, and any
+other backend gets the tasks from ``joblib.Parallel``.
 """
 
 import multiprocessing
-import threading
-import uuid
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from functools import cached_property
+from functools import partial
 from typing import Any, Self
 
 import cloudpickle
 import joblib
 
-from pymc_indirect._internals import LokyBackend, get_active_backend
+from pymc_indirect._internals import LokyBackend, dask_client, get_active_backend
 from pymc_indirect._messages import inform
 from pymc_indirect._runtime import pool
-from pymc_indirect._runtime.pool import Lost, Pool
-from pymc_indirect._runtime.tasks import as_task, inside_task
+from pymc_indirect._runtime.admission import Admission, perform
+from pymc_indirect._runtime.cluster import Cluster
+from pymc_indirect._runtime.lost import Lost
+from pymc_indirect._runtime.other_backends import ThroughJoblib
+from pymc_indirect._runtime.pool import Pool
+from pymc_indirect._runtime.tasks import inside_task
 from pymc_indirect._runtime.threads import one_blas_thread
 from pymc_indirect._validation import count
-from pymc_indirect.errors import UserFunctionError
+from pymc_indirect.errors import InputError, UserFunctionError
 
 # Seconds of serial work that repay starting the workers, and sending them one batch. A fresh process must import PyMC.
 # The workers of another backend are running already.
@@ -31,11 +34,8 @@ _FORKED_COSTS = (LEAST_START_COST, 0.004)
 _FRESH_COSTS = (8.0, 0.01)
 _BACKEND_COSTS = (LEAST_START_COST, 0.02)
 
-_MOST_RESTARTS = 5
-"""A cluster that loses more workers than this within one batch is itself at fault."""
-
-# Threads of one Dask worker each need their own copy, since a study changes its model.
-_unpickled = threading.local()
+_SECONDS_BETWEEN_COUNTS = 0.2
+"""The size of a cluster may change, but asking for it takes a round trip to its scheduler."""
 
 
 def default_cores() -> int:
@@ -44,41 +44,29 @@ def default_cores() -> int:
     return joblib.cpu_count() if configured is None or configured < 1 else min(configured, joblib.cpu_count())
 
 
-def lost_a_worker(error: BaseException) -> bool:
-    """By name, since Dask may not be installed."""
-    return any(kind.__name__ in ("BrokenProcessPool", "CancelledError", "KilledWorker") for kind in type(error).__mro__)
-
-
-def _run_task(token: str, payload: bytes, position: int, task: Any, isolated: bool, timeout: float | None) -> Any:
-    """On a worker of another backend. An ``isolated`` task gets a process of its own, which may die."""
-    # A worker unpickles, and so compiles, each function once however many tasks it gets.
-    if getattr(_unpickled, "token", None) != token:
-        _unpickled.function = cloudpickle.loads(payload)
-        _unpickled.token = token
-    if isolated:
-        with closing(Pool(_unpickled.function, 1, forks=pool.can_fork(), timeout=timeout)) as own:
-            own.can_send = not own.forks  # Dask's workers may not start fresh processes
-            return position, next(own.as_completed([task]))[1]
-    with one_blas_thread(), as_task():
-        return position, _unpickled.function(task)
-
-
 class Workers:
     """Maps ``function`` over tasks. It runs them here until :meth:`start` is called.
 
     Attributes
     ----------
-    count
-        The number of workers.
+    admission
+        The test for workers that are not forked. By default they repeat one task, and its numbers are compared.
     local, forks
         Whether they are processes on this machine under joblib's default backend, and whether they are forked.
     start_cost, call_cost
         Rough seconds of serial work that repay starting the workers, and sending them one batch.
     """
 
-    def __init__(self, function: Callable[[Any], Any], n_jobs: int | None, timeout: float | None = None) -> None:
+    def __init__(
+        self,
+        function: Callable[[Any], Any],
+        n_jobs: int | None,
+        timeout: float | None = None,
+        admission: Admission | None = None,
+    ) -> None:
         self.function = function
         self.timeout = timeout
+        self.admission = admission or Admission(function)
         backend, configured = get_active_backend()
         is_someones_worker = bool(backend.nesting_level or multiprocessing.parent_process())
         alone = inside_task() or (n_jobs is None and is_someones_worker)
@@ -86,15 +74,14 @@ class Workers:
             n_jobs = configured or -1
         elif n_jobs != -1:
             n_jobs = count(n_jobs, "The number of workers")
-        self.count: int = 1 if alone else joblib.effective_n_jobs(n_jobs)
+        self._client = None if alone else dask_client(backend)
+        self._count: int = 1 if alone or self._client is not None else joblib.effective_n_jobs(n_jobs)
+        self._next_count = 0.0
         self.local = alone or isinstance(backend, LokyBackend) or type(backend).__name__ == "SequentialBackend"
         self.forks = self.local and pool.can_fork()
         costs = _FORKED_COSTS if self.forks else _FRESH_COSTS if self.local else _BACKEND_COSTS
         self.start_cost, self.call_cost = costs
-        self.started = False
-        self._pool: Pool | None = None
-        self._isolated = timeout is not None
-        self._token = uuid.uuid4().hex
+        self._running: Pool | Cluster | ThroughJoblib | None = None
         self._stack = ExitStack()
 
     def __enter__(self) -> Self:
@@ -104,6 +91,18 @@ class Workers:
     def __exit__(self, *error: Any) -> None:
         self._stack.__exit__(*error)
 
+    @property
+    def count(self) -> int:
+        """The number of workers, or of their threads on a cluster."""
+        if self._client is not None and time.monotonic() > self._next_count:
+            self._count = max(sum(self._client.nthreads().values()), 1)
+            self._next_count = time.monotonic() + _SECONDS_BETWEEN_COUNTS
+        return self._count
+
+    @property
+    def started(self) -> bool:
+        return self._running is not None
+
     def start(self, seconds: float = 0.0, *, isolated: bool = False, only_forked: bool = False) -> None:
         """``seconds`` is about how long a task takes. Tasks that are to be ``isolated`` leave even a single core.
 
@@ -111,28 +110,41 @@ class Workers:
         """
         if self.started or (self.local and self.count == 1 and not isolated):
             return
-        self._isolated |= isolated
-        if self.local:
-            own = Pool(self.function, self.count, forks=self.forks, timeout=self.timeout, seconds=seconds)
-            if only_forked:
-                own.can_send = False
-            if not self.forks and not isolated and not own.can_send:
+        isolated |= self.timeout is not None
+        function = partial(perform, self.function)
+        payload = b""
+        if not self.forks:
+            try:
+                payload = cloudpickle.dumps(function)
+            except Exception as error:
+                if isolated or not self.local:
+                    raise _cannot_be_sent(error) from error
                 inform("Your functions cannot be pickled for workers, so they run on one core.")
-                self.count = 1
+                self._count = 1
                 return
-            self._pool = self._stack.enter_context(closing(own))
-        self.started = True
+
+        running: Pool | Cluster | ThroughJoblib
+        if self._client is not None:
+            running = Cluster(self._client, payload, self.admission, isolated=isolated, timeout=self.timeout)
+        elif not self.local:
+            running = ThroughJoblib(self.count, payload, self.admission, isolated=isolated, timeout=self.timeout)
+        else:
+            running = Pool(
+                function, self.count, forks=self.forks, timeout=self.timeout, seconds=seconds, admission=self.admission
+            )
+            if only_forked:
+                running.can_send = False
+        self._stack.enter_context(closing(running))
+        self._running = running
 
     @property
     def has_forked(self) -> bool:
         """Whether the workers are forked ones, which have not had to give way to fresh ones."""
-        return self._pool is not None and self._pool.forks
+        return isinstance(self._running, Pool) and self._running.forks
 
     def as_completed(self, tasks: Sequence[Any]) -> Iterator[tuple[int, Any]]:
         """Each task's position, and its result; ``Lost`` if it crashed a worker twice, or timed out."""
-        if not self.started:
-            return enumerate(map(self.function, tasks))
-        return self._through_joblib(tasks) if self._pool is None else self._pool.as_completed(tasks)
+        return enumerate(map(self.function, tasks)) if self._running is None else self._running.as_completed(tasks)
 
     def map(self, tasks: Iterable[Any]) -> list[Any]:
         """The results in order, where none may be missing."""
@@ -142,26 +154,10 @@ class Workers:
                 raise UserFunctionError(f"A worker {result.reason}, twice. Run on one core to see where it happens.")
         return [results[position] for position in range(len(results))]
 
-    @cached_property
-    def _payload(self) -> bytes:
-        return cloudpickle.dumps(self.function)
 
-    def _through_joblib(self, tasks: Sequence[Any]) -> Iterator[tuple[int, Any]]:
-        pending = dict(enumerate(tasks))
-        for restarts in range(_MOST_RESTARTS + 1):
-            calls = [
-                joblib.delayed(_run_task)(self._token, self._payload, position, task, self._isolated, self.timeout)
-                for position, task in pending.items()
-            ]
-            try:
-                for position, result in joblib.Parallel(self.count, return_as="generator_unordered", batch_size=1)(
-                    calls
-                ):
-                    del pending[position]
-                    yield position, result
-                return
-            except BaseException as error:
-                if not lost_a_worker(error) or restarts == _MOST_RESTARTS:
-                    raise
-                self._isolated = True
-                inform("A worker was lost; its part of the run is repeated.")
+def _cannot_be_sent(error: Exception) -> InputError:
+    return InputError(
+        f"Your functions cannot be pickled ({error}), so they cannot go to workers, as a cluster, a timeout and the "
+        "recovery from a crash all require here. Open files and connections inside the function; or give no timeout, "
+        'and work inside `with joblib.parallel_config(backend="loky", n_jobs=1):`.'
+    )

@@ -15,7 +15,7 @@ from pymc_indirect._messages import collected_warnings, warn
 from pymc_indirect._numerics.constants import ceil_div
 from pymc_indirect._runtime.checkpoints import Checkpoint, Chunk
 from pymc_indirect._runtime.chunks import FEWEST_CHUNKS, run_chunks
-from pymc_indirect._runtime.pool import Lost
+from pymc_indirect._runtime.lost import Lost
 from pymc_indirect._runtime.progress import progress_bar
 from pymc_indirect._runtime.tasks import as_task
 from pymc_indirect._studies.records import Record, records_of, to_chunk, to_table

@@ -43,15 +43,17 @@ def script(fn, folder, draws=True, **options):
 def test_the_same_script_resumes_to_the_same_result(tmp_path, budget):
     whole = Calls()
     expected = script(whole, None, budget=budget)
-    total = 0
+    finished = []
     for count in (2, 20, 30, 40, 30):
         with pytest.raises(Stop):
             script(calls := stopping_at(count), tmp_path, budget=budget)
-        total += len(calls) - 2  # the one that was lost, and the check of the stored ones
+        finished += calls.points[:-1]
     np.testing.assert_array_equal(script(last := Calls(), tmp_path, budget=budget), expected)
-    assert total + len(last) <= len(whole)
+    assert set(finished + last.points) == set(whole.points)
+    # Each of the five resumed runs repeats a stored evaluation, and the last three may reach the fit's own repeat.
+    assert len(finished) + len(last) <= len(whole) + 5 + 2
     np.testing.assert_array_equal(script(last := Calls(), tmp_path, budget=budget), expected)
-    assert len(last) == 1
+    assert len(last) == 3  # for the constructor, the fit and the draws
 
 
 def killed_at_the_fortieth_call(folder):
@@ -94,7 +96,7 @@ def test_changed_settings_reuse_evaluations_and_can_be_resumed_too(tmp_path, cha
     result = script(continued, tmp_path / "a", draws=False, **options)
     np.testing.assert_allclose(result, expected, atol=5e-3)
     assert len(continued) < 0.75 * len(fresh)
-    assert len(set(continued.points) & set(first.points)) == 1
+    assert len(set(continued.points) & set(first.points)) in (1, 2)  # for the constructor and the fit
     assert len(set(continued.points) | set(first.points)) <= (options["budget"] or np.inf)
 
     if len(continued) > 5:
@@ -155,10 +157,10 @@ def test_indirect_inference_keeps_its_seed_and_its_simulated_covariance(tmp_path
     (first, calls), (second, fewer) = run(1), run(None)
     assert second.params.equals(first.params)
     assert second.cov.equals(first.cov)
-    assert fewer < 70 < 500 < calls
+    assert fewer < 80 < 500 < calls
 
 
-def test_the_stored_checkpoint_opens_whole(tmp_path):
+def test_the_stored_checkpoint_of_version_1_opens_whole(tmp_path):
     stored = TESTS / "reference" / "evaluations-1"
     shutil.copytree(stored, tmp_path / "copy")
     calls = Calls()

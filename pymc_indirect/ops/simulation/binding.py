@@ -146,7 +146,7 @@ class Binding:
         labelled = isinstance(simulated_index, pd.MultiIndex)
         matching = Matching.of(matched, runner.layout, values, form, label, rows_are_labelled=labelled)
         validation.check_auxiliary_repeats(lambda: matching.of_observed(values), label)
-        validation.check_simulator_repeats(runner, noise, trial)
+        validation.check_simulator_repeats(runner, matching, noise, trial)
 
         self._runner = runner
         self._matching = matching

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pymc_indirect._messages import warn
-from pymc_indirect._runtime.surroundings import users_functions
+from pymc_indirect._runtime.solutions import users_functions
 from pymc_indirect.ops.simulation.runner import Runner
 from pymc_indirect.simulator import Simulator
 

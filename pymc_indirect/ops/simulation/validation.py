@@ -8,6 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_indirect._messages import describe_point, near_misses, quoted
+from pymc_indirect._numerics.constants import ceil_div
+from pymc_indirect._runtime.solutions import solved_anew
+from pymc_indirect._runtime.tolerance import STANDARD_ERRORS, replications_agree
 from pymc_indirect._typing import Array
 from pymc_indirect.data import Layout
 from pymc_indirect.data._arrays import NUMERIC_KINDS
@@ -15,6 +18,7 @@ from pymc_indirect.data._labels import has_labels
 from pymc_indirect.data._timeline import Timeline
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops.arguments import is_tensor, trial_values
+from pymc_indirect.ops.simulation.matching import Matching
 from pymc_indirect.ops.simulation.runner import Runner
 from pymc_indirect.simulator import Simulator
 from pymc_indirect.typing import Tensor
@@ -22,6 +26,9 @@ from pymc_indirect.typing import Tensor
 # Threaded linear algebra may round differently from call to call: by this much relative to a value, or to the mean.
 _RELATIVE_ROUNDING = 1e-11
 _ABSOLUTE_ROUNDING = 1e-13
+
+_SPREAD_DRAWS = 10
+"""Data sets that show the standard errors against which a simulator's small differences are judged."""
 
 _OWN_RANDOMNESS = (
     "gave different results in two calls with the same arguments, so it draws its own random numbers or keeps "
@@ -106,12 +113,24 @@ def check_auxiliary_repeats(observe: Callable[[], Array], label: str) -> None:
         raise InputError(f"{label}: the auxiliary {_OWN_RANDOMNESS} It must depend on the data alone.")
 
 
-def check_simulator_repeats(runner: Runner, noise: Any, values: Sequence[Any]) -> None:
-    if not _repeats(lambda: runner.guarded(runner.simulate, noise, values)):
+def check_simulator_repeats(runner: Runner, matching: Matching, noise: Any, values: Sequence[Any]) -> None:
+    first = runner.guarded(runner.simulate, noise, values)
+    with solved_anew():
+        second = runner.guarded(runner.simulate, noise, values)
+    if _same(first, second):
+        return
+
+    def statistics(data: Array) -> Array:
+        return runner.evaluations.guarded(lambda: matching.of_simulated(data), values)
+
+    streams = range(1, ceil_div(_SPREAD_DRAWS, runner.replications))
+    others = [statistics(runner.guarded(runner.simulate, runner.draw(0, stream), values)) for stream in streams]
+    if not replications_agree(statistics(first), statistics(second), others):
         source = "Generator" if runner.simulator.shocks is None else "shocks"
         raise InputError(
             f"{runner.label}: the simulator {_OWN_RANDOMNESS} Take all randomness, initial states included, from "
-            f"the {source} in its first argument."
+            f"the {source} in its first argument. If a solver has a warm start, tighten its tolerance until the "
+            f"statistics repeat to {STANDARD_ERRORS:g} of their standard errors."
         )
 
 
