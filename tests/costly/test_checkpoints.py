@@ -43,15 +43,18 @@ def script(fn, folder, draws=True, **options):
 def test_the_same_script_resumes_to_the_same_result(tmp_path, budget):
     whole = Calls()
     expected = script(whole, None, budget=budget)
-    finished = []
-    for count in (2, 20, 30, 40, 30):
-        with pytest.raises(Stop):
-            script(calls := stopping_at(count), tmp_path, budget=budget)
-        finished += calls.points[:-1]
-    np.testing.assert_array_equal(script(last := Calls(), tmp_path, budget=budget), expected)
-    assert set(finished + last.points) == set(whole.points)
-    # Each of the five resumed runs repeats a stored evaluation, and the last three may reach the fit's own repeat.
-    assert len(finished) + len(last) <= len(whole) + 5 + 2
+    finished = set()
+    for count in (2, 20, 30, 40, 30, None):
+        calls = stopping_at(count)
+        if count is None:
+            np.testing.assert_array_equal(script(calls, tmp_path, budget=budget), expected)
+        else:
+            with pytest.raises(Stop):
+                script(calls, tmp_path, budget=budget)
+            calls.points.pop()
+        assert len(calls) - len(set(calls.points) - finished) <= 3  # one repeat for each public call
+        finished |= set(calls.points)
+    assert finished == set(whole.points)
     np.testing.assert_array_equal(script(last := Calls(), tmp_path, budget=budget), expected)
     assert len(last) == 3  # for the constructor, the fit and the draws
 

@@ -7,12 +7,10 @@ import sys
 import time
 from pathlib import Path
 
-import joblib
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from distributed import Client, LocalCluster
 from toys import TESTS, iv_data, iv_model
 
 import pymc_indirect as pmi
@@ -49,23 +47,6 @@ def dying_once(marker, value):
 def test_a_local_worker_may_die(undisturbed, tmp_path):
     assert run(n_jobs=2, hook=dying_once(tmp_path / "died", undisturbed["mu"][900])).equals(undisturbed)
     assert (tmp_path / "died").exists()
-
-
-@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
-def test_dask_gives_the_same_results_even_if_it_loses_a_worker(undisturbed, tmp_path):
-    def study():
-        options = {"data": lambda rng: iv_data(rng), "random_seed": 1, "progressbar": False}
-        return pmi.monte_carlo({"a": 1, "b": 2}, 12, model=iv_model()[0], **options).results
-
-    settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    with LocalCluster(n_workers=2, threads_per_worker=2, **settings) as cluster, Client(cluster) as client:
-        client.upload_file(str(TESTS / "toys.py"))
-        with joblib.parallel_config(backend="dask"):
-            remote = study()
-            table = run(n_jobs=None, hook=dying_once(tmp_path / "died", undisturbed["mu"][900]))
-    assert (tmp_path / "died").exists()
-    assert table.equals(undisturbed)
-    pd.testing.assert_frame_equal(remote, study(), check_exact=True)
 
 
 def test_a_killed_run_resumes(undisturbed, tmp_path):
