@@ -150,7 +150,7 @@ def test_a_cluster_is_used_from_its_first_worker_and_as_it_grows():
             return 1.0, "here"
 
     with (
-        LocalCluster(n_workers=0, threads_per_worker=1, processes=False, **LOCAL) as cluster,
+        LocalCluster(n_workers=0, threads_per_worker=1, processes=False, protocol="tcp", **LOCAL) as cluster,
         Client(cluster, set_as_default=False) as client,
         joblib.parallel_config(backend="dask", client=client),
         Workers(place, None) as workers,
