@@ -332,8 +332,10 @@ class QuadraticBlock(Block, ABC):
             for key, value in self._before_any_search.items():
                 self.set(key, value)
         run_first_step(self, [other for other in quadratic_blocks(self.model) if other.name != self.name])
-        self.settle(self.values_at_first_step())
-        choose_witnesses(self)
+        space = own_space(self)
+        estimate = first_step_estimates([self], space)[0]
+        self.settle(values_at_point(self, space, estimate))
+        choose_witnesses(self, space, estimate)
         self.set(_ORIGIN, self._origin())
 
     def _origin(self) -> float:

@@ -1,19 +1,23 @@
 """A block's part in checking its costly functions: which evaluation each must repeat, and how closely."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pymc_indirect._blocks.description import Quadratic
-from pymc_indirect._blocks.first_step.findings import first_step_estimates, own_space
 from pymc_indirect._blocks.survey.recorded import Recorded, recorded_nodes
 from pymc_indirect._blocks.yardstick import Yardstick
+from pymc_indirect._graph.editing import is_fixed
+from pymc_indirect._graph.evaluator import Evaluator
+from pymc_indirect._graph.space import Space
+from pymc_indirect._graph.state import cached
+from pymc_indirect._numerics.constants import TINY
 from pymc_indirect._runtime.memory import Evaluation
 from pymc_indirect._typing import Array
 from pymc_indirect.data._labels import has_labels
-from pymc_indirect.errors import InputError
 
-_CANDIDATES = 100
+_CANDIDATES = 50
 """A witness is chosen among so many of the latest evaluations."""
 
 _REACH = 1.5
@@ -25,32 +29,34 @@ _MOVED = 1e-3
 
 def check_functions(block: Quadratic) -> None:
     """Let each function repeat an evaluation. The history of one that has changed starts a new generation."""
-    if not (nodes := recorded_nodes(block)):
-        return
-    try:
-        space = own_space(block)
-    except InputError:  # pm.do has fixed all of its parameters
-        return
-    for node, recorded in zip(nodes, Recorded.all_of([block], space), strict=True):
-        function = recorded.history.function
-        function.yardstick = Yardstick(block, node)
-        is_labelled = _gives_statistics(block, node) and has_labels(block.statistics)
-        function.names = list(block.statistics) if is_labelled else None
-        function.split(recorded.arguments(space.initial_point))
-        recorded.history.has_changed()
+    for node in recorded_nodes(block):
+        history = node.op.history
+        names, context = cached(block.model, ("checked", node), partial(_prepare, block, node))
+        history.function.names = names
+        history.function.yardstick = Yardstick(block, node)
+        if context is not None:
+            history.function.enter(context())
+        history.has_changed()
+
+
+def _prepare(block: Quadratic, node: Any) -> tuple[list[str] | None, Evaluator | None]:
+    """The names of the function's results, and a function for its arguments that do not vary. Either may be None."""
+    is_labelled = _gives_statistics(block, node) and has_labels(block.statistics)
+    arguments = node.inputs[: node.op.argument_count]
+    others = [one for i, one in enumerate(arguments) if i not in node.op.history.function.varying]
+    context = Evaluator([], others) if others and all(map(is_fixed, others)) else None
+    return list(block.statistics) if is_labelled else None, context
 
 
 def _gives_statistics(block: Quadratic, node: Any) -> bool:
     return bool(node.op.shape == (len(block.statistics),))
 
 
-def choose_witnesses(block: Quadratic) -> None:
-    """After a first step, tell each history which of its evaluations matters."""
+def choose_witnesses(block: Quadratic, space: Space, x: Array) -> None:
+    """After a first step that ended at ``x``, tell each history which of its evaluations matters."""
     if not (nodes := recorded_nodes(block)):
         return
-    space = own_space(block)
-    x = next(iter(first_step_estimates([block], space)), space.initial_point)
-    errors = np.sqrt(np.abs(np.diag(block.get("covariance"))) / block.get("nobs"))
+    errors = np.sqrt(np.fmax(block.get("covariance").diagonal(), 0) / block.get("nobs"))
     for node, recorded in zip(nodes, Recorded.all_of([block], space), strict=True):
         history, arguments = recorded.history, recorded.arguments(x)
         estimate = history.function.split(arguments)
@@ -66,12 +72,12 @@ def _beside(estimate: Array, candidates: list[Evaluation], errors: Array | None)
     At the estimate itself a parameter may be on a bound of zero, which would hide any change to its part of the model.
     """
     moves = np.abs(np.array([one.params for one in candidates]) - estimate)
-    with np.errstate(all="ignore"):
-        nearest = int(np.nansum(moves / moves.max(axis=0), axis=1).argmin())
-        if errors is None:
-            return candidates[nearest]
-        values = np.array([one.value for one in candidates])
-        distances = np.nan_to_num(np.abs(values - values[nearest]) / errors).max(axis=1)
-    near = np.flatnonzero(distances <= _REACH)
-    moved = (moves[near] > _MOVED * moves[near].max(axis=0)).sum(axis=1)
-    return candidates[near[np.lexsort((distances[near], moved))[-1]]]
+    nearest = (moves / (moves.max(axis=0) + TINY)).sum(axis=1).argmin()
+    if errors is None:
+        return candidates[nearest]
+    values = np.array([one.value for one in candidates])
+    with np.errstate(over="ignore"):  # far from the data, the statistics may be huge
+        near = np.flatnonzero((np.abs(values - values[nearest]) <= _REACH * errors).all(axis=1))
+    shares = moves[near] / (moves[near].max(axis=0) + TINY)
+    # Each parameter that has moved counts for one, and the size of the moves breaks ties.
+    return candidates[near[((shares > _MOVED).sum(axis=1) + shares.mean(axis=1)).argmax()]]

@@ -1,5 +1,6 @@
 """The evaluations of one function that are held in memory."""
 
+import math
 from collections import Counter, OrderedDict
 from dataclasses import dataclass
 from itertools import islice
@@ -47,7 +48,7 @@ class Evaluation:
 
     @property
     def works(self) -> bool:
-        return not np.isnan(self.value.flat[0])
+        return not math.isnan(self.value.item(0))
 
 
 class Memory:

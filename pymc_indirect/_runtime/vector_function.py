@@ -42,12 +42,21 @@ class VectorFunction:
 
     def split(self, arguments: Sequence[Any]) -> Array:
         """The parameters. ``context`` becomes the checksum of the other arguments."""
-        # The shocks may be large, so they are read again only if they are another array.
-        if not self._arguments or any(arguments[i] is not self._arguments[i] for i in self._fixed):
+        if not self._arguments:
             self._fixed = [i for i in range(len(arguments)) if i not in self.varying]
             self.context = checksum([arguments[i] for i in self._fixed])
-            self._arguments = list(arguments)
+        elif self._fixed:
+            self.enter([arguments[i] for i in self._fixed])
+        self._arguments = list(arguments)
         return np.concatenate([np.empty(0), *(np.ravel(arguments[i]) for i in self.varying)], dtype=np.float64)
+
+    def enter(self, others: Sequence[Any]) -> None:
+        """Make these arguments, which are all but the parameters, the context."""
+        # The shocks may be large, so they are read again only if they are another array.
+        if any(value is not self._arguments[i] for i, value in zip(self._fixed, others, strict=True)):
+            self.context = checksum(others)
+            for i, value in zip(self._fixed, others, strict=True):
+                self._arguments[i] = value
 
     def reread(self) -> None:
         """For arguments that may have been changed in place."""

@@ -64,6 +64,16 @@ def test_a_change_that_has_no_effect_at_the_estimate_is_noticed():
     assert fit(block).std_errors["friction"] == pytest.approx(0.025)
 
 
+def test_a_change_is_noticed_in_a_part_of_the_model_that_a_bound_switches_off():
+    sign = [1.0]
+    with pm.Model():
+        params = pm.Uniform("level", 0, 5), pm.Uniform("friction", 0, 1)
+        moments = lambda level, friction: [level, sign[0] * friction]  # noqa: E731
+        block = SimulatedMoments("m", moments, *params, observed=[2.0, -0.3], covariance=[0.01, 0.01])
+    sign[0] = -1.0
+    assert fit(block).params["friction"] == pytest.approx(0.3)
+
+
 def test_evaluations_made_after_a_change_do_not_hide_it():
     factor = [1.0]
     block = one_moment(lambda rate: [rate * factor[0]])
