@@ -23,10 +23,10 @@ from pymc_indirect.likelihoods import SimulatedMoments
 
 SECONDS_A_CALL = 0.05
 TIMEOUT = 5.0
-MEAN_SECONDS_BETWEEN_FAULTS = 5.0
+MEAN_SECONDS_BETWEEN_FAULTS = 10.0
 FROZEN_SECONDS = (2.0, 20.0)
 """Some thaw before the timeout, and some long after it."""
-FIRST_WORKERS, MOST_WORKERS = 1, 5
+FIRST_WORKERS, MOST_WORKERS = 1, 4
 
 TIMES = np.array([0.2, 0.4, 0.7, 1.0, 1.5, 2.5])
 
@@ -60,7 +60,9 @@ class Saboteur(threading.Thread):
     def run(self):
         while not self.ended.wait(self.rng.exponential(MEAN_SECONDS_BETWEEN_FAULTS)):
             fault = str(self.rng.choice(["killed", "frozen", "added"]))
-            pids = [nanny.pid for nanny in list(self.cluster.workers.values()) if nanny.pid]
+            # A nanny gives up a worker that dies while it is starting.
+            nannies = list(self.cluster.workers.values())
+            pids = [one.pid for one in nannies if one.pid and one.worker_address in self.cluster.scheduler.workers]
             if fault == "added" and len(self.cluster.workers) < MOST_WORKERS:
                 self.cluster.scale(len(self.cluster.workers) + 1)
             elif fault == "killed" and pids:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_indirect._blocks.description import Quadratic
+from pymc_indirect._blocks.first_step.findings import own_space
 from pymc_indirect._blocks.survey.recorded import Recorded, recorded_nodes
 from pymc_indirect._blocks.yardstick import Yardstick
 from pymc_indirect._graph.editing import is_fixed
@@ -20,11 +21,8 @@ from pymc_indirect.data._labels import has_labels
 _CANDIDATES = 50
 """A witness is chosen among so many of the latest evaluations."""
 
-_REACH = 1.5
-"""Its statistics are within so many standard errors of those at the estimate."""
-
-_MOVED = 1e-3
-"""A parameter has moved from the estimate if it has by this share of its largest move within that reach."""
+_MOVED = 0.05
+"""A parameter differs from its estimate if it does by so many of its standard errors."""
 
 
 def check_functions(block: Quadratic) -> None:
@@ -34,7 +32,10 @@ def check_functions(block: Quadratic) -> None:
         names, context = cached(block.model, ("checked", node), partial(_prepare, block, node))
         history.function.names = names
         history.function.yardstick = Yardstick(block, node)
-        if context is not None:
+        if np.isnan(history.function.context):  # it has never been given arguments
+            space = own_space(block)
+            history.function.split(space.function(node.inputs[: node.op.argument_count])(space.initial_point))
+        elif context is not None:
             history.function.enter(context())
         history.has_changed()
 
@@ -67,7 +68,7 @@ def choose_witnesses(block: Quadratic, space: Space, x: Array) -> None:
 
 
 def _beside(estimate: Array, candidates: list[Evaluation], errors: Array | None) -> Evaluation:
-    """An evaluation near the estimate, in which as many parameters as possible differ from it.
+    """An evaluation in which as many parameters as possible differ from the estimate, about a standard error from it.
 
     At the estimate itself a parameter may be on a bound of zero, which would hide any change to its part of the model.
     """
@@ -76,8 +77,10 @@ def _beside(estimate: Array, candidates: list[Evaluation], errors: Array | None)
     if errors is None:
         return candidates[nearest]
     values = np.array([one.value for one in candidates])
-    with np.errstate(over="ignore"):  # far from the data, the statistics may be huge
-        near = np.flatnonzero((np.abs(values - values[nearest]) <= _REACH * errors).all(axis=1))
-    shares = moves[near] / (moves[near].max(axis=0) + TINY)
-    # Each parameter that has moved counts for one, and the size of the moves breaks ties.
-    return candidates[near[((shares > _MOVED).sum(axis=1) + shares.mean(axis=1)).argmax()]]
+    with np.errstate(all="ignore"):
+        distances = np.fmax.reduce(np.abs(values - values[nearest]) / errors, axis=1)
+        distances[nearest] = np.inf
+        # A parameter's standard error is about the farthest that it moves for one of the statistics'.
+        spreads = np.fmax.reduce(moves / distances[:, None], axis=0)
+        moved = (moves > _MOVED * spreads).sum(axis=1)
+        return candidates[np.lexsort((np.abs(np.log(distances)), -moved))[0]]
