@@ -21,6 +21,9 @@ from pymc_indirect.data._labels import has_labels
 _CANDIDATES = 50
 """A witness is chosen among so many of the latest evaluations."""
 
+_REACH = 10.0
+"""Beyond so many standard errors from the estimate, an evaluation says little about the model there."""
+
 _MOVED = 0.05
 """A parameter differs from its estimate if it does by so many of its standard errors."""
 
@@ -79,8 +82,9 @@ def _beside(estimate: Array, candidates: list[Evaluation], errors: Array | None)
     values = np.array([one.value for one in candidates])
     with np.errstate(all="ignore"):
         distances = np.fmax.reduce(np.abs(values - values[nearest]) / errors, axis=1)
+        is_far = distances > _REACH
         distances[nearest] = np.inf
         # A parameter's standard error is about the farthest that it moves for one of the statistics'.
         spreads = np.fmax.reduce(moves / distances[:, None], axis=0)
         moved = (moves > _MOVED * spreads).sum(axis=1)
-        return candidates[np.lexsort((np.abs(np.log(distances)), -moved))[0]]
+        return candidates[np.lexsort((np.abs(np.log(distances)), -moved, is_far))[0]]

@@ -36,7 +36,7 @@ class Sessions:
         return {**vars(self), "spreading": None, "_admission": None, "_workers_context": np.nan}
 
     def distrust_workers(self) -> None:
-        """After a change of the function, those that were admitted may have the old one."""
+        """Start and admit them anew at the next batch, since the function or its context has changed."""
         self._workers_context = np.nan
 
     @property
@@ -53,6 +53,8 @@ class Sessions:
     def open(
         self, function: VectorFunction, stage: str, expected: int, n_jobs: int | None, report: Report | None
     ) -> Iterator[Spreading]:
+        if function.context != self._workers_context:  # workers may be started before the first batch says which
+            self.distrust_workers()
         report = report or progress_lines(f"{self.label}, {stage}")
         spreading = Spreading(
             function,
