@@ -13,8 +13,9 @@ REPEATS = 1 + POINTS_CHECKED
 
 
 # The check at the start of each public call is paid from what is left. So that some can still be made after sampling
-# has spent the rest, one call in so many is held back, up to a number.
-_CALLS_FOR_EACH_HELD_BACK = 30
+# has spent the rest, one call in so many is held back, up to a number. A small budget is left whole for its search.
+_SMALL_BUDGET = 60
+_CALLS_FOR_EACH_HELD_BACK = 20
 _MOST_HELD_BACK = 10
 
 
@@ -35,7 +36,7 @@ class Budget:
             return np.inf
         if not self.home.is_here:
             return 0
-        held_back = min(self.limit // _CALLS_FOR_EACH_HELD_BACK, _MOST_HELD_BACK)
+        held_back = min(max(self.limit - _SMALL_BUDGET, 0) // _CALLS_FOR_EACH_HELD_BACK, _MOST_HELD_BACK)
         return max(self.limit - REPEATS - held_back - self.spent - self.checks, 0)
 
     def pay_for_check(self, repeats: int) -> bool:

@@ -19,6 +19,9 @@ from pymc_indirect._runtime import locks, storage
 from pymc_indirect.errors import CheckpointMismatchError, FileFormatError, IndirectWarning, InputError
 from pymc_indirect.likelihoods import IndirectInference, SimulatedMoments
 
+# With fewer moments the ridge is curved enough for its intervals to be doubted, which is not the subject here.
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_indirect.errors.CoverageWarning")
+
 NAMES = ["first", "second", "third", "fourth"]
 
 
