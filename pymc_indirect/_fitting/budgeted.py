@@ -15,7 +15,6 @@ from pymc_indirect._numerics.optimize.estimate import Estimate, check_cost, esti
 from pymc_indirect._numerics.optimize.objective import Objective, Optimum
 from pymc_indirect._numerics.optimize.search import Search
 from pymc_indirect._numerics.optimize.tolerances import APPROXIMATE
-from pymc_indirect._runtime.tasks import inside_task
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import BudgetError
 
@@ -70,7 +69,7 @@ class Budgeted:
         """An earlier one stands, at no cost, until a later evaluation is lower."""
         survey, key, seed = self.survey, self.target(criterion), rng.integers(2**63)
         objective = criterion.exact().objective(self.jagged)
-        if inside_task():
+        if survey.is_frozen:
             return self._of_replication(criterion, self.search(objective, rng))
         found, spent = self._findings.estimates.get(key, (None, 0))
         if found is None or (spent != survey.spent and not self._still_best(objective, found)):

@@ -1,41 +1,36 @@
-"""Every evaluation of one costly function: remembered, counted against a budget, shared among workers, and stored."""
+"""Every evaluation of one costly function: remembered, counted against a budget, shared among workers, and stored.
 
-import multiprocessing
-import os
+Each job has a class of its own: ``Memory``, ``Budget``, ``Sessions``, ``Resumption`` and ``Changes``. :class:`History`
+decides the order in which they are asked.
+"""
+
 import time
-from collections import OrderedDict
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from itertools import islice
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 
-from pymc_indirect._messages import describe_point
+from pymc_indirect._messages import describe_point, inform
+from pymc_indirect._runtime.admission import ParallelMismatch
+from pymc_indirect._runtime.budget import REPEATS, Budget
+from pymc_indirect._runtime.changes import Changes
 from pymc_indirect._runtime.evaluations import Evaluations
-from pymc_indirect._runtime.pool import Lost
-from pymc_indirect._runtime.progress import Report, progress_lines
+from pymc_indirect._runtime.lost import Lost, would_wait_longer
+from pymc_indirect._runtime.memory import Evaluation, Key, Memory, key_of
+from pymc_indirect._runtime.progress import Report
 from pymc_indirect._runtime.remembered_replications import RememberedReplications
-from pymc_indirect._runtime.solutions import SolvedOnce
-from pymc_indirect._runtime.spreading import POINTS_CHECKED, Experience, ParallelMismatch, Spreading
-from pymc_indirect._runtime.stored_history import Evaluation, Key, StoredHistory, key_of
-from pymc_indirect._runtime.surroundings import surroundings
-from pymc_indirect._runtime.tasks import inside_task
+from pymc_indirect._runtime.resumption import Resumption
+from pymc_indirect._runtime.sessions import Sessions
+from pymc_indirect._runtime.spreading import Spreading
+from pymc_indirect._runtime.stored_history import StoredHistory
+from pymc_indirect._runtime.tolerance import STANDARD_ERRORS
 from pymc_indirect._runtime.vector_function import VectorFunction
-from pymc_indirect._runtime.workers import LEAST_START_COST
 from pymc_indirect._typing import Array, PathLike, Seed
-from pymc_indirect._validation import count, integer_seed, positive
-from pymc_indirect.errors import BudgetError, InputError
+from pymc_indirect._validation import integer_seed
+from pymc_indirect.errors import InputError
 
-REPEATS = 1 + POINTS_CHECKED
-"""Calls that a budget sets aside for checking that the function repeats itself: alone, and on workers."""
-
-# Without a budget the oldest evaluations are forgotten beyond this many, or fewer if they take this many bytes.
-_MOST_REMEMBERED = 20_000
-_FEWEST_REMEMBERED = 4096
-_MOST_BYTES = 32 * 2**20
-
-_QUICK_SECONDS = 1e-3
+__all__ = ["REPEATS", "Adopted", "History"]
 
 TRIAL = "first call"
 """The stage of the evaluations that look for a point where the function works."""
@@ -43,6 +38,15 @@ TRIAL = "first call"
 
 class Adopted(Exception):
     """A checkpoint's evaluations have become known, so whatever was about to be evaluated should be planned again."""
+
+
+def _kept_by(part: str, name: str, description: str) -> Any:
+    """An attribute of a history that one of its parts holds."""
+    return property(
+        lambda history: getattr(getattr(history, part), name),
+        lambda history, value: setattr(getattr(history, part), name, value),
+        doc=description,
+    )
 
 
 class History:
@@ -56,15 +60,18 @@ class History:
     label
         Starts every message.
     functions
-        The user's own, which are watched for changes.
+        The user's own. A checkpoint notes their source, and a change of them clears any solutions that they keep.
     budget, checkpoint, timeout
         As in ``SimulatedMoments``.
-
-    Attributes
-    ----------
-    spent
-        How many parameter values have been evaluated.
     """
+
+    rows = _kept_by("_memory", "rows", "The remembered evaluations by their key, oldest first.")
+    budget = _kept_by("_budget", "limit", "The most parameter values that may ever be evaluated, or None.")
+    spent = _kept_by("_budget", "spent", "How many parameter values have been evaluated.")
+    timeout = _kept_by("_sessions", "timeout", "Seconds after which an evaluation is ended, or None.")
+    stage = _kept_by("_sessions", "stage", "The name of the step that is running.")
+    spreading = _kept_by("_sessions", "spreading", "The workers of the step that is running, or None.")
+    generation = _kept_by("_changes", "generation", "How often the function has changed.")
 
     def __init__(
         self,
@@ -76,25 +83,14 @@ class History:
         timeout: float | None = None,
     ) -> None:
         self.label = label
-        self.spent = 0
-        self.generation = 0
-        """How often the function has changed."""
-        self.budget = None if budget is None else count(budget, f"{label}: budget")
-        self.timeout = None if timeout is None else positive(timeout, f"{label}: timeout")
-        self.stored = None if checkpoint is None else StoredHistory(checkpoint, functions)
-        self.rows: OrderedDict[Key, Evaluation] = OrderedDict()
-        self.stage = "other"
+        self._memory = Memory()
+        self._budget = Budget(label, budget)
+        self._sessions = Sessions(label, timeout)
+        self._resumption = None if checkpoint is None else Resumption(label, checkpoint, functions)
+        self._changes = Changes(functions)
         self.plans_again = False
         """Whether the caller wants :class:`Adopted` to be raised."""
-        self.spreading: Spreading | None = None
-        self._functions = list(functions)
-        self._surroundings = surroundings(functions)
-        self._experience = Experience()
-        self.replications = RememberedReplications(self.stored, self.timeout)
-        self._workers_context = np.nan
-        self._seeds_given = 0
-        self._home = os.getpid(), inside_task()
-        self._session_pid = 0
+        self.replications = RememberedReplications(self._resumption, self.timeout)
 
     def attach(self, function: VectorFunction, shape: tuple[int, ...], evaluations: Evaluations) -> None:
         """Tell the history which function it records.
@@ -111,20 +107,26 @@ class History:
         self.function = function
         self._shape = shape
         self._evaluations = evaluations
-        bytes_each = np.dtype(float).itemsize * max(int(np.prod(shape)), 1)
-        self._capacity = int(np.clip(_MOST_BYTES // bytes_each, _FEWEST_REMEMBERED, _MOST_REMEMBERED))
-        if self.stored is not None:
-            self.stored.open(shape)
+        if self._resumption is not None:
+            self._resumption.open(function, shape)
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = {} if self.guarded else {"rows": OrderedDict(), "replications": RememberedReplications(None, None)}
-        return {**vars(self), **kept, "spreading": None, "_surroundings": None}
+        if self.guarded:
+            return vars(self)
+        return {**vars(self), "_memory": Memory(), "replications": RememberedReplications(None, None)}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        # Copies in workers would each spend the whole of what is left.
-        is_worker = inside_task() or multiprocessing.parent_process()
-        self._home = (0 if is_worker else os.getpid()), False
+    @property
+    def stored(self) -> StoredHistory | None:
+        """The checkpoint's evaluations that have not been asked for yet; None without a checkpoint."""
+        return None if self._resumption is None else self._resumption.stored
+
+    @property
+    def _checkpoint(self) -> Resumption | None:
+        """None also in workers and in a study's replications, which neither read nor write it."""
+        return self._resumption if self._resumption is not None and self._resumption.home.is_here else None
+
+    def _holding_checkpoint(self) -> AbstractContextManager[None]:
+        return nullcontext() if (checkpoint := self._checkpoint) is None else checkpoint.held()
 
     @property
     def guarded(self) -> bool:
@@ -134,14 +136,12 @@ class History:
     @property
     def cost(self) -> float:
         """Seconds for one evaluation, so far."""
-        return self._experience.cost
+        return self._sessions.experience.cost
 
     @property
     def room(self) -> float:
         """How many more parameter values may be evaluated here. A study's replications get none."""
-        if self.budget is None:
-            return np.inf
-        return max(self.budget - REPEATS - self.spent, 0) if self._home == (os.getpid(), inside_task()) else 0
+        return self._budget.room
 
     def set_budget(self, budget: int) -> None:
         """Change the budget.
@@ -151,7 +151,7 @@ class History:
         budget
             The most parameter values at which the function may ever be evaluated.
         """
-        self.budget = count(budget, f"{self.label}: budget, which counts what has been evaluated,", max(self.spent, 1))
+        self._budget.set(budget)
 
     def seed(self, random_seed: Seed) -> int:
         """The block's seed. Without one, a run that has a checkpoint takes the seed that it started with.
@@ -166,7 +166,7 @@ class History:
         int
             The seed to use.
         """
-        return integer_seed(random_seed) if self.stored is None else self.stored.seed(random_seed)
+        return integer_seed(random_seed) if self._resumption is None else self._resumption.seed(random_seed)
 
     def next_seed(self) -> int | None:
         """For a sampler without a seed, which must repeat its choices when the run is resumed.
@@ -176,10 +176,7 @@ class History:
         int or None
             A seed, or None without a checkpoint.
         """
-        if self.stored is None:
-            return None
-        self._seeds_given += 1
-        return integer_seed(np.random.default_rng([self.stored.seed(), self._seeds_given]))
+        return None if self._resumption is None else self._resumption.next_seed()
 
     @contextmanager
     def session(
@@ -203,36 +200,17 @@ class History:
         iterator
             A context manager.
         """
-        if (running := self._running_session) is not None:
+        if (running := self._sessions.running) is not None:
             yield running
             return
-        spreading = Spreading(
-            self.function,
-            int(min(expected, self.room)),
-            n_jobs=n_jobs,
-            report=report or progress_lines(f"{self.label}, {stage}"),
-            timeout=self.timeout,
-            experience=self._experience,
-        )
-        self.spreading, self.stage, self._session_pid = spreading, stage, os.getpid()
-        was_unchanged = self._surroundings == surroundings(self._functions)
-        try:
-            with spreading:
-                yield spreading
-        finally:
-            if was_unchanged:  # what the function itself has changed is scratch space
-                self._surroundings = surroundings(self._functions)
-            self.spreading, self.stage = None, "other"
-
-    @property
-    def _running_session(self) -> Spreading | None:
-        """A forked copy must not use its parent's workers."""
-        return self.spreading if self._session_pid == os.getpid() else None
+        expected = int(min(expected, self.room))
+        with self._holding_checkpoint(), self._sessions.open(self.function, stage, expected, n_jobs, report) as new:
+            yield new
 
     @property
     def _must_fetch(self) -> bool:
         """Whether even a single evaluation may not simply be made here."""
-        return self.guarded or self._experience.crashes or (self.spreading is not None and self.spreading.isolated)
+        return self.guarded or self._sessions.isolates
 
     def wants_batches(self, points: int) -> bool:
         """Whether :meth:`fetch` is worth its cost for a batch of this size.
@@ -247,11 +225,7 @@ class History:
         bool
             True if it is.
         """
-        if self._must_fetch:
-            return True
-        if (running := self._running_session) is not None:
-            return not self._experience.points or running.uses_workers(points)
-        return self._experience.cost * points > LEAST_START_COST
+        return self._must_fetch or self._sessions.would_share(points)
 
     def value(self, arguments: Sequence[Any]) -> Array:
         """The function's result, which is computed if it is not known.
@@ -268,22 +242,20 @@ class History:
         """
         params = self.function.split(arguments)
         key = key_of(self.function.context, params)
-        if (known := self.rows.get(key)) is not None:
+        if (known := self._memory.rows.get(key)) is not None:
             return known.value.copy()
         if np.isnan(params).any():
             self._count_failure(params)
             return np.full(self._shape, np.nan)
-        if self._must_fetch:
+        if self._must_fetch or self._changes.doubt is not None:
             self.fetch([arguments])
             return self.rows[key].value.copy()
 
         started = time.perf_counter()
         value = self.function.compute(*arguments)
         seconds = time.perf_counter() - started
-        self._experience.add(1, seconds)
-        self._remember(Evaluation(key[0], params, value, seconds, self.stage), key)
-        if (running := self._running_session) is not None:
-            running.advance(1)
+        self._remember(Evaluation(key[0], params, value, seconds, self._sessions.stage), key)
+        self._sessions.count_one(seconds)
         return value.copy()
 
     def lookup(self, arguments: Sequence[Any]) -> Evaluation | None:
@@ -316,7 +288,7 @@ class History:
             The evaluations.
         """
         self.function.split(arguments)
-        return [one for one in self.rows.values() if one.context == self.function.context]
+        return self._memory.in_context(self.function.context)
 
     def fetch(self, batch: Sequence[Sequence[Any]], points: Array | None = None) -> None:
         """Make the results for several lists of arguments known. ``points`` are the coordinates that they come from.
@@ -342,9 +314,13 @@ class History:
 
         found: dict[Key, Evaluation] = {}
         try:
-            self._take_from_checkpoint(wanted, found)
-            if missing := {key: params for key, params in wanted.items() if key not in found and key not in self.rows}:
-                self._evaluate(missing, found)
+            with self._holding_checkpoint():
+                self._settle()
+                self._take_from_checkpoint(wanted, found)
+                missing = {key: params for key, params in wanted.items() if key not in found and key not in self.rows}
+                if missing:
+                    self._budget.require(len(missing) + len(found))
+                    self._evaluate(missing, found)
         finally:
             for key in wanted:  # in the order in which they were asked for, and not that in which they ended
                 if key in found:
@@ -352,84 +328,76 @@ class History:
                     self._remember(found[key], key)
 
     def _take_from_checkpoint(self, wanted: dict[Key, Array], found: dict[Key, Evaluation]) -> None:
-        if self.stored is None:
+        if (checkpoint := self._checkpoint) is None:
             return
-        self.stored.verify(self.function, self.label)
         while True:
-            for key in wanted:
-                if key not in found and (claimed := self.stored.claim(key)) is not None:
-                    found[key] = claimed
+            found |= checkpoint.stored.claim([key for key in wanted if key not in found and key not in self.rows])
+            self._retry_timeouts(found.values())
             if all(key in found or key in self.rows for key in wanted):
                 return
-            if (adopted := self.stored.adopt(self.function.context)) is None:
+            if (adopted := checkpoint.stored.adopt(self.function.context)) is None:
                 return
-            for evaluation in adopted:
-                self._remember(evaluation)
+            self._take_over([one for one in adopted if one.key not in found])
             if self.plans_again:
                 raise Adopted
 
+    def _take_over(self, stored: Iterable[Evaluation]) -> None:
+        new = [one for one in stored if one.key not in self.rows]
+        try:
+            self._retry_timeouts(new)
+        finally:
+            for evaluation in new:
+                self._remember(evaluation, evaluation.key)
+
+    def _retry_timeouts(self, stored: Iterable[Evaluation]) -> None:
+        """Evaluate again, in place, those that passed a shorter timeout than the present one."""
+        late = {one.key: one for one in stored if one.failure and would_wait_longer(self.timeout, one.failure)}
+        if not late:
+            return
+        again: dict[Key, Evaluation] = {}
+        try:
+            self._evaluate({key: one.params for key, one in late.items()}, again)
+        finally:
+            for key, new in again.items():
+                late[key].value, late[key].seconds, late[key].failure = new.value, new.seconds, new.failure
+
     def _evaluate(self, missing: dict[Key, Array], found: dict[Key, Evaluation]) -> None:
-        if len(missing) + len(found) > self.room:
-            raise self._exhausted()
         keys, params = list(missing), np.array(list(missing.values()))
-        stored = self.stored
-        size_before = stored.journal.size if stored else 0
-        with self.session(self.stage, len(keys)) as spreading:
-            if self._workers_context != self.function.context:
-                spreading.restart()
-                self._workers_context = self.function.context
-            suspects_crash = stored is not None and stored.may_crash and not spreading.isolated
-            spreading.isolated |= suspects_crash
-            try:
-                with stored.checkpoint.running_users_code() if stored else nullcontext():
-                    for rows, values, seconds in spreading.as_completed(params, singly=True):
-                        for position, row in enumerate(rows):
-                            result = values if isinstance(values, Lost) else values[position]
-                            found[keys[row]] = self._finished(params[row], result, seconds)
-            except ParallelMismatch:
-                for key in keys:
-                    found.pop(key, None)
-                if stored:
-                    stored.journal.cut_back(size_before)
-                raise
-            if stored is not None and suspects_crash:
-                stored.may_crash = False
-                spreading.isolated = self._experience.crashes
+        checkpoint, witness = self._checkpoint, self._memory.witnesses.get(self.function.context)
+        may_crash = checkpoint is not None and checkpoint.may_crash
+        try:
+            with self.session(self.stage, len(keys)), nullcontext() if checkpoint is None else checkpoint.evaluating():
+                for row, result, seconds in self._sessions.evaluate(
+                    self.function, params, witness, may_crash=may_crash
+                ):
+                    found[keys[row]] = self._finished(params[row], result, seconds)
+                    if checkpoint is not None:
+                        checkpoint.save(found[keys[row]])
+        except ParallelMismatch:
+            self._withdraw([found.pop(key) for key in keys if key in found])
+            raise
 
     def _finished(self, params: Array, result: Array | Lost, seconds: float) -> Evaluation:
         value = np.full(self._shape, np.nan) if isinstance(result, Lost) else result.reshape(self._shape).copy()
         failure = result.reason if isinstance(result, Lost) else ""
-        evaluation = Evaluation(self.function.context, params.copy(), value, seconds, self.stage, failure)
-        if self.stored is not None:
-            self.stored.save(evaluation)
-        return evaluation
+        return Evaluation(self.function.context, params.copy(), value, seconds, self.stage, failure)
 
-    def _remember(self, evaluation: Evaluation, key: Key | None = None) -> None:
-        self.rows[key or key_of(evaluation.context, evaluation.params)] = evaluation
-        self.spent += 1
-        if self.budget is None and len(self.rows) > self._capacity:
-            self.rows.popitem(last=False)
-        if np.isnan(evaluation.value.flat[0]):
+    def _withdraw(self, evaluations: Sequence[Evaluation]) -> None:
+        if (checkpoint := self._checkpoint) is not None:
+            checkpoint.withdraw([one.params for one in evaluations])
+
+    def _remember(self, evaluation: Evaluation, key: Key) -> None:
+        self._memory.add(evaluation, key, may_forget=self._budget.limit is None)
+        self._budget.spent += 1
+        if not evaluation.works:
             self._count_failure(evaluation.params, evaluation.failure)
 
     def _count_failure(self, params: Array, reason: str = "") -> None:
-        self._experience.crashes |= bool(reason)
+        self._sessions.experience.crashes |= bool(reason)
         self._evaluations.count_failure(self._parameter_values(params), Lost(reason) if reason else None)
 
     def _parameter_values(self, params: Array) -> list[Any]:
         return self.function.arguments(params)[-len(self._evaluations.parameter_names) :]
-
-    def _exhausted(self) -> BudgetError:
-        if self._home != (os.getpid(), inside_task()):
-            return BudgetError(
-                f"{self.label}: a budget cannot be spent by workers or in a study's replications. Use pmi.fit and "
-                "pmi.sample, which work from an emulator; or build the block without a budget."
-            )
-        return BudgetError(
-            f"{self.label}: its budget of {self.budget} evaluations is used up. Raise it with "
-            "block.update(budget=...); nothing is lost. pmi.fit and pmi.sample keep within a budget, and PyMC's own "
-            "samplers do not."
-        )
 
     def forget_if_quick(self, stage: str) -> None:
         """Drop an earlier step's quick evaluations, so that repeating it does not crowd out those of the search.
@@ -440,10 +408,7 @@ class History:
             The step's name in the record.
         """
         if not self.guarded:
-            kept = [
-                (key, one) for key, one in self.rows.items() if one.stage != stage or not one.seconds < _QUICK_SECONDS
-            ]
-            self.rows = OrderedDict(kept)
+            self._memory.forget_if_quick(stage)
 
     def merge(self, evaluations: Iterable[Evaluation]) -> None:
         """Take over what a forked copy has evaluated, and whose failures it has counted.
@@ -454,10 +419,8 @@ class History:
             Those of the copy.
         """
         for evaluation in evaluations:
-            self.rows[key_of(evaluation.context, evaluation.params)] = evaluation
+            self._memory.add(evaluation, evaluation.key, may_forget=self.budget is None)
             self.spent += 1
-        while len(self.rows) > self._capacity:
-            self.rows.popitem(last=False)
 
     def latest(self, count: int) -> list[Evaluation]:
         """The most recent evaluations.
@@ -472,7 +435,7 @@ class History:
         list
             The evaluations, oldest first.
         """
-        return list(islice(reversed(self.rows.values()), count))[::-1]
+        return self._memory.latest(count)
 
     def charge(self, evaluations: int) -> None:
         """Count parameter values at which the user's function was tried outside the history.
@@ -487,6 +450,9 @@ class History:
     def check_function(self, trials: Iterable[Sequence[Any]]) -> None:
         """Find arguments among ``trials`` at which the function works, and call it there again, in this process.
 
+        With a checkpoint, a stored evaluation is repeated instead. A difference is judged in standard errors, and so
+        only when the block is completed, or another evaluation is asked for.
+
         Parameters
         ----------
         trials
@@ -498,65 +464,85 @@ class History:
     def _check_function(self, trials: Iterable[Sequence[Any]]) -> None:
         for arguments in trials:
             params = self.function.split(arguments)
-            if self._resumes():
+            if (checkpoint := self._checkpoint) is not None and checkpoint.ask():
                 return
             if not self.room:
                 break
-            first = self.value(arguments)
-            if np.isfinite(first).all():
-                started = time.perf_counter()
-                repeats = self.function.repeats(params, first.ravel())
-                self._experience.add(1, time.perf_counter() - started)
-                if repeats:
-                    return
-                if self.stored is not None:
-                    self.stored.journal.cut_back(0)
-                raise InputError(
-                    f"{self.label}: the function gave different results in two calls with the same arguments. It must "
-                    "fix its own randomness: draw the shocks once outside it, or seed a Generator at each call."
-                )
+            if np.isfinite(self.value(arguments)).all():
+                self._repeat_first(self.rows[key_of(self.function.context, params)])
+                return
         place = describe_point(self._evaluations.parameter_names, self._parameter_values(params))
         raise InputError(
             f"{self.label}: the function failed at the initial point and at every prior draw tried, last at {place}. "
             "Check it there, or narrow the priors."
         )
 
-    def _resumes(self) -> bool:
-        """Whether a checkpoint shows that the function works. The earlier run's first calls then count again."""
-        if self.stored is None or not self.stored.verify(self.function, self.label):
-            return False
-        for evaluation in self.stored.unclaimed(self.function.context):
-            key = key_of(evaluation.context, evaluation.params)
-            if evaluation.stage == TRIAL and self.stored.claim(key) is not None:
-                self._remember(evaluation, key)
-        return True
+    def _repeat_first(self, first: Evaluation) -> None:
+        started = time.perf_counter()
+        second = self.function.repeat(first.params)
+        self._sessions.experience.add(1, time.perf_counter() - started)
+        self._changes.note_checked(first.context)
+        if not np.array_equal(first.value.ravel(), second):
+            self._changes.doubt = first, second
+
+    def _settle(self) -> None:
+        """Refuse a function that did not repeat its first evaluation, or does not repeat those of its checkpoint."""
+        if self._changes.doubt is not None:
+            first, second = self._changes.doubt
+            if not self.function.agree(first.params, first.value.ravel(), second):
+                self._withdraw([first])
+                raise InputError(
+                    f"{self.label}: the function gave different results in two calls with the same arguments. It must "
+                    "fix its own randomness: draw the shocks once outside it, or seed a Generator at each call. If a "
+                    "solver has a warm start from an earlier call, tighten its tolerance until the statistics repeat "
+                    f"to {STANDARD_ERRORS:g} of their standard errors."
+                )
+            self._changes.doubt = None
+        if (checkpoint := self._checkpoint) is not None and checkpoint.admit():
+            context = self.function.context
+            self._changes.note_checked(context)
+            # The earlier run's first calls count again, though this one has not needed them.
+            trials = [one.key for one in checkpoint.stored.unclaimed(context) if one.stage == TRIAL]
+            self._take_over(checkpoint.stored.claim(trials).values())
+
+    def _rely_on(self, witness: Evaluation) -> None:
+        """For the block, which knows which evaluation is best to repeat."""
+        self._memory.choose_witness(witness)
+        if (checkpoint := self._checkpoint) is not None:
+            checkpoint.save_witness(witness)
 
     def has_changed(self) -> bool:
-        """Whether the function now gives other results, because something that it reads has changed.
+        """Whether the function now gives other results. If so, all evaluations are forgotten.
 
-        If so, all evaluations are forgotten.
+        It repeats one evaluation in the context of the latest arguments, in this process. That costs a call, which is
+        made at most once in each call of this package, and never beyond a budget. With a checkpoint, a change raises a
+        ``CheckpointMismatchError``, since a folder belongs to one model.
 
         Returns
         -------
         bool
             True if it has changed.
         """
-        before, self._surroundings = self._surroundings, surroundings(self._functions)
-        self.function.reread()
-        if before is None or before == self._surroundings:
+        function, context = self.function, self.function.context
+        with self._holding_checkpoint():
+            self._settle()
+        if not self._changes.is_due(context):
             return False
-        for function in self._functions:
-            if isinstance(function, SolvedOnce):
-                function.solutions.forget()
-        works = (one for one in reversed(self.rows.values()) if not np.isnan(one.value.flat[0]))
-        latest = next((one for one in works if one.context == self.function.context), None)
-        if latest is None or self.function.repeats(latest.params, latest.value.ravel()):
-            self._surroundings = surroundings(self._functions)
+        witness = self._memory.witnesses.get(context)
+        if witness is None:
+            self._changes.note_unchecked(context)
             return False
-        if self.stored is not None:
-            self._surroundings = before
-            raise self.stored.checkpoint.mismatch("the simulator now gives other results")
-        self.rows.clear()
-        self.generation += 1
+        is_paid = self._budget.pay_for_check(function.repeats + self._sessions.experience.compared)
+        if not is_paid or function.agree(witness.params, witness.value.ravel(), function.repeat(witness.params)):
+            self._changes.note_checked(context)
+            return False
+
+        if self._resumption is not None:
+            raise self._resumption.checkpoint.mismatch("the simulator now gives other results")
+        place = describe_point(self._evaluations.parameter_names, self._parameter_values(witness.params))
+        inform(f"{self.label}: your function now gives other results at {place}, so the block starts afresh.")
+        self._changes.note_changed(context)
+        self._memory = Memory()
+        self._sessions.distrust_workers()
         self.replications = RememberedReplications(None, self.timeout)
         return True

@@ -86,6 +86,11 @@ class Survey:
         return min((history.room for history in self.histories), default=np.inf)
 
     @property
+    def is_frozen(self) -> bool:
+        """Whether a budget belongs to another process or task, as it does in the replications of a study."""
+        return any(history.budget is not None and not history._budget.home.is_here for history in self.histories)
+
+    @property
     def spent(self) -> int:
         return max(history.spent for history in self.histories)
 
