@@ -6,7 +6,7 @@ from textwrap import fill
 
 import pandas as pd
 
-from pymc_indirect._tables import TEXT_WIDTH
+from pymc_indirect._tables import NO_MATHEMATICS, TEXT_WIDTH
 
 _HTML_FACT = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
 
@@ -39,7 +39,7 @@ class Summary(str):
         paragraphs = ["\n".join([title, *lines]), *bodies, "\n".join(remarks)]
         summary = cls("\n\n".join(filter(None, paragraphs)))
 
-        parts = [f"<div><p><strong>{html.escape(title)}</strong></p><table>"]
+        parts = [f'<div class="{NO_MATHEMATICS}"><p><strong>{html.escape(title)}</strong></p><table>']
         parts += [_HTML_FACT.format(html.escape(key), html.escape(value)) for key, value in facts.items()]
         parts.append("</table>")
         for name, table in tables.items():

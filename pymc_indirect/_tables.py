@@ -2,7 +2,7 @@
 
 import html
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from textwrap import fill
 from typing import Any
@@ -10,23 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_indirect._messages import near_misses, quoted
+from pymc_indirect import _latex
+from pymc_indirect._messages import near_misses, quoted, warn
 from pymc_indirect.errors import InputError
 
 TEXT_WIDTH = 100
 
-_LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # After a line break these would be read as its options.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
+NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
+"""The HTML classes that MathJax 2 and MathJax 3 leave alone."""
 
 _MOST_DECIMALS = 7
 """A row that needs more is written with exponents."""
@@ -88,18 +79,21 @@ class Table:
     def _repr_html_(self) -> str:
         return self.to_html()
 
-    def _checked(self, labels: Mapping[str, str] | None) -> Mapping[str, str]:
+    def _names(self) -> list[Any]:
+        """The names of the rows and the columns, and of their groups."""
         names = [*self.cells.index, *self.cells.columns, *self.footer.index]
-        parts = {part for name in names for part in (name if isinstance(name, tuple) else (name,))}
-        if unknown := [name for name in labels or {} if name not in parts]:
-            raise InputError(f"labels names {quoted(unknown)}, which is not in the table.{near_misses(unknown, parts)}")
+        return list(dict.fromkeys(part for name in names for part in (name if isinstance(name, tuple) else (name,))))
+
+    def _checked(self, labels: Mapping[str, str] | None) -> Mapping[str, str]:
+        names = self._names()
+        if unknown := [name for name in labels or {} if name not in names]:
+            raise InputError(f"labels names {quoted(unknown)}, which is not in the table.{near_misses(unknown, names)}")
         return labels or {}
 
-    def _frame(self, labels: Mapping[str, str] | None) -> pd.DataFrame:
-        labels = self._checked(labels)
+    def _frame(self, labels: Mapping[str, str], plain: Callable[[Any], str]) -> pd.DataFrame:
         frame = pd.concat([self.cells if self.centred else aligned(self.cells), self.footer])
-        frame.index = [_joined(name, labels, str) for name in frame.index]
-        return frame.rename(columns=lambda name: labels.get(name, name))
+        frame.index = [_joined(name, labels, plain) for name in frame.index]
+        return frame.rename(columns=lambda name: labels[name] if name in labels else plain(name))
 
     def to_text(self, *, caption: str | None = None, labels: Mapping[str, str] | None = None) -> str:
         """The table in fixed-width text.
@@ -116,11 +110,12 @@ class Table:
         str
             The caption, the table and its notes.
         """
-        parts = [caption, self._frame(labels).to_string(), *(fill(note, TEXT_WIDTH) for note in self.notes)]
+        body = self._frame(self._checked(labels), str).to_string()
+        parts = [caption, body, *(fill(note, TEXT_WIDTH) for note in self.notes)]
         return "\n".join(filter(None, parts))
 
     def to_html(self, *, caption: str | None = None, labels: Mapping[str, str] | None = None) -> str:
-        """The table in HTML. A notebook sets labels between dollar signs as mathematics.
+        """The table in HTML. A notebook reads dollar signs as mathematics only in ``caption`` and ``labels``.
 
         Parameters
         ----------
@@ -135,7 +130,11 @@ class Table:
             A ``div`` with the caption, the table and its notes.
         """
         parts = [f"<p><strong>{html.escape(caption)}</strong></p>"] if caption else []
-        parts += [self._frame(labels).to_html(border=0), *(f"<p>{html.escape(note)}</p>" for note in self.notes)]
+        labels = {name: html.escape(text) for name, text in self._checked(labels).items()}
+        body = self._frame(labels, _html_text).map(_html_text)
+        with pd.option_context("display.max_colwidth", None):
+            parts.append(body.to_html(border=0, escape=False))
+        parts += [f"<p>{_html_text(note)}</p>" for note in self.notes]
         return f"<div>{''.join(parts)}</div>"
 
     def to_latex(
@@ -150,14 +149,20 @@ class Table:
         label
             The key for ``\ref``.
         labels
-            LaTeX for the names of rows and columns, such as ``{"beta": r"$\beta$"}``. Other names are escaped.
+            LaTeX for the names of rows and columns, such as ``{"beta": r"$\beta$"}``. Other names are escaped,
+            and their Greek letters, accents and symbols are written as commands, which pdfLaTeX needs.
 
         Returns
         -------
         str
             Text for ``\input``.
         """
-        labels = self._checked(labels)
+        labels = {name: _latex.with_commands(text) for name, text in self._checked(labels).items()}
+        if unset := [name for name in self._names() if name not in labels and _latex.lacks_glyphs(str(name))]:
+            warn(
+                f"LaTeX's default fonts lack some characters of {quoted(unset)}, so the table shows their code points. "
+                "Give other names in labels=; or repeat these there, if your document loads fonts for them."
+            )
         width = self.cells.shape[1]
 
         def rows(frame: pd.DataFrame) -> list[str]:
@@ -176,7 +181,8 @@ class Table:
             )
         if caption is None and label is None:
             return "\n".join(lines)
-        heading = [rf"\caption{{{caption or ''}}}", *([rf"\label{{{label}}}"] if label else []), r"\smallskip"]
+        caption = _latex.with_commands(caption or "")
+        heading = [rf"\caption{{{caption}}}", *([rf"\label{{{label}}}"] if label else []), r"\smallskip"]
         return "\n".join([r"\begin{table}[ht]", r"\centering", *heading, *lines, r"\end{table}"])
 
 
@@ -185,7 +191,7 @@ def first_column(facts: Mapping[str, str], columns: pd.Index) -> pd.DataFrame:
     return pd.DataFrame([[value] + [""] * (len(columns) - 1) for value in facts.values()], list(facts), columns)
 
 
-def _joined(name: Any, labels: Mapping[str, str], plain: Any) -> str:
+def _joined(name: Any, labels: Mapping[str, str], plain: Callable[[Any], str]) -> str:
     parts = name if isinstance(name, tuple) else (name,)
     return ": ".join(labels[part] if part in labels else plain(part) for part in parts if part != "")
 
@@ -195,12 +201,17 @@ def _line(cells: Sequence[str]) -> str:
 
 
 def _escaped(name: Any) -> str:
-    return "".join(_LATEX.get(character, character) for character in " ".join(str(name).split()))
+    return _latex.escaped(str(name))
+
+
+def _html_text(name: Any) -> str:
+    """Text in which a notebook finds no formula: delimiters pair up only within one element."""
+    return re.sub(r"[$\\]", rf'<span class="{NO_MATHEMATICS}">\g<0></span>', html.escape(str(name)))
 
 
 def _mathematics(text: str) -> str:
     if not re.search(r"\d|inf", text):
-        return text
+        return _escaped(text)
     number = re.sub(r"e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", text.rstrip()).replace("inf", r"\infty")
     padding = len(text) - len(text.rstrip())
     return "$" + number.replace("<", "{<}") + (rf"\phantom{{{'0' * padding}}}" if padding else "") + "$"
