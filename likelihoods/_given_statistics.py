@@ -1,6 +1,6 @@
-"""What blocks share whose statistics and their covariance are given: matching them by label, and new values of them."""
+"""What blocks share whose statistics and their covariance are given: reading them, and new values of them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -9,48 +9,12 @@ from pytensor import tensor as pt
 
 from pymc_indirect import QuadraticBlock, checks
 from pymc_indirect.covariance import Estimator
-from pymc_indirect.data import as_array, as_pandas, labelled_vector, match_labels, order_of_names
+from pymc_indirect.data import as_array, order_of_names
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops import is_tensor, trial_values
 from pymc_indirect.typing import Array, Data, Tensor, Values, Weights
 
-
-class StatisticLabels:
-    """The names of the statistics, and the labels that the observed ones came with. It can go to workers."""
-
-    def __init__(self, names: list[str], axes: list[pd.Index]) -> None:
-        self.names = names
-        self.axes = axes
-
-    def renamed(self, value: Any) -> Any:
-        """A matrix or a vector whose labels are those that ``observed`` had, under the statistics' names."""
-        if isinstance(value, str | np.ndarray) or len(self.axes) != 1:
-            return value
-        table = as_pandas(pd.Series(value) if isinstance(value, Mapping) else value)
-        if not isinstance(table, pd.Series | pd.DataFrame) or set(map(str, table.axes[-1])) == set(self.names):
-            return table
-        if isinstance(self.axes[0], pd.RangeIndex):
-            return table
-        names = dict(zip(self.axes[0], self.names, strict=True))
-        return table.rename(index=names) if table.ndim == 1 else table.rename(index=names, columns=names)
-
-    def in_order(self, statistics: Any, what: str) -> Any:
-        """Other values of the statistics, matched by their labels."""
-        table = as_table(statistics, max(len(self.axes), 1))
-        if isinstance(table, pd.Series):
-            table = self.renamed(table)
-            table = table.iloc[match_labels(table.index, self.names, what) or slice(None)]
-        elif isinstance(table, pd.DataFrame) and len(self.axes) == 2:
-            rows, columns = (
-                match_labels(*pair, what) or slice(None) for pair in zip(table.axes, self.axes, strict=True)
-            )
-            table = table.iloc[rows, columns]
-        return table
-
-
-def as_table(observed: Any, dimensions: int) -> Any:
-    """One row or one column of a table is a vector, unless the implied statistics are a matrix too."""
-    return labelled_vector(observed) if dimensions < 2 or isinstance(observed, Mapping) else as_pandas(observed)
+from ._statistic_labels import StatisticLabels, as_table, cell_names, is_default
 
 
 class GivenStatistics(QuadraticBlock):
@@ -65,10 +29,12 @@ class GivenStatistics(QuadraticBlock):
         table = next(trial_values([observed]))[0] if is_tensor(observed) else as_table(observed, dimensions)
         if names is not None and (isinstance(names, str) or not len(set(names)) == len(names) == np.size(table)):
             raise InputError(f"{label}: the statistics need {np.size(table)} different names.")
-        is_labelled = isinstance(table, pd.Series) and not isinstance(table.index, pd.RangeIndex)
+        is_labelled = isinstance(table, pd.Series) and not is_default(table.index)
         if is_labelled and names is not None and (order := order_of_names(list(table.index), names, label)):
             table = table.iloc[order]
         values = as_array(table, f"{label}: observed")
+        if names is None and isinstance(table, pd.DataFrame) and not all(map(is_default, table.axes)):
+            names = cell_names(table) if table.index.is_unique and table.columns.is_unique else None
         if names is None:
             names = list(table.index) if is_labelled else [f"statistic[{i}]" for i in range(values.size)]
         self.statistics = list(map(str, names))

@@ -41,17 +41,35 @@ def long_run(rows: Array, estimator: Estimator, setting: float) -> Array:
     return (sigma + sigma.T) / 2
 
 
+def _named_columns(key: Any, part: Any) -> list[tuple[Any, Any]]:
+    """One moment, or the moments of a group under names such as "price[cost]"."""
+    if getattr(part, "ndim", None) == 1:
+        return [(key, part)]
+    part = as_pandas(part)
+    if isinstance(part, Mapping) or (isinstance(part, pd.DataFrame) and part.shape[1] > 1):
+        return [column for name, inner in part.items() for column in _named_columns(f"{key}[{name}]", inner)]
+    if isinstance(part, np.ndarray) and part.ndim == 2 and part.shape[1] > 1:
+        return [(f"{key}[{j}]", column) for j, column in enumerate(part.T)]
+    return [(key, part)]
+
+
 def columns_of(moments: Any) -> tuple[list[Any] | None, list[Any]]:
     """The names, if there are any, and the parts."""
     if isinstance(moments, Mapping):
-        return list(moments), list(moments.values())
+        columns = [column for key, part in moments.items() for column in _named_columns(key, part)]
+        return [name for name, _ in columns], [part for _, part in columns]
     named = isinstance(moments, pd.DataFrame) and moments.columns.is_unique
-    keys = list(moments.columns) if named and not isinstance(moments.columns, pd.RangeIndex) else None
+    keys = list(moments.columns) if named else None
     return keys, list(moments) if isinstance(moments, list | tuple) else [moments]
 
 
+def _are_names(keys: list[Any] | None) -> bool:
+    """A table's default columns 0, 1, 2, ... keep moments in order, but do not name them."""
+    return keys is not None and keys != list(range(len(keys)))
+
+
 def _order(keys: list[Any] | None, names: Sequence[str] | None, label: str) -> list[int] | None:
-    if keys is None or names is None or isinstance(names, str) or len(names) != len(keys):
+    if keys is None or not _are_names(keys) or names is None or isinstance(names, str) or len(names) != len(keys):
         return None
     return order_of_names(keys, names, label)
 
@@ -120,7 +138,9 @@ def first_finite(tables: Iterable[Array], label: str, data: Any = None, gaps: Ca
 def moment_names(names: Sequence[str] | None, keys: list[Any] | None, size: int, label: str) -> list[str]:
     if names is not None and (isinstance(names, str) or len(names) != size or len(set(names)) != size):
         raise InputError(f"{label}: names must be {size} different names, one for each moment.")
-    return list(map(str, names if names is not None else keys or [f"moment[{j}]" for j in range(size)]))
+    if names is None and keys is not None and _are_names(keys):
+        names = keys
+    return [f"moment[{j}]" for j in range(size)] if names is None else list(map(str, names))
 
 
 @dataclass
@@ -193,8 +213,8 @@ class MomentFunction:
         keys, parts = columns_of(result)
         if keys is not None and keys != self.keys:
             self._check_keys(keys)
-            result = {key: result[key] for key in self.keys or ()}
-            parts = list(result.values())
+            by_key = dict(result.items() if isinstance(result, pd.DataFrame) else zip(keys, parts, strict=True))
+            result = parts = [by_key[key] for key in self.keys or ()]
         try:
             if isinstance(result, Mapping | list | tuple):
                 return np.column_stack(_rows_matched(parts)).astype(np.float64, copy=False)

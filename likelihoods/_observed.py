@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from pymc_indirect import checks
 from pymc_indirect.data import as_array, as_pandas, in_container_of, read
@@ -107,10 +108,29 @@ def _are_separate_parts(parts: list[Any]) -> bool:
 
 def _is_float_exact(column: Any) -> bool:
     kind = column.dtype.kind
+    if kind == "b":
+        return not pd.isna(column).any()  # with NaN among them, floats could not be made a mask again
     if kind not in "iu":
-        return kind in "fb"
+        return kind == "f"
     known = column.dropna() if isinstance(column, pd.Series) else column
     return not known.size or max(-int(known.min()), int(known.max())) <= _LARGEST_EXACT_INTEGER
+
+
+def _holds_labels(part: Any) -> bool:
+    """Whether a part is one column of categories, text, dates, or booleans with gaps."""
+    if not isinstance(part, pd.Series | np.ndarray) or part.ndim != 1:
+        return False
+    if part.dtype == object:
+        return infer_dtype(part) in ("string", "date", "datetime")
+    return part.dtype.kind in "OUSM" or (part.dtype.kind == "b" and not _is_float_exact(part))
+
+
+def _stand_in(labels: Any, what: str) -> Any:
+    """Floats that change when the labels do: their own values if they are numbers, and otherwise codes."""
+    try:
+        return as_array(labels, what, finite=False)
+    except InputError:
+        return pd.factorize(labels)[0].astype(np.float64)
 
 
 class _Leaf:
@@ -146,11 +166,17 @@ class _Leaf:
             # A moment function picks its own columns, so dates and labels may ride along.
             inexact = [name for name, dtype in table.dtypes.items() if dtype.kind != "f"]
             self._exact = {name: table[name].array.copy() for name in inexact if not _is_float_exact(table[name])}
-            riding = [name for name, column in self._exact.items() if column.dtype.kind not in "iu"]
+            riding = [name for name, column in self._exact.items() if column.dtype.kind not in "iub"]
             self._values = as_array(table.drop(columns=riding) if riding else table, what, finite=False)
+            return
+        if _holds_labels(table):
+            self._exact = {None: table.array.copy() if isinstance(table, pd.Series) else table.copy()}
+            self._values = _stand_in(table, what)
             return
         self._values = as_array(table, what, finite=False)
         array = np.asarray(table)
+        if array.dtype == object and infer_dtype(array.ravel(), skipna=False) == "boolean":
+            array = array.astype(bool)
         self._dtype = array.dtype
         if array.dtype.kind in "iu" and not _is_float_exact(array):
             self._exact = {None: array.copy()}
@@ -196,13 +222,15 @@ class _Leaf:
         if isinstance(self._empty, pd.DataFrame) and not self._empty.dtypes.equals(other._empty.dtypes):
             return False
         return self._dtype == other._dtype and all(
-            np.array_equal(column, other._exact[name]) if name is None else column.equals(other._exact[name])
-            for name, column in self._exact.items()
+            _same_column(column, other._exact[name]) for name, column in self._exact.items()
         )
 
     def table(self, values: Any) -> Any:
         # Read-only rather than copied: the data may be large, and must not change between evaluations.
-        values = np.asarray(self._exact.get(None, values)).view()
+        values = self._exact.get(None, values)
+        if isinstance(values, pd.api.extensions.ExtensionArray):
+            return pd.Series(values.copy(), self._index, name=self._empty.name)
+        values = np.asarray(values).view()
         values.flags.writeable = False
         if self._empty is None or self._index is None:
             return _restored(values, self._dtype)
@@ -224,6 +252,13 @@ class _Leaf:
         if self.container is None:
             return table
         return table.to_numpy() if plain else in_container_of(table, self.container)
+
+
+def _same_column(a: Any, b: Any) -> bool:
+    a, b = pd.Series(a), pd.Series(b)
+    if not a.equals(b):
+        return False
+    return not isinstance(a.dtype, pd.CategoricalDtype) or a.cat.categories.equals(b.cat.categories)
 
 
 def _same_index(a: pd.Index, b: pd.Index) -> bool:

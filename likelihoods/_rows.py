@@ -58,7 +58,8 @@ def label_rows(
     if not any(isinstance(table, pd.Series | pd.DataFrame) for table in tables):
         return
     timeline = _timeline_of(tables, label)
-    is_regular = timeline is None or (timeline.order is None and not len(timeline.gaps))
+    unread = _unread_time(tables, label) if timeline is None or timeline.alphabetical else ""
+    is_regular = not unread and (timeline is None or (timeline.order is None and not len(timeline.gaps)))
     for inputs in chain([first], trials) if is_regular else _generic_first(function, first, trials):
         params = function.split(inputs)[2]
         result = function.guarded(partial(function.raw, form, tables, params), params)
@@ -71,19 +72,22 @@ def label_rows(
     def moments_of(parts: list[Any]) -> Array:
         return _numeric(function, function.guarded(partial(function.raw, form, parts, params), params), label)
 
+    if unread and _has_lags(moments_of, tables):
+        checks.warn(f"{label}: the moments depend on the order of the rows. {unread}")
     in_order = tables
     if timeline is not None and timeline.order is not None:
         own_order = _check_sorting(moments_of, tables, timeline, label)
         if own_order is not None:
-            in_order = [
-                _take(table, own_order) if np.shape(table)[:1] == own_order.shape else table for table in tables
-            ]
+            in_order = _reordered(tables, own_order)
     given, dated = _labelled_rows(result, len(rows), in_order, label)
     serial = isinstance(source, Estimator) and source.serial
     version.dated = timeline is not None
     if timeline is not None and not serial:
         _warn_of_gaps(moments_of, tables, timeline, label)
     if given is None:
+        if unread and serial:
+            for table in tables:
+                source.for_rows(table, label)  # it warns of labels that look like time
         if timeline is not None and serial and not is_regular:
             _check_unlabelled_rows(source, in_order, label)
         return
@@ -103,6 +107,36 @@ def _timeline_of(tables: Sequence[Any], label: str) -> Timeline | None:
             if timeline is not None and not timeline.repeats:
                 return timeline
     return None
+
+
+def _unread_time(tables: Sequence[Any], label: str) -> str:
+    """Sentences on the first table whose rows have labels that may be time, and that cannot be read."""
+    dated = (read(table, f"{label}: observed", keep_dates=True) for table in tables)
+    return next(filter(None, (Timeline.describe_unread(table, any_text=True) for table in dated)), "")
+
+
+def _has_lags(moments_of: Callable[[list[Any]], Array], tables: list[Any]) -> bool:
+    """Whether the moments depend on the order of the rows, other than by pairing them with the function's arrays."""
+    count = next(len(table) for table in tables if isinstance(table, pd.Series | pd.DataFrame))
+    order = np.random.default_rng(0).permutation(count)
+    given = moments_of(tables)
+    try:
+        shuffled = moments_of(_reordered(tables, order))
+    except UserFunctionError:
+        return True
+    if given.shape == shuffled.shape and _same_means(given, shuffled):
+        return False
+    return _rows_interact(moments_of, tables, count)
+
+
+def _same_means(a: Array, b: Array) -> bool:
+    return bool((np.abs(a.mean(axis=0) - b.mean(axis=0)) <= _ROUNDING * np.abs(a).mean(axis=0)).all())
+
+
+def _rows_interact(moments_of: Callable[[list[Any]], Array], tables: list[Any], count: int) -> bool:
+    """Whether a row of data enters several rows of moments."""
+    middle = count // 2
+    return any(_rows_changed(moments_of, tables, count, row).sum() > 1 for row in (middle - 1, middle, middle + 1))
 
 
 def _check_unlabelled_rows(estimator: Estimator, tables: Sequence[Any], label: str) -> None:
@@ -178,22 +212,22 @@ def _check_sorting(
     order = timeline.order
     assert order is not None
     given = moments_of(tables)
-    in_order = moments_of([_take(table, order) if np.shape(table)[:1] == order.shape else table for table in tables])
+    in_order = moments_of(_reordered(tables, order))
     if given.shape == in_order.shape:
         tolerance = _ROUNDING * np.abs(given).mean(axis=0)
         if (np.abs(given - in_order) <= tolerance).all():
             return order
-        if (np.abs(given.mean(axis=0) - in_order.mean(axis=0)) <= tolerance).all():
+        if _same_means(given, in_order):
             return None
     # The function may also pair each row with arrays of its own, in any order.
-    middle = len(order) // 2
-    if all(_rows_changed(moments_of, tables, len(order), row).sum() <= 1 for row in (middle - 1, middle, middle + 1)):
+    if not _rows_interact(moments_of, tables, len(order)):
         return None
     raise InputError(f"{label}: the moments depend on the order of the rows. {timeline.describe_disorder()}")
 
 
-def _take(table: Any, rows: Array) -> Any:
-    return getattr(table, "iloc", table)[rows]
+def _reordered(tables: Sequence[Any], order: Array) -> list[Any]:
+    """The tables that have so many rows in this order, and the others as they are."""
+    return [getattr(table, "iloc", table)[order] if np.shape(table)[:1] == order.shape else table for table in tables]
 
 
 def _rows_changed(moments_of: Callable[[list[Any]], Array], tables: list[Any], count: int, row: int) -> Array:

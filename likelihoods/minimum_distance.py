@@ -1,6 +1,6 @@
 """Classical minimum distance: match statistics that the model implies in closed form."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,13 @@ from pytensor import tensor as pt
 
 from pymc_indirect import checks
 from pymc_indirect.covariance import Shrinkage
-from pymc_indirect.data import match_labels
+from pymc_indirect.data import labelled_vector, match_labels
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops import as_parameter, labels_of, trial_values
 from pymc_indirect.typing import Data, Parameter, Tensor, Weights
 
 from ._given_statistics import GivenStatistics
+from ._statistic_labels import is_default
 
 
 class MinimumDistance(GivenStatistics):
@@ -25,10 +26,11 @@ class MinimumDistance(GivenStatistics):
     name
         The name of the potential.
     implied
-        A tensor shaped like ``observed``, or a dict of scalars. Arrays are flattened in row-major order. The keys of a
-        dict, the labels of a ``black_box`` and the coordinates of a variable are matched with those of ``observed``.
+        A tensor shaped like ``observed``, or a dict of scalars and groups. Arrays are flattened in row-major order. The
+        keys of a dict, the labels of a ``black_box`` and the coordinates of a variable are matched with those of
+        ``observed``.
     observed
-        The statistics: an array, ``pm.Data``, or a Series or a dict whose labels name them.
+        The statistics: an array, ``pm.Data``, or a Series, a table or a dict of them, whose labels name them.
     covariance
         The covariance of the observed statistics themselves, or a vector of their variances; so Sigma is ``nobs``
         times this. It may be ``pm.Data``, or a tensor that depends on the parameters.
@@ -66,8 +68,10 @@ class MinimumDistance(GivenStatistics):
         super().__init__(name)
         label = self.label
         nobs = checks.count(nobs, f"{label}: nobs")
-        implied, implied_labels = self._implied(implied)
-        observed_shape = self._read_observed(observed, implied.ndim, names)
+        is_grouped = isinstance(implied, Mapping | pd.Series)
+        tensor = None if is_grouped else as_parameter(implied, label)
+        observed_shape = self._read_observed(observed, 1 if tensor is None else tensor.ndim, names)
+        implied, implied_labels = self._joined(implied) if tensor is None else (tensor, self._axes(tensor))
         implied = self._in_order(implied, implied_labels)
         shape = np.shape(next(trial_values([implied]))[0])
         is_flattened = np.prod(shape) == np.prod(observed_shape) and min(len(shape), len(observed_shape)) < 2
@@ -76,15 +80,38 @@ class MinimumDistance(GivenStatistics):
         self._read_covariance(covariance, nobs)
         self._complete_with(implied.ravel(), nobs, weights, scale)
 
-    def _implied(self, implied: Any) -> tuple[Tensor, Sequence[Any]]:
-        """The tensor, and the labels of each of its axes."""
-        if isinstance(implied, Mapping | pd.Series):
-            parts = dict(implied)
-            return pt.stack([as_parameter(part, self.label) for part in parts.values()]), [list(parts)]
-        tensor = as_parameter(implied, self.label)
-        return tensor, labels_of(tensor) if tensor.name not in self.model.named_vars_to_dims else self._coordinates(
-            tensor
+    def _joined(self, groups: Any) -> tuple[Tensor, Sequence[Any]]:
+        """A dict of scalars and groups as one vector, and its labels."""
+        parts = list(self._parts(groups))
+        return pt.concatenate([part.ravel() for _, part in parts]), [[name for names, _ in parts for name in names]]
+
+    def _parts(self, groups: Any, within: str | None = None) -> Iterator[tuple[list[Any], Tensor]]:
+        for key, group in groups.items():
+            name = key if within is None else f"{within}[{key}]"
+            if isinstance(group, Mapping | pd.Series):
+                yield from self._parts(group, str(name))
+                continue
+            tensor = as_parameter(group, self.label)
+            yield (self._group_names(name, tensor) if tensor.ndim else [name]), tensor
+
+    def _group_names(self, key: Any, tensor: Tensor) -> list[str]:
+        """The names that a tensor's own labels give, or without them those of the observed group, in its order."""
+        shape = np.shape(next(trial_values([tensor]))[0])
+        axes = self._axes(tensor)
+        group: Any = np.zeros(shape)
+        if tensor.ndim <= 2:
+            labels = [None if axis is None else list(axis) for axis in axes]
+            group = pd.Series(group, *labels) if tensor.ndim == 1 else pd.DataFrame(group, *labels)
+        own = list(labelled_vector({key: group}).index)
+        observed = [str(name) for axis in self._labels.axes[:1] for name in axis if str(name).startswith(f"{key}[")]
+        is_labelled = any(axis is not None and not isinstance(axis, _Coordinates) for axis in axes) or (
+            any(axis is not None for axis in axes) and _overlap(own, observed)
         )
+        return own if is_labelled or len(observed) != len(own) else observed
+
+    def _axes(self, tensor: Tensor) -> Sequence[Any]:
+        """The labels of each axis."""
+        return self._coordinates(tensor) if tensor.name in self.model.named_vars_to_dims else labels_of(tensor)
 
     def _coordinates(self, variable: Tensor) -> list[Any]:
         """A variable's coordinates may name parameters, and not statistics. They count if any is a statistic's name."""
@@ -103,7 +130,7 @@ class MinimumDistance(GivenStatistics):
             if own is None or not candidates:
                 continue
             wanted = next((names for names in candidates if _overlap(own, names)), None)
-            if wanted is None and isinstance(own, _Coordinates):
+            if isinstance(own, _Coordinates) and (wanted is None or _counts_otherwise(wanted, own)):
                 continue
             order = match_labels(own, candidates[0] if wanted is None else wanted, f"{self.label}: implied")
             if order is not None and order != list(range(len(own))):
@@ -113,6 +140,11 @@ class MinimumDistance(GivenStatistics):
 
 class _Coordinates(tuple[Any, ...]):
     """The labels of an axis of a model's variable."""
+
+
+def _counts_otherwise(observed: Any, coordinates: _Coordinates) -> bool:
+    """Whether the observed statistics have pandas' default index, with other numbers than these coordinates."""
+    return isinstance(observed, pd.Index) and is_default(observed) and set(observed) != set(coordinates)
 
 
 def _overlap(a: Iterable[Any], b: Iterable[Any]) -> bool:

@@ -115,7 +115,8 @@ class StateSpace(LikelihoodBlock):
         data = self.get("data")
         index = self._indexes[int(self.get("labels"))]
         table = pd.DataFrame(data.reshape(len(data), -1), index if len(data) == len(index) else None)
-        return Filter.table(table, self.columns)
+        with checks.collected_warnings():  # any doubt about the dates was raised when they were given
+            return Filter.table(table, self.columns)
 
     def prepare(self) -> None:
         if len(self._frame()) <= self.presample:
@@ -129,9 +130,8 @@ class StateSpace(LikelihoodBlock):
                 self._indicators.items(), settings.reshape(-1, len(_SETTINGS)), strict=True
             )
         }
-        return self.dsge.solve(**dict(zip(self.dsge.parameters, params, strict=True))).filter(
-            frame, indicators=indicators
-        )
+        solution = self.dsge.solve(**dict(zip(self.dsge.parameters, params, strict=True)))
+        return solution.filter(frame, indicators=indicators)
 
     def explain_failure(self) -> str:
         try:

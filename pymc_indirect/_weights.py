@@ -11,7 +11,7 @@ from pymc_indirect._numerics import linalg
 from pymc_indirect._typing import Array, Data
 from pymc_indirect._validation import choice
 from pymc_indirect.data import as_array
-from pymc_indirect.data._labels import labelled_vector, match_labels
+from pymc_indirect.data._labels import is_default, is_shuffled_count, labelled_vector, match_labels
 from pymc_indirect.errors import InputError, SingularCovarianceError
 
 # Results store a position in this list, so new names go at the end.
@@ -67,13 +67,17 @@ def _in_order_of(names: Sequence[str], value: Any, what: str) -> Any:
     if isinstance(value, np.ndarray) and not value.dtype.names:
         return value
     value = labelled_vector(value)
+    if isinstance(value, pd.Series | pd.DataFrame) and all(map(is_default, value.axes)) and is_shuffled_count(names):
+        raise InputError(
+            f"{what} has pandas' default labels 0, 1, 2, ..., and the statistics are {quoted(names)}, so it is not "
+            "clear whether to match them by label or by position. Give it their labels, or pass a plain array."
+        )
     if isinstance(value, pd.Series):
-        rows = match_labels(value.index, names, what)
+        rows = None if is_default(value.index) else match_labels(value.index, names, what)
         return value if rows is None else value.iloc[rows]
     if not isinstance(value, pd.DataFrame):
         return value
-    rows = match_labels(value.index, names, what)
-    columns = match_labels(value.columns, names, what)
+    rows, columns = (None if is_default(axis) else match_labels(axis, names, what) for axis in value.axes)
     # A square table with labels on one axis only, as polars has them, has the same order on the other.
     rows, columns = rows or columns, columns or rows
     return value if rows is None or value.shape[0] != value.shape[1] else value.iloc[rows, columns]

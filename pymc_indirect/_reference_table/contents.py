@@ -10,9 +10,14 @@ from pymc_indirect._reference_table.simulation import Variable
 from pymc_indirect._runtime import storage
 from pymc_indirect._typing import Array, PathLike
 from pymc_indirect.data import Layout
-from pymc_indirect.errors import FileFormatError
+from pymc_indirect.data._types import Categories, by_column, from_columns, is_number
+from pymc_indirect.errors import FileFormatError, InputError
 
 _KIND = "reference table"
+_TYPED_VERSION = 2
+"""Of a table whose data have booleans, categories or text. Any other is still written as version 1."""
+
+_TYPES = {"float": np.float64, "integer": np.int64, "boolean": np.bool_}
 _ARRAYS = ("parameters", "statistics", "bounds", "probe", "probe_statistics")
 
 
@@ -57,34 +62,36 @@ class Contents:
         columns = (
             None if layout.columns is None else [c if isinstance(c, int) else str(c) for c in layout.columns.tolist()]
         )
-        integers: bool | list[bool] = layout.dtypes is np.int64
-        if isinstance(layout.dtypes, dict) and layout.columns is not None:
-            integers = [name in layout.dtypes for name in layout.columns]
+        types = by_column(layout.dtypes, layout.columns, layout.width)
+        data: dict[str, Any] = {"columns": columns, "pandas": layout.pandas}
+        is_typed = not all(map(is_number, types))
+        if is_typed:
+            data["types"] = [_describe_type(dtype) for dtype in types]
+        elif isinstance(layout.dtypes, dict):
+            data["integers"] = [dtype is np.int64 for dtype in types]
+        else:
+            data["integers"] = layout.dtypes is np.int64
         header = {
             "variables": [asdict(variable) for variable in self.variables],
             "statistics": self.names,
             "used": self.used,
-            "data": {"columns": columns, "pandas": layout.pandas, "integers": integers},
+            "data": data,
             "auxiliary": self.recipe,
             "failures": self.failures,
             "seed": self.seed,
         }
-        storage.write(path, _KIND, header, arrays)
+        storage.write(path, _KIND, header, arrays, _TYPED_VERSION if is_typed else 1)
 
     @classmethod
     def load(cls, path: PathLike) -> "Contents":
-        header, arrays = storage.read(path, _KIND)
+        header, arrays = storage.read(path, _KIND, _TYPED_VERSION)
         try:
             data = header["data"]
-            dtypes: Any = np.int64 if data["integers"] else np.float64
-            if isinstance(data["integers"], list):
-                dtypes = {
-                    name: np.int64 for name, whole in zip(data["columns"], data["integers"], strict=True) if whole
-                }
             index = (
                 pd.MultiIndex.from_arrays(list(arrays["panel"]), names=["unit", "time"]) if "panel" in arrays else None
             )
             columns = None if data["columns"] is None else pd.Index(data["columns"])
+            dtypes = _read_types(data, columns)
             contents = cls(
                 **{name: arrays[name] for name in _ARRAYS},
                 weights=arrays.get("weights"),
@@ -104,3 +111,26 @@ class Contents:
                 f"{path} is damaged ({error!r}). Restore it from a copy, or make it again."
             ) from error
         return contents
+
+
+def _describe_type(dtype: Any) -> Any:
+    if not isinstance(dtype, Categories):
+        return next(name for name, known in _TYPES.items() if known is dtype)
+    if not all(isinstance(label, str | int | float) for label in dtype.labels):
+        raise InputError(
+            f"A file can hold only categories that are text or numbers, and not {dtype.labels[0]!r}. Rename them, as "
+            "with .cat.rename_categories(str), and make the table again."
+        )
+    return {"categories": list(dtype.labels), "ordered": dtype.ordered, "text": dtype.is_text}
+
+
+def _read_types(data: dict[str, Any], columns: pd.Index | None) -> Any:
+    if "types" in data:
+        types = [
+            _TYPES[one] if isinstance(one, str) else Categories(tuple(one["categories"]), one["ordered"], one["text"])
+            for one in data["types"]
+        ]
+        return from_columns(types, columns)
+    if isinstance(data["integers"], list):
+        return {name: np.int64 for name, whole in zip(data["columns"], data["integers"], strict=True) if whole}
+    return np.int64 if data["integers"] else np.float64

@@ -19,7 +19,7 @@ from pymc_indirect.auxiliary.base import Auxiliary
 from pymc_indirect.auxiliary.statistics import Statistics
 from pymc_indirect.data import Layout, as_array
 from pymc_indirect.data._containers import as_pandas
-from pymc_indirect.data._labels import has_labels, match_labels
+from pymc_indirect.data._labels import has_labels, labelled_vector, match_labels
 from pymc_indirect.data._timeline import Timeline
 from pymc_indirect.errors import IdentificationWarning, InputError, OutsideTableWarning
 from pymc_indirect.ops.simulation.new_data import conform
@@ -48,7 +48,7 @@ def statistics_of(
         return np.vstack([statistics_of(contents, auxiliary, bound, one)[0] for one in observed]), True
     if _has_labels(observed):
         table = as_pandas(observed)
-        table = pd.Series(table) if isinstance(table, Mapping) else table
+        table = labelled_vector(table) if isinstance(table, Mapping) else table
         if not _holds_statistics(contents, table):
             return _apply(contents, bound, _data_set(contents, auxiliary, bound, observed, what)[None]), False
         order = match_labels(table.axes[-1], names, what) or slice(None)

@@ -12,7 +12,7 @@ from pymc_indirect._numerics.statistics.descriptive import by_variable
 from pymc_indirect._typing import Array
 from pymc_indirect._validation import count
 from pymc_indirect.auxiliary.statistics import Statistics, distinct
-from pymc_indirect.data import Layout
+from pymc_indirect.data import Layout, _types
 from pymc_indirect.errors import InputError
 from pymc_indirect.typing import Tensor
 
@@ -20,9 +20,15 @@ Columns = str | int | Sequence[str | int] | None
 
 
 def positions(layout: Layout, columns: Columns, owner: str) -> list[int]:
-    """Columns given by name or position, as positions. None is all of them."""
-    if columns is None:
-        return list(range(layout.width))
+    """Columns given by name or position, as positions. None is all of them. They must hold numbers."""
+    found = list(range(layout.width)) if columns is None else _find(layout, columns, owner)
+    if _types.has_codes(layout.dtypes):
+        types = _types.by_column(layout.dtypes, layout.columns, layout.width)
+        _types.refuse_codes([types[j] for j in found], [layout.variables[j] for j in found], owner)
+    return found
+
+
+def _find(layout: Layout, columns: str | int | Sequence[str | int], owner: str) -> list[int]:
     known: list[Any] = layout.variables if layout.columns is None else list(layout.columns)
     found = []
     for column in [columns] if isinstance(columns, str | numbers.Integral) else columns:  # type: ignore[union-attr]

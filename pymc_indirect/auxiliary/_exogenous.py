@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pymc_indirect.auxiliary.base import Auxiliary, Function, Stack
 from pymc_indirect.auxiliary.panel import Logit, Pooled, Within
 from pymc_indirect.auxiliary.regression import OLS
 from pymc_indirect.auxiliary.statistics import Statistics, after_preparing, prefixed, stacked
+from pymc_indirect.data import _types
 from pymc_indirect.data._layout import Layout
 from pymc_indirect.errors import InputError
 
@@ -36,6 +38,18 @@ class JointData:
     def width(self) -> int:
         """The number of observed columns."""
         return int(np.prod(self.observed.shape[self._leading :]))
+
+    def typed(self, dtypes: Any) -> "JointData":
+        """With these types for the observed columns."""
+        return replace(self, observed=replace(self.observed, dtypes=dtypes))
+
+    @property
+    def dtypes(self) -> dict[str, Any]:
+        """Of the joined data, by column."""
+        widths = self.width, len(self.columns) - self.width
+        parts = zip((self.observed, self.exogenous), widths, strict=True)
+        types = [dtype for part, width in parts for dtype in _types.by_column(part.dtypes, part.columns, width)]
+        return dict(zip(self.columns, types, strict=True))
 
     def join(self, observed: Any, exogenous: Any) -> Any:
         """Arrays or tensors. Any further leading axes of ``observed`` are replications."""
@@ -100,7 +114,7 @@ class WithExogenous(Auxiliary):
         if isinstance(auxiliary, Stack):
             return stacked([prefixed(prefix, self._bind(part, layout, example)) for prefix, part in auxiliary.parts])
         if isinstance(auxiliary, _REGRESSIONS) or getattr(auxiliary, "columns", None) is not None:
-            named = replace(layout, columns=pd.Index(joint.columns))
+            named = replace(layout, columns=pd.Index(joint.columns), dtypes=joint.dtypes)
             return auxiliary.bind(named.with_timeline(layout.timeline), example)
 
         observed, exogenous = joint.parts_of(layout)
@@ -110,11 +124,23 @@ class WithExogenous(Auxiliary):
         if auxiliary.vectorized or auxiliary.symbolic:
             raise InputError("an auxiliary function that takes exogenous gets one data set at a time, as arrays.")
 
-        def call(data: Any) -> Any:
+        def call(observed: Layout, exogenous: Layout, data: Any) -> Any:
             values = np.asarray(data, dtype=np.float64)
             own = replace(observed, pandas=observed.pandas or isinstance(data, pd.DataFrame))
             return auxiliary.fn(
                 own.wrap(joint.observed_part(values)), exogenous=exogenous.wrap(joint.exogenous_part(values))
             )
 
-        return Function(call, names=auxiliary.names).bind(replace(layout, pandas=False, columns=None), example)
+        def bind_to(*parts: Layout) -> Statistics:
+            function = Function(partial(call, *parts), names=auxiliary.names)
+            return function.bind(replace(layout, pandas=False, columns=None), example)
+
+        try:
+            return bind_to(observed, exogenous)
+        except InputError as error:
+            # The function may do arithmetic that booleans or categories do not allow.
+            floats = replace(observed, dtypes=_types.as_numbers(observed.dtypes, keep_integers=False))
+            try:
+                return bind_to(floats, replace(exogenous, dtypes=_types.as_numbers(exogenous.dtypes)))
+            except InputError:
+                raise error from error.__cause__

@@ -6,6 +6,7 @@ from pymc_indirect._messages import warn
 from pymc_indirect._typing import Array
 from pymc_indirect.auxiliary.statistics import Statistics
 from pymc_indirect.data._layout import Layout
+from pymc_indirect.data._timeline import Timeline
 from pymc_indirect.errors import InputError
 
 _ROUNDING = 1e-7
@@ -27,7 +28,12 @@ def rows_to_sort(time_use: str, layout: Layout) -> Array | None:
 def check_time_use(time_use: str, statistics: Statistics, layout: Layout, values: Array, label: str) -> None:
     """Refuse rows out of order, and warn of gaps that lags reach across, if the statistics depend on the order."""
     timeline = layout.timeline
-    if timeline is None or time_use in ("none", "spells"):
+    if time_use in ("none", "spells"):
+        return
+    unread = Timeline.describe_unread(layout.index, any_text=time_use == "series")
+    if unread and _depends_on_order(statistics, values, _shuffle(len(values))):
+        warn(f"{label}: the statistics depend on the order of the rows. {unread}")
+    if timeline is None:
         return
     if timeline.order is not None and not timeline.repeats:
         if _depends_on_order(statistics, values, timeline.order):

@@ -1,6 +1,6 @@
 """A user's function of one data set, in NumPy, pandas, numba or PyTensor, applied to stacks of data sets."""
 
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,24 +14,37 @@ from pymc_indirect._compat import wants_tensors
 from pymc_indirect._graph.evaluator import Evaluator
 from pymc_indirect._numerics.jit import strict_jit
 from pymc_indirect._typing import Array
+from pymc_indirect.auxiliary._columns import positions
 from pymc_indirect.auxiliary.statistics import Statistics, distinct
-from pymc_indirect.data import Layout, as_array
+from pymc_indirect.data import Layout, _types, as_array
 from pymc_indirect.data._containers import as_pandas
 from pymc_indirect.data._labels import order_of_names
-from pymc_indirect.data._results import aligned, label_template, result_names
+from pymc_indirect.data._results import aligned, label_template, result_names, without_row_labels
 from pymc_indirect.errors import IndirectError, InputError
 from pymc_indirect.typing import Tensor
 
 
-def first_call(fn: Any, layout: Layout, example: Array, what: str, *, stacked: bool = False) -> tuple[Layout, Any]:
-    """Try a function on the observed data: in the simulator's container, and failing that in the other one."""
-    options = [layout]
-    if stacked or is_jitted(fn):
-        options = [replace(layout, pandas=False)]
+def _forms(layout: Layout, *, arrays_only: bool) -> Iterator[Layout]:
+    """The simulator's container and then the other one; in each the columns' own types, and then plain numbers."""
+    containers = [layout.pandas]
+    if arrays_only:
+        containers = [False]
     elif layout.pandas or layout.index is not None:
-        options.append(replace(layout, pandas=not layout.pandas))
-    errors = []
-    for option in options:
+        containers.append(not layout.pandas)
+    types = [layout.dtypes]
+    for keep_integers in (True, False):
+        if (numbers := _types.as_numbers(layout.dtypes, keep_integers=keep_integers)) not in types:
+            types.append(numbers)
+    return (replace(layout, pandas=pandas, dtypes=dtypes) for pandas in containers for dtypes in types)
+
+
+def first_call(fn: Any, layout: Layout, example: Array, what: str, *, stacked: bool = False) -> tuple[Layout, Any]:
+    """Try a function on the observed data, and give the first form of them that it takes, with its result."""
+    arrays_only = stacked or is_jitted(fn)
+    if arrays_only:
+        positions(layout, None, what)  # an array cannot hold text
+    errors: dict[bool, Exception] = {}
+    for option in _forms(layout, arrays_only=arrays_only):
         try:
             with np.errstate(all="ignore"):
                 return option, fn(option.wrap(example[None] if stacked else example))
@@ -39,9 +52,10 @@ def first_call(fn: Any, layout: Layout, example: Array, what: str, *, stacked: b
             raise
         except Exception as error:
             if wants_tensors(error):
+                positions(layout, None, what)
                 return option, fn(pt.constant(example[None] if stacked else example))
-            errors.append(error)
-    cause = errors[-1] if options[-1].pandas else errors[0]
+            errors.setdefault(option.pandas, error)
+    cause = errors[True] if True in errors else errors[False]
     raise InputError(
         f"{what} raised {type(cause).__name__} on the observed data: {cause}\nIt is called with one argument, a "
         "data set."
@@ -93,6 +107,7 @@ def bind_function(
 ) -> Statistics:
     """The options are those of ``Function``."""
     if symbolic:
+        positions(layout, None, "the auxiliary")  # a tensor cannot hold text
         result = fn(pt.constant(example[None] if vectorized else example))
     else:
         layout, result = first_call(fn, layout, example, "the auxiliary", stacked=vectorized)
@@ -113,8 +128,9 @@ def bind_function(
     size = as_array(_flat(result), "the auxiliary's result", finite=False).size
     if not size:
         raise InputError("the auxiliary returned no statistics.")
-    template = label_template(result, partial(_row_labels, layout), vectorized=vectorized)
-    names, order = _names(names, result_names(result, vectorized=vectorized), size)
+    template = label_template(result, vectorized=vectorized)
+    template = without_row_labels(template, layout, lambda: _on_rolled_rows(fn, layout, example))
+    names, order = _names(names, result_names(result, template, vectorized=vectorized), size)
     # The first call had one data set, so a longer list holds statistics, and not rows.
     by_statistic = isinstance(result, Mapping) or (isinstance(result, list | tuple) and len(result) > 1)
 
@@ -144,8 +160,13 @@ def _names(given: Sequence[str] | None, keys: Sequence[Any] | None, size: int) -
     return distinct(list(given)), order_of_names(keys, given, "the auxiliary") or slice(None)
 
 
-def _row_labels(layout: Layout) -> Collection[Hashable]:
-    return {*range(layout.shape[0]), *(() if layout.index is None else layout.index)}
+def _on_rolled_rows(fn: Callable[..., Any], layout: Layout, example: Array) -> Any:
+    """The function's result when each row's values have moved to the next row; None if it fails then."""
+    try:
+        with np.errstate(all="ignore"):
+            return fn(layout.wrap(np.roll(example, 1, axis=0)))
+    except Exception:
+        return None
 
 
 def _flat(result: Any) -> Any:
@@ -154,7 +175,7 @@ def _flat(result: Any) -> Any:
     if isinstance(result, Mapping):
         result = list(result.values())
     if isinstance(result, list | tuple) and result and not all(isinstance(part, float) for part in result):
-        return np.concatenate([np.ravel(part) for part in result])
+        return np.concatenate([_flat(part) for part in result])
     return np.ravel(result)
 
 
@@ -172,7 +193,7 @@ def _rows(result: Any, count: int, by_statistic: bool) -> Array:
 
 
 def _native(fn: Any, size: int, dtypes: Any, vectorized: bool) -> Any:
-    dtype = np.int64 if dtypes is np.int64 else np.float64
+    dtype = _types.array_type(dtypes)
     if vectorized:
         return strict_jit(lambda data: fn(data.astype(dtype)).astype(np.float64).reshape(len(data), size))
 

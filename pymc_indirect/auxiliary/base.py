@@ -13,8 +13,9 @@ from pymc_indirect._typing import Array, Data
 from pymc_indirect.auxiliary._time_order import check_time_use, rows_to_sort
 from pymc_indirect.auxiliary._user_functions import bind_function
 from pymc_indirect.auxiliary.statistics import Statistics, prefixed, stacked
-from pymc_indirect.data import Layout, as_array, read
+from pymc_indirect.data import Layout, read
 from pymc_indirect.data._arrays import refuse_long_integers
+from pymc_indirect.data._types import as_floats
 from pymc_indirect.errors import InputError
 
 TimeUse = Literal["none", "spells", "series", "unknown"]
@@ -79,8 +80,8 @@ def read_in_time_order(data: Data, auxiliary: Auxiliary) -> tuple[Layout, Array]
     table = read(data, "data")
     refuse_long_integers(table, "data")
     layout = Layout.of(data if isinstance(data, xr.DataArray) else table)
-    layout = replace(layout, pandas=isinstance(data, pd.Series | pd.DataFrame))
-    values = as_array(table, "data")
+    values, dtypes = as_floats(table, "data")
+    layout = replace(layout, pandas=isinstance(data, pd.Series | pd.DataFrame), dtypes=dtypes)
     rows = rows_to_sort(auxiliary.time_use, layout)
     return (layout, values) if rows is None else (layout.take(rows), values[rows])
 

@@ -11,6 +11,7 @@ from pymc_indirect._graph.editing import is_float, rebuild
 from pymc_indirect._graph.evaluator import Evaluator
 from pymc_indirect._graph.rewriting import stabilized
 from pymc_indirect._typing import Array
+from pymc_indirect.auxiliary._columns import positions
 from pymc_indirect.auxiliary.estimated import Estimated, Objective
 from pymc_indirect.data import Layout
 from pymc_indirect.errors import InputError
@@ -44,6 +45,7 @@ class LogDensity(Estimated):
         self.constraints = constraints
 
     def objective(self, layout: Layout, example: Array) -> Objective:
+        positions(layout, None, "LogDensity")  # a tensor cannot hold text
         data = pt.tensor(dtype="float64", shape=layout.shape)
         vector = pt.tensor(dtype="float64", shape=(len(self.start),))
         scalars = {name: pt.dscalar(name) for name in self.start}

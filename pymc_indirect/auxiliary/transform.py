@@ -13,7 +13,7 @@ from pymc_indirect._typing import Array
 from pymc_indirect.auxiliary._user_functions import compiled, first_call, holds_tensors, mapped_graph
 from pymc_indirect.auxiliary.base import Auxiliary, as_auxiliary
 from pymc_indirect.auxiliary.statistics import Statistics, after_preparing
-from pymc_indirect.data import Layout, as_array
+from pymc_indirect.data import Layout, _types
 from pymc_indirect.data._containers import as_pandas
 from pymc_indirect.errors import InputError
 
@@ -50,12 +50,14 @@ class Transform(Auxiliary):
         elif vectorized:
             apply = lambda data: np.ascontiguousarray(fn(layout.wrap(data)), dtype=np.float64)  # noqa: E731
         else:
-            apply = partial(_each, fn, layout, Layout.of(result))
-        if graph or vectorized:
+            apply = partial(_each, fn, layout, replace(Layout.of(result), dtypes=_types.types_of(as_pandas(result))))
+        if graph:
             result = apply(example[None])[0]
+        elif vectorized:
+            result = np.asarray(result)[0]
         result = as_pandas(result)
-        values = as_array(result, "the transformed observed data")
-        after = Layout.of(result)
+        values, dtypes = _types.as_floats(result, "the transformed observed data")
+        after = replace(Layout.of(result), dtypes=dtypes)
         if not after.pandas and layout.shape[:1] == after.shape[:1]:
             after = replace(after, index=layout.index if len(after.shape) < 3 else None)
         if not after.pandas and layout.shape[1:] == after.shape[1:]:
@@ -84,7 +86,7 @@ def _native(fn: Any, statistics: Statistics, before: Layout, shape: tuple[int, .
     assert statistics.native is not None
     inner = statistics.native()
     size = len(statistics.names)
-    dtype = np.int64 if before.dtypes is np.int64 else np.float64
+    dtype = _types.array_type(before.dtypes)
 
     def each(data: Array) -> Array:
         out = np.empty((len(data), *shape))

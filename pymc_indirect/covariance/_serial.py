@@ -26,6 +26,8 @@ class _Serial(Estimator):
             timeline = Timeline.of(data.index if isinstance(data, pd.Series | pd.DataFrame) else None)
         except InputError as error:
             raise InputError(f"{label}: {error}") from None
+        if (timeline is None or timeline.alphabetical) and (unread := Timeline.describe_unread(data)):
+            warn(f"{label}: the covariance depends on the order of the rows. {unread}")
         if timeline is None or timeline.repeats:  # a cross-section may be dated too
             return self
         if timeline.units is None and len(timeline.gaps):

@@ -61,8 +61,8 @@ def as_array(data: Any, what: str, *, finite: bool = True) -> Array:
 
 def _from_pandas(data: pd.Series | pd.DataFrame, what: str, finite: bool) -> Array:
     dtypes = [data.dtype] if isinstance(data, pd.Series) else data.dtypes
-    if all(dtype == np.float64 for dtype in dtypes):
-        values = np.array(data, order="C")
+    if all(isinstance(dtype, np.dtype) and dtype.kind in NUMERIC_KINDS for dtype in dtypes):
+        values = np.array(data.to_numpy(np.float64), order="C")
         if not finite or np.isfinite(values).all():
             return values
 

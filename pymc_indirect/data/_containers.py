@@ -1,5 +1,6 @@
 """Tables of other libraries as pandas objects, with their names and labels; and back."""
 
+import re
 from typing import Any
 
 import narwhals as nw
@@ -10,6 +11,9 @@ import xarray as xr
 from pymc_indirect.errors import InputError
 
 _PLAIN = (np.ndarray, list, tuple, float, int, pd.Series, pd.DataFrame)
+
+_STORED_INDEX = re.compile(r"__index_level_\d+__")
+"""The column in which pandas puts an index without a name, when it writes Arrow or Parquet."""
 
 
 def as_pandas(data: Any) -> Any:
@@ -37,20 +41,39 @@ def as_pandas(data: Any) -> Any:
         return data.to_dataframe()[list(data.data_vars)]
     if isinstance(data, xr.DataArray):
         return _from_data_array(data)
+    if _is_from_pandas(data):
+        return data.to_pandas()
     table = nw.from_native(data, pass_through=True, allow_series=True)
     if isinstance(table, nw.LazyFrame):
         raise InputError("The data are a lazy query, which has no rows yet. Call .collect() or .compute() first.")
     if isinstance(table, nw.DataFrame):
-        return pd.DataFrame({name: _from_column(table[name]) for name in table.columns})
+        frame = pd.DataFrame({name: _from_column(table[name]) for name in table.columns})
+        levels = [name for name in table.columns if _STORED_INDEX.fullmatch(name)]
+        return frame.set_index(levels).rename_axis([None] * len(levels)) if levels else frame
     if isinstance(table, nw.Series):
         return _from_column(table).rename(table.name or None)
     return data
 
 
+def _is_from_pandas(data: Any) -> bool:
+    """Whether this is an Arrow table that records the index and the types that it had in pandas."""
+    return hasattr(data, "to_pandas") and bool(getattr(getattr(data, "schema", None), "pandas_metadata", None))
+
+
 def _from_column(column: Any) -> pd.Series:
     # Through NumPy, since polars' own conversion needs pyarrow.
-    if column.dtype == nw.Enum:
-        return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories, ordered=True))
+    dtype = column.dtype
+    if dtype == nw.Enum:
+        return pd.Series(pd.Categorical(column.to_list(), dtype.categories, ordered=True))
+    if dtype == nw.Categorical:
+        native = column.to_native()
+        is_arrow = hasattr(native, "combine_chunks")  # which keeps the order of categories, and unused ones
+        return native.to_pandas() if is_arrow else pd.Series(pd.Categorical(column.to_list()))
+    if dtype == nw.Datetime and dtype.time_zone:
+        universal = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+        return pd.Series(universal.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
+    if dtype == nw.Boolean and column.null_count():
+        return pd.Series(column.to_list(), dtype="boolean")
     return pd.Series(column.to_numpy())
 
 
@@ -93,14 +116,31 @@ def in_container_of(table: pd.Series | pd.DataFrame, example: Any) -> Any:
         return xr.Dataset.from_dataframe(table)
     if isinstance(example, xr.DataArray):
         return xr.DataArray(table, dims=example.dims, name=example.name)
-    backend = nw.get_native_namespace(nw.from_native(example, allow_series=True))
+    if _is_from_pandas(example):
+        return type(example).from_pandas(table)
+    known = nw.from_native(example, allow_series=True)
+    backend = nw.get_native_namespace(known)
     if isinstance(table, pd.Series):
-        return nw.new_series(table.name or "", _to_column(table), backend=backend).to_native()
-    return nw.from_dict({name: _to_column(table[name]) for name in table}, backend=backend).to_native()
+        return _to_column(table, known.dtype, backend).to_native()
+    columns = {name: _to_column(table[name], known.schema.get(name), backend) for name in table}
+    return nw.from_dict(columns, backend=backend).to_native()
 
 
-def _to_column(column: pd.Series) -> Any:
+def _to_column(column: pd.Series, dtype: Any, backend: Any) -> Any:
+    """A column in another library, where it had the type ``dtype``."""
+    name = "" if column.name is None else str(column.name)
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        universal = _to_column(column.dt.tz_convert(None), None, backend)
+        return universal.dt.replace_time_zone("UTC").dt.convert_time_zone(str(column.dt.tz))
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if is_categorical and hasattr(backend, "chunked_array"):
+        return nw.from_native(backend.chunked_array([backend.array(column)]), series_only=True).alias(name)
     values = column.to_numpy()
     if values.dtype == "datetime64[s]":
-        return values.astype("datetime64[ms]")  # polars has no coarser time stamps
-    return values.tolist() if values.dtype == object else values
+        values = values.astype("datetime64[ms]")  # polars has no coarser time stamps
+    if values.dtype == object:
+        values = np.where(column.isna(), None, values).tolist()
+    series = nw.new_series(name, values, backend=backend)
+    if is_categorical and dtype == nw.Enum:
+        return series.cast(nw.Enum(column.cat.categories.tolist()))
+    return series.cast(dtype) if dtype in (nw.Categorical, nw.Date) else series

@@ -1,8 +1,9 @@
 """Matching by label. Where both sides have labels they must agree, and positions are never used in their place."""
 
+import itertools
 import re
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,13 @@ from pymc_indirect.errors import InputError
 
 _PLACEHOLDER = re.compile(r"(statistic|moment)\[\d+\]")
 """The names that statistics get when the user gives none."""
+
+_WHOLE_FLOAT = re.compile(r"^(-?\d+)\.0$")
+_PUNCTUATION = re.compile(r"""\s*[][(),'"]+\s*""")
+
+
+class LabelError(InputError):
+    """Labels or categories do not match. If they come from a user's function, its parameter values are added."""
 
 
 def has_labels(labels: Iterable[Hashable] | None) -> bool:
@@ -30,7 +38,8 @@ def match_labels(given: Iterable[Hashable] | None, wanted: Sequence[Hashable], w
     """The position of each ``wanted`` label among the ``given`` ones; None if either side has no labels.
 
     Labels are compared as text. One that is missing or repeated raises an :class:`InputError` that starts with
-    ``what``, and says which label was meant if only case or spaces differ.
+    ``what``, and says which label was meant if only case or spaces differ. The default index 0, 1, 2, ... counts as
+    labels if the other side has any of those numbers.
 
     Parameters
     ----------
@@ -49,21 +58,69 @@ def match_labels(given: Iterable[Hashable] | None, wanted: Sequence[Hashable], w
     if given is None:
         return None
     names, targets = [str(label) for label in given], [str(label) for label in wanted]
-    if sorted(names) != sorted(targets) and not (has_labels(given) and has_labels(wanted)):
-        return None
-    if isinstance(given, pd.RangeIndex) and not has_labels(given):
-        return None
     if names == targets:
         return list(range(len(names)))
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise InputError(f"{what} has the label {quoted(repeated)} more than once. Rename or drop one.")
-    positions = {name: i for i, name in enumerate(names)}
-    if missing := [name for name in targets if name not in positions]:
-        raise InputError(
+    keys, wanted_keys = names, targets
+    if not set(targets) <= set(names):
+        keys, wanted_keys = list(map(_spelt_alike, names)), list(map(_spelt_alike, targets))
+    if not (has_labels(given) and has_labels(wanted)) and set(keys).isdisjoint(wanted_keys):
+        if is_shuffled_count(names) or is_shuffled_count(targets):
+            raise LabelError(
+                f"{what} has the labels {quoted(names)}, which cannot be matched with {quoted(targets)}. Numbers in "
+                "this order may be labels or positions. Label both sides alike; or, to go by position, pass a plain "
+                "array."
+            )
+        return None
+    if repeated := [name for name, count in Counter(keys).items() if count > 1]:
+        raise LabelError(f"{what} has the label {quoted(repeated)} more than once. Rename or drop one.")
+    positions = {key: i for i, key in enumerate(keys)}
+    if missing := [name for name, key in zip(targets, wanted_keys, strict=True) if key not in positions]:
+        raise LabelError(
             f"{what} lacks {quoted(missing)}; it has {quoted(names)}.{near_misses(names, missing)} Labels are matched "
             "by name, so rename them. To go by position, pass a plain array."
         )
-    return [positions[name] for name in targets]
+    return [positions[key] for key in wanted_keys]
+
+
+def _spelt_alike(name: str) -> str:
+    """One spelling for 1, 1.0 and True; and for "wage[30]" and the pair ("wage", 30) that pd.concat makes of it."""
+    parts = (_WHOLE_FLOAT.sub(r"\1", part) for part in _PUNCTUATION.split(name) if part)
+    return ", ".join({"False": "0", "True": "1"}.get(part, part) for part in parts)
+
+
+def is_shuffled_count(labels: Iterable[Hashable]) -> bool:
+    """Whether these are 0, 1, 2, ... in another order, as ``value_counts`` leaves them."""
+    names = [_WHOLE_FLOAT.sub(r"\1", str(label)) for label in labels]
+    count = [str(i) for i in range(len(names))]
+    return names != count and set(names) == set(count)
+
+
+def is_default(index: pd.Index) -> bool:
+    """Whether pandas made up this index. Another range, such as ``range(20, 65)``, is the user's."""
+    return isinstance(index, pd.RangeIndex) and not has_labels(index)
+
+
+def element_names(key: Hashable | None, axes: Sequence[Iterable[Hashable]]) -> list[str]:
+    """Names such as "share[30, work]" for the elements of a group, in row-major order; without a key, "30, work"."""
+    places = [
+        ", ".join(str(part) for label in labels for part in (label if isinstance(label, tuple) else (label,)))
+        for labels in itertools.product(*axes)
+    ]
+    return places if key is None else [f"{key}[{place}]" for place in places]
+
+
+def _elements(groups: Mapping[Any, Any], within: Hashable | None = None) -> Iterator[tuple[Any, Any]]:
+    """The name and the value of each number in a dict of numbers, arrays, tables and further dicts."""
+    for key, group in groups.items():
+        name = key if within is None else f"{within}[{key}]"
+        group = as_pandas(group)
+        if isinstance(group, Mapping):
+            yield from _elements(group, name)
+        elif np.isscalar(group) or group is None or not np.ndim(group):
+            yield name, group
+        else:
+            axes = group.axes if isinstance(group, pd.Series | pd.DataFrame) else list(map(range, np.shape(group)))
+            yield from zip(element_names(name, axes), np.ravel(group), strict=True)
 
 
 def order_of_names(keys: Sequence[Hashable] | None, names: Sequence[str], label: str) -> list[int] | None:
@@ -107,6 +164,8 @@ def order_of_names(keys: Sequence[Hashable] | None, names: Sequence[str], label:
 def labelled_vector(data: Any) -> Any:
     """Numbers with one label each as a Series: from a dict, or a table of one row or one column. Else unchanged.
 
+    A dict may hold groups: Series, tables, arrays and further dicts. Their numbers get names such as "wage[30]".
+
     Parameters
     ----------
     data
@@ -119,7 +178,10 @@ def labelled_vector(data: Any) -> Any:
     """
     data = as_pandas(data)
     if isinstance(data, Mapping):
-        return pd.Series(data)
+        elements = list(_elements(data))
+        if all(name is key for (name, _), key in zip(elements, data, strict=False)):
+            return pd.Series(dict(elements))
+        return pd.Series([value for _, value in elements], [str(name) for name, _ in elements])
     if isinstance(data, pd.DataFrame):
         if len(data) == 1 and has_labels(data.columns) and (data.shape[1] > 1 or not has_labels(data.index)):
             return data.iloc[0]

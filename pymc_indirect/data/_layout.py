@@ -10,11 +10,15 @@ import xarray as xr
 
 from pymc_indirect._messages import near_misses, quoted, warn
 from pymc_indirect._typing import Array, Data
+from pymc_indirect.data import _types
 from pymc_indirect.data._arrays import NUMERIC_KINDS, as_array
 from pymc_indirect.data._containers import as_pandas
 from pymc_indirect.data._labels import same_groups
 from pymc_indirect.data._timeline import Timeline
 from pymc_indirect.errors import InputError
+
+_MOSTLY = 0.75
+"""A panel in which more than this share of the steps are gaps probably has its periods misread."""
 
 
 class ShapeError(InputError):
@@ -35,7 +39,8 @@ class Layout:
     pandas: bool = False
     """Whether users' functions get pandas objects rather than arrays."""
     dtypes: Any = np.float64
-    """What users' functions get: one dtype, or one per column."""
+    """The types that users' functions get: one, or a dict by column. The array holds text as codes, which :meth:`wrap`
+    turns back."""
 
     @classmethod
     def of(cls, data: Data) -> "Layout":
@@ -94,6 +99,8 @@ class Layout:
         """Edges of the runs of consecutive periods, with the data seen as one long table."""
         rows = int(np.prod(self.shape)) // self.width
         timeline = self.timeline
+        if unread := Timeline.describe_unread(self.index, any_text=True):
+            warn(f"Lags need the rows in the order of time. {unread}")
         if timeline is None:
             return np.arange(0, rows + 1, self.shape[-2] if len(self.shape) > 2 else rows)
         if timeline.order is not None:
@@ -102,10 +109,10 @@ class Layout:
         if timeline.units is not None:
             if timeline.repeats:
                 raise InputError("A unit of the panel has several rows for one period. Drop or average the duplicates.")
-            if timeline.alphabetical:
+            if len(starts) > _MOSTLY * (rows - timeline.units.max() - 1):
                 warn(
-                    "The panel's periods are text that does not say when they were, so lags take them in alphabetical "
-                    "order. Write them as numbers or dates, or as an ordered Categorical."
+                    f"Most rows of the panel have no lag, since {timeline.describe_gaps()}. If each unit has dates of "
+                    "its own, number its periods 1, 2, 3, ... in their place."
                 )
             starts = np.union1d(starts, np.flatnonzero(np.diff(timeline.units)) + 1)
         return np.concatenate([[0], starts, [rows]])
@@ -158,13 +165,22 @@ class Layout:
         object
             An array or a pandas object.
         """
-        if not self.pandas:
-            return values.astype(self.dtypes if not isinstance(self.dtypes, dict) else np.float64)
+        dtypes = self.dtypes
+        if not (self.pandas or (len(self.shape) == 2 and _types.has_codes(dtypes))):
+            if _types.is_coded(dtypes):
+                return np.asarray(dtypes.decode(values.ravel(), "A data set")).reshape(values.shape)
+            return _types.restored(values, _types.array_type(dtypes), "A data set")
         if len(self.shape) == 1:
             name = None if self.columns is None else self.columns[0]
-            return pd.Series(values.astype(self.dtypes), index=self.index, name=name)
-        frame = pd.DataFrame(values, index=self.index, columns=self.columns, copy=True)
-        return frame if self.dtypes is np.float64 else frame.astype(self.dtypes)
+            (dtype,) = _types.by_column(dtypes, self.columns, 1)
+            return pd.Series(_types.restored(values, dtype, "A data set"), index=self.index, name=name)
+        if dtypes is np.float64:
+            return pd.DataFrame(values, index=self.index, columns=self.columns, copy=True)
+        types = zip(self.variables, _types.by_column(dtypes, self.columns, self.width), strict=True)
+        columns = {j: _types.restored(values[:, j], dtype, f'Column "{name}"') for j, (name, dtype) in enumerate(types)}
+        frame = pd.DataFrame(columns, index=self.index, copy=False)
+        frame.columns = pd.RangeIndex(self.width) if self.columns is None else self.columns
+        return frame
 
     def unwrap(self, data: Any, what: str, *, finite: bool = False) -> Array:
         """The values of a data set that must have this layout. Columns are matched by name, and one is a vector.
@@ -188,7 +204,10 @@ class Layout:
         data = as_pandas(data)
         if isinstance(data, pd.DataFrame) and self.columns is not None and len(self.shape) == 2:
             data = self._in_column_order(data, what)
-        values = None if finite else np.asarray(data)
+        if _types.has_codes(self.dtypes):
+            data = _types.encoded(data, _types.by_column(self.dtypes, self.columns, self.width), what)
+        is_mixed = isinstance(data, pd.DataFrame) and self.dtypes is not np.float64  # NumPy would box every cell
+        values = None if finite or is_mixed else np.asarray(data)
         if values is None or values.dtype.kind not in NUMERIC_KINDS:
             values = as_array(data, what, finite=finite)
         if values.shape == self.shape:
@@ -246,7 +265,7 @@ class Layout:
         return replace(layout, index=index).with_timeline(Timeline(index, self.timeline.periods[rows], units))
 
     def like(self, simulated: Any, observed: Array) -> "Layout":
-        """This layout, with the shape, the container and the integer types that a simulator returns.
+        """This layout, with the shape and the container that a simulator returns, and the types that both share.
 
         Observed and simulated data must reach a function in the same form: on a Series,
         ``y[1:] * y[:-1]`` aligns the index and is no lagged product.
@@ -269,21 +288,36 @@ class Layout:
                 "The simulated panel's rows belong to other units than the observed panel's. Return the "
                 "rows in the order of the observed index."
             )
-        simulated = as_pandas(simulated)
-        dtypes: Any = np.float64
-        whole = (observed == np.round(observed)).reshape(-1, self.width).all(axis=0)
         columns = own.columns if self.columns is None else self.columns
-        if isinstance(simulated, pd.DataFrame) and columns is not None:
-            kinds = [dtype.kind for dtype in (simulated.dtypes if own.width == 1 else simulated.dtypes[columns])]
-            integers = [c for c, kind, ok in zip(columns, kinds, whole, strict=True) if ok and kind in "iu"]
-            dtypes = dict.fromkeys(integers, np.int64) or np.float64
-        elif np.asarray(simulated).dtype.kind in "iu" and whole.all():
-            dtypes = np.int64
+        dtypes = shared_types(replace(self, columns=columns), observed, simulated, self.unwrap(simulated, "A data set"))
         keep_index = self.units is not None or (self.index is not None and own.units is None)
         index = self.index if keep_index else own.index
         shape = own.shape if (self.width, own.width) == (1, 1) else self.shape  # a vector, or one column
         layout = Layout(shape, index, columns, pandas=own.pandas, dtypes=dtypes)
         return layout.with_timeline(self.timeline if keep_index else own.timeline)
+
+
+def simulated_types(layout: Layout, simulated: Any) -> Any:
+    """The types of one simulated data set, under the names of the layout's columns."""
+    table = as_pandas(simulated)
+    dtypes = _types.types_of(table)
+    if isinstance(dtypes, dict) and layout.columns is None:
+        return np.float64
+    return dtypes
+
+
+def shared_types(layout: Layout, observed: Array, simulated: Any, simulated_values: Array) -> Any:
+    """The types in which functions get both the observed data, which have ``layout``, and a simulator's results."""
+    columns, width = layout.columns, layout.width
+    sides = zip(
+        _types.by_column(layout.dtypes, columns, width),
+        _types.by_column(simulated_types(layout, simulated), columns, width),
+        observed.reshape(-1, width).T,
+        simulated_values.reshape(-1, width).T,
+        layout.variables,
+        strict=True,
+    )
+    return _types.from_columns([_types.shared_type(*side) for side in sides], columns)
 
 
 def _panel_variables(panel: xr.DataArray) -> pd.Index | None:
@@ -294,6 +328,8 @@ def _panel_variables(panel: xr.DataArray) -> pd.Index | None:
         raise InputError(
             f'A panel needs the axes unit, time and variable, but "{panel.dims[0]}" is first. Transpose it.'
         )
+    if unread := Timeline.describe_unread(second):
+        warn(f"A panel's periods must be in the order of time. {unread}")
     if timeline is not None and (timeline.order is not None or len(timeline.gaps)):
         raise InputError(
             f'The panel\'s "{panel.dims[1]}" is out of order or skips periods. Pass it as a table indexed by unit and '

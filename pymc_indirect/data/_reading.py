@@ -52,8 +52,10 @@ def _time_columns(frame: pd.DataFrame) -> list[Hashable]:
     dates = [name for name, dtype in frame.dtypes.items() if _holds_dates(frame, name, dtype)]
     years = [name for name in frame.columns if _periods.is_year_name(name)]
     parts = [name for name in frame.columns if _periods.parts_per_year(name) and len(str(name)) > 1]
-    candidates = [[name] for name in dates] if len(dates) == 1 else []
+    days = [name for name in frame.columns if _periods.is_day_name(name)]
+    candidates = [[name] for name in (dates if len(dates) == 1 else _dates_of_rows(frame, dates))]
     candidates += [[year, part] for year in years for part in parts]
+    candidates += [[year, part, day] for year in years for part in parts for day in days]
     candidates += [[name] for name in frame.columns if _periods.is_time_name(name) and _counts_periods(frame[name])]
     for names in candidates:
         if frame[names].isna().any(axis=None):
@@ -65,14 +67,21 @@ def _time_columns(frame: pd.DataFrame) -> list[Hashable]:
     return []
 
 
+def _dates_of_rows(frame: pd.DataFrame, dates: list[Hashable]) -> list[Hashable]:
+    """Among several columns of dates, those that tell the rows apart, if they agree on their order."""
+    complete = [name for name in dates if frame[name].is_unique and not frame[name].hasnans]
+    timelines = [Timeline.of(pd.Index(frame[name])) for name in complete]
+    orders = {np.argsort(timeline.periods).tobytes() for timeline in timelines if timeline is not None}
+    return complete if len(orders) == 1 else []
+
+
 def _holds_dates(frame: pd.DataFrame, name: Hashable, dtype: Any) -> bool:
     if dtype.kind in NUMERIC_KINDS:
         return False
     labels = pd.Index(frame[name].dropna())
     if not len(labels) or (re.fullmatch(r"\s*-?\d+[.,]?\d*\s*", str(labels[0])) and not _periods.is_time_name(name)):
         return False  # numbers that were read as text
-    # Most columns of text are no dates, and a few labels show that.
-    return all(_periods.periods_of(some) is not None for some in (labels[:2], labels))
+    return _periods.periods_of(labels) is not None
 
 
 def _counts_periods(column: pd.Series) -> bool:
@@ -80,7 +89,8 @@ def _counts_periods(column: pd.Series) -> bool:
     if column.dtype.kind not in "iuf" or column.isna().any():
         return False
     values = column.to_numpy()
-    if _periods.are_years(values):
+    if _periods.are_years(values) or _periods.is_date_name(column.name):
         return True
-    periods = _periods.periods_of(pd.Index(values), is_time=True) if column.dtype.kind in "iu" else None
+    is_whole = (values == np.round(values)).all()
+    periods = _periods.periods_of(pd.Index(values), is_time=True) if is_whole else None
     return periods is not None and np.ptp(periods) < 2 * len(periods)

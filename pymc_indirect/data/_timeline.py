@@ -4,12 +4,13 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_indirect._typing import Array
-from pymc_indirect.data import _periods
+from pymc_indirect.data import _periods, _unread
 from pymc_indirect.errors import InputError
 
 _GAPS_SHOWN = 3
@@ -53,11 +54,43 @@ class Timeline:
         if periods is None:
             time = levels[_time_level(levels)]
             others = [level for level in levels if level is not time]
-            periods = _periods.periods_of(time, is_time=True)
+            periods = _periods.periods_of(time, is_time=True, units=_numbered(others))
             if periods is None:
                 periods = pd.factorize(time, sort=True)[0]
                 alphabetical = any(len(str(label)) > 1 for label in time.unique())
         return cls(index, periods, _numbered(others), alphabetical)
+
+    @classmethod
+    def describe_unread(cls, data: Any, *, any_text: bool = False) -> str:
+        """Sentences on labels that look like time and cannot be read, with the remedy; empty if there are none.
+
+        Whatever depends on the order of the rows should warn with them.
+
+        Parameters
+        ----------
+        data
+            An index, or a table as :func:`read` returns it. Anything else has no labels.
+        any_text
+            Whether an index of text counts even if it does not look like time, as it should where lags are taken.
+
+        Returns
+        -------
+        str
+            The sentences.
+        """
+        index = data.index if isinstance(data, pd.Series | pd.DataFrame) else data
+        if not isinstance(index, pd.Index):
+            return ""
+        if index.nlevels > 1:
+            timeline = cls.of(index)
+            if timeline is None or not timeline.alphabetical:
+                return ""
+            levels = [index.get_level_values(i) for i in range(index.nlevels)]
+            return _unread.of_panel(levels[_time_level(levels)], any_text)
+        sentences = _unread.of_index(index.get_level_values(0), any_text)
+        if not sentences and isinstance(data, pd.DataFrame):
+            sentences = _unread.of_columns(data)
+        return sentences if sentences and cls.of(index) is None else ""
 
     @cached_property
     def order(self) -> Array | None:
@@ -158,7 +191,7 @@ def _numbered(levels: Sequence[pd.Index]) -> Array | None:
 
 
 def _year_and_part(levels: list[pd.Index]) -> tuple[Array | None, list[pd.Index]]:
-    """The periods of two levels that are a year and its quarter or month, and the other levels."""
+    """The periods of levels that are a year, its quarter or month, and any day; and the other levels."""
     for years, parts in itertools.permutations(levels, 2):
         per_year = _periods.parts_per_year(parts.name)
         if years.dtype.kind not in "iuf":
@@ -167,9 +200,10 @@ def _year_and_part(levels: list[pd.Index]) -> tuple[Array | None, list[pd.Index]
         if unnamed_years and parts.name is None and parts.nunique() in (4, 12):
             per_year = parts.nunique()
         if per_year and (unnamed_years or _periods.is_year_name(years.name)):
-            periods = _periods.periods_of_pair(years, parts, per_year)
+            days = next((level for level in levels if per_year == 12 and _periods.is_day_name(level.name)), None)
+            periods = _periods.periods_of_parts(years, parts, per_year, days)
             if periods is not None:
-                return periods, [level for level in levels if level is not years and level is not parts]
+                return periods, [level for level in levels if not any(level is used for used in (years, parts, days))]
     return None, levels
 
 
@@ -179,6 +213,8 @@ def _time_level(levels: list[pd.Index]) -> int:
     looks_like_time = [
         _periods.is_time_name(level.name) or _periods.periods_of(level.unique()) is not None for level in levels
     ]
+    if not any(looks_like_time):
+        looks_like_time = [_unread.looks_like_time(level) for level in levels]
     if looks_like_time[last] or str(levels[last].name).lower() == "age" or not any(looks_like_time):
         return last
     found = last - looks_like_time[::-1].index(True)

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from pytensor import tensor as pt
 
-from pymc_indirect._messages import near_misses, quoted
+from pymc_indirect._messages import near_misses, quoted, warn
 from pymc_indirect._numerics import linalg
 from pymc_indirect._runtime.threads import one_blas_thread
 from pymc_indirect._typing import Array, Data, Seed
@@ -149,6 +149,8 @@ class Filter:
                 raise InputError(f'observed: column "{name}" is empty or holds infinity. Only gaps may be NaN.')
         index = frame.index if isinstance(frame, pd.DataFrame) else None
         _check_periods(Timeline.of(index))
+        if unread := Timeline.describe_unread(frame, any_text=True):
+            warn(f"observed: the filter needs the rows in the order of time. {unread}")
         return pd.DataFrame(data, index, names)
 
     def _expectations(self, rows: Any) -> Any:

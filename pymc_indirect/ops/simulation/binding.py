@@ -22,10 +22,12 @@ from pymc_indirect.auxiliary.base import Auxiliary, as_auxiliary
 from pymc_indirect.covariance import Cluster, Estimator
 from pymc_indirect.data import Layout
 from pymc_indirect.data._labels import has_labels
-from pymc_indirect.data._layout import ShapeError
-from pymc_indirect.errors import InputError
+from pymc_indirect.data._layout import ShapeError, shared_types, simulated_types
+from pymc_indirect.data._types import as_numbers
+from pymc_indirect.errors import InputError, UserFunctionError
 from pymc_indirect.ops.arguments import as_parameter, parameter_names, unpacked
 from pymc_indirect.ops.simulation import graphs, jackknife, resampling, validation
+from pymc_indirect.ops.simulation.column_types import check_types
 from pymc_indirect.ops.simulation.matching import Matching
 from pymc_indirect.ops.simulation.new_data import check_new_index, conform
 from pymc_indirect.ops.simulation.observed import Observed, read_exogenous, rows_for, with_exogenous
@@ -111,9 +113,24 @@ class Binding:
                 self._bind(cube, params, None, form, sort=False)
             except ShapeError:
                 raise error from None
+        except UserFunctionError as error:
+            # The simulator may do arithmetic that boolean or categorical regressors do not allow.
+            if self._joint is None or as_numbers(self._joint.exogenous.dtypes) == self._joint.exogenous.dtypes:
+                raise
+            try:
+                self._bind(given, params, exogenous, form, sort=sort, numeric_exogenous=True)
+            except UserFunctionError:
+                raise error from error.__cause__
 
     def _bind(
-        self, given: Observed, params: Sequence[Parameter], exogenous: Data | None, form: str | None, *, sort: bool
+        self,
+        given: Observed,
+        params: Sequence[Parameter],
+        exogenous: Data | None,
+        form: str | None,
+        *,
+        sort: bool,
+        numeric_exogenous: bool = False,
     ) -> None:
         simulator, auxiliary, label = self.simulator, self.auxiliary, self.label
         self._given = given
@@ -122,15 +139,16 @@ class Binding:
         validation.check_columns(simulator, layout, label)
 
         tensors = [as_parameter(param, label) for param in params]
-        inner, matched = simulator, auxiliary
+        inner = simulator
+        examples: list[Any] = []
         self._joint: JointData | None = None
         self.exogenous: Array | None = None
         if exogenous is not None:
             fixed = read_exogenous(exogenous, self._observed, f"{label}: exogenous", self._given.layout.index)
-            self._joint = JointData(replace(layout, pandas=False), fixed.layout)
+            dtypes = as_numbers(fixed.layout.dtypes) if numeric_exogenous else fixed.layout.dtypes
+            self._joint = JointData(replace(layout, pandas=False), replace(fixed.layout, dtypes=dtypes))
             self.exogenous = fixed.values
-            inner = with_exogenous(simulator, self._joint, len(tensors), label)
-            matched = WithExogenous(auxiliary, self._joint)
+            inner = with_exogenous(simulator, self._joint, len(tensors), label, examples)
             tensors.append(pt.constant(fixed.values, name="exogenous", dtype="float64"))
             values = self._joint.join(values, fixed.values)
             layout = Layout(values.shape, layout.index).with_timeline(layout.timeline)
@@ -139,12 +157,21 @@ class Binding:
         validation.check_shocks_repeat(runner)
         noise = runner.draw(0)
         trial, example, self.trials = validation.first_success(runner, noise, tensors, self._most_trials)
-        runner.layout = layout.like(example, values)
+        with naming(label):
+            runner.layout = layout.like(example, values)
+            if self._joint is not None:
+                simulated = self._joint.observed_part(np.asarray(example))
+                examples = examples or [simulated]
+                self._joint = self._joint.typed(
+                    shared_types(self._joint.observed, self._observed.values, examples[0], simulated)
+                )
+        matched = auxiliary if self._joint is None else WithExogenous(auxiliary, self._joint)
         values = values.reshape(runner.layout.shape)
         simulated_index = Layout.of(example).index if simulator.index is None else simulator.index
         validation.check_rows(simulated_index, layout, auxiliary.time_use, label)
         labelled = isinstance(simulated_index, pd.MultiIndex)
         matching = Matching.of(matched, runner.layout, values, form, label, rows_are_labelled=labelled)
+        self._check_types(matching, values, examples[0] if examples else example)
         validation.check_auxiliary_repeats(lambda: matching.of_observed(values), label)
         validation.check_simulator_repeats(runner, noise, trial)
 
@@ -155,6 +182,22 @@ class Binding:
         self.data = values if self._joint is None else self._observed.values
         self.anchored = matching.anchored
         self.statistics = matching.statistics
+
+    def _check_types(self, matching: Matching, values: Array, example: Any) -> None:
+        """``example`` is a data set as the user's simulator returned it."""
+        joint = self._joint
+
+        def statistics_as(dtypes: Any) -> Array:
+            if joint is None:
+                statistics = matching.rebound(replace(matching.layout, dtypes=dtypes), values)
+            else:
+                typed = replace(matching, auxiliary=WithExogenous(self.auxiliary, joint.typed(dtypes)))
+                statistics = typed.rebound(matching.layout, values)
+            return statistics.batch(values[None])
+
+        layout = matching.layout if joint is None else joint.observed
+        given, simulated = self._observed.layout.dtypes, simulated_types(layout, example)
+        check_types(statistics_as, layout, self._observed.values, given, simulated, self.label)
 
     @property
     def simulations(self) -> int:

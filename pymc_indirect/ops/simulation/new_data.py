@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_indirect._messages import warn
 from pymc_indirect._typing import Array
 from pymc_indirect._validation import naming
 from pymc_indirect.auxiliary._time_order import check_time_use, rows_to_sort
 from pymc_indirect.auxiliary.base import Auxiliary
 from pymc_indirect.data._labels import has_labels
 from pymc_indirect.data._layout import Layout
+from pymc_indirect.data._timeline import Timeline
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops.simulation.matching import Matching
 from pymc_indirect.ops.simulation.observed import Observed, positions_of
@@ -22,9 +24,12 @@ def conform(new: Observed, layout: Layout, auxiliary: Auxiliary | None, what: st
     if len(layout.shape) == 3 and (cube := new.as_cube()) is not None:
         return cube
     timeline = new.layout.timeline
+    time_use = "unknown" if auxiliary is None else auxiliary.time_use
+    is_unread = timeline is None and time_use == "spells" and not _same_index(new.layout, layout)
+    if is_unread and (unread := Timeline.describe_unread(new.layout.index, any_text=True)):
+        warn(f"{what}: lags need the rows in the order of time. {unread}")
     if timeline is None or len(new.values) != layout.shape[0] or _same_index(new.layout, layout):
         return new
-    time_use = "unknown" if auxiliary is None else auxiliary.time_use
     same_labels = None if layout.index is None else positions_of(layout.index, timeline.labels)
     new = new.take(rows_to_sort(time_use, new.layout) if same_labels is None else same_labels)
     if same_labels is not None or time_use == "none":

@@ -14,9 +14,10 @@ from pymc_indirect.auxiliary._exogenous import JointData, takes_exogenous
 from pymc_indirect.auxiliary._time_order import rows_to_sort
 from pymc_indirect.auxiliary.base import Auxiliary
 from pymc_indirect.data import read
-from pymc_indirect.data._arrays import as_array, refuse_long_integers
-from pymc_indirect.data._labels import match_rows
+from pymc_indirect.data._arrays import refuse_long_integers
+from pymc_indirect.data._labels import has_labels, match_rows
 from pymc_indirect.data._layout import Layout
+from pymc_indirect.data._types import as_floats, has_codes
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops.arguments import is_tensor
 from pymc_indirect.simulator import Simulator, takes_size
@@ -37,12 +38,12 @@ class Observed:
     def of(cls, data: Data, what: str) -> "Observed":
         table = read(data, what)
         refuse_long_integers(table, what)
-        values = as_array(table, what)
+        values, dtypes = as_floats(table, what)
         if not values.ndim or not values.size:
             raise InputError(f"{what} must be a data set with rows, but has shape {values.shape}.")
         with naming(what):
             layout = Layout.of(data if isinstance(data, xr.DataArray) else table)
-            layout = replace(layout, pandas=layout.index is not None)
+            layout = replace(layout, pandas=layout.index is not None, dtypes=dtypes)
             if isinstance(data, xr.DataArray) and data.ndim == 3:
                 table = data
             return cls(table, layout.with_timeline(layout.timeline), values)
@@ -50,7 +51,8 @@ class Observed:
     def take(self, rows: Array | None) -> "Observed":
         if rows is None:
             return self
-        return Observed(getattr(self.table, "iloc", self.values)[rows], self.layout.take(rows), self.values[rows], rows)
+        table = self.table.iloc[rows] if hasattr(self.table, "iloc") else np.asarray(self.table)[rows]
+        return Observed(table, self.layout.take(rows), self.values[rows], rows)
 
     def as_cube(self) -> "Observed | None":
         """A pandas panel as an array of unit, time and variable; None unless it is balanced and without gaps."""
@@ -58,12 +60,12 @@ class Observed:
         if timeline is None or timeline.units is None or timeline.repeats or len(timeline.gaps):
             return None
         units, periods = timeline.units.max() + 1, np.ptp(timeline.periods) + 1
-        if units * periods != len(self.values):
+        if units * periods != len(self.values) or has_codes(self.layout.dtypes):
             return None
         values = self.take(timeline.order).values.reshape(units, periods, self.layout.width)
         columns = self.layout.columns
         table = values if columns is None else xr.DataArray(values, {"variable": columns}, ["unit", "time", "variable"])
-        return Observed(table, Layout(values.shape, columns=columns), values)
+        return Observed(table, Layout(values.shape, columns=columns, dtypes=self.layout.dtypes), values)
 
 
 def rows_for(observed: Observed, simulator: Simulator, auxiliary: Auxiliary) -> Array | None:
@@ -98,17 +100,25 @@ def read_exogenous(exogenous: Data, observed: Observed, what: str, given_index: 
             "more axis for its columns."
         )
     own = own.take(observed.rows)
-
-    # Integers serve as indices, so the user's functions get them as such.
-    dtypes: Any = np.int64 if getattr(own.table, "dtype", np.dtype(float)).kind in "iu" else np.float64
-    if isinstance(own.table, pd.DataFrame):
-        dtypes = {name: np.int64 for name, dtype in own.table.dtypes.items() if dtype.kind in "iu"} or np.float64
     index = own.layout.index if observed.layout.index is None else observed.layout.index
-    return replace(own, layout=replace(own.layout, index=index, dtypes=dtypes))
+    return replace(own, layout=replace(own.layout, index=index))
 
 
-def with_exogenous(simulator: Simulator, joint: JointData, parameter_count: int, label: str) -> Simulator:
-    """A simulator of joined data, whose last parameter is the exogenous array."""
+def _in_order_of(index: pd.Index | None, result: Any) -> Any:
+    """A simulator that sorts or groups its rows returns them in another order than the exogenous data have."""
+    if not isinstance(result, pd.Series | pd.DataFrame) or not has_labels(result.index):
+        return result
+    rows = positions_of(pd.RangeIndex(len(result)) if index is None else index, result.index)
+    return result if rows is None else result.iloc[rows]
+
+
+def with_exogenous(
+    simulator: Simulator, joint: JointData, parameter_count: int, label: str, examples: list[Any]
+) -> Simulator:
+    """A simulator of joined data, whose last parameter is the exogenous array.
+
+    Its first finite data set goes into ``examples`` as the user's function returned it, since joining loses its types.
+    """
     fn = simulator.fn
     if not takes_exogenous(fn):
         raise InputError(
@@ -126,8 +136,14 @@ def with_exogenous(simulator: Simulator, joint: JointData, parameter_count: int,
         result = fn(noise, *params, **extra)
         if isinstance(result, float):  # a failure
             return result
-        if not is_tensor(result) and not simulator.vectorized:
+        if is_tensor(result):
+            return joint.join(result, values)
+        given = result[0] if simulator.vectorized else result
+        if not simulator.vectorized:
+            result = _in_order_of(joint.observed.index, result)
             result = joint.observed.unwrap(result, f"{label}: the simulator's result")
-        return joint.join(result if is_tensor(result) else np.asarray(result), values)
+        if not examples and np.isfinite(result).all():
+            examples.append(given)
+        return joint.join(np.asarray(result), values)
 
     return Simulator(simulate, shocks=simulator.shocks, vectorized=simulator.vectorized, symbolic=simulator.symbolic)
