@@ -102,8 +102,14 @@ class Observed:
 
 
 def _are_separate_parts(parts: list[Any]) -> bool:
-    """A list of equal shapes is one array."""
-    return len({id(part) if is_tensor(part) else np.shape(part) for part in parts}) > 1
+    """A list of equal shapes is one array, unless that would cost a part its type or its labels."""
+    if len({id(part) if is_tensor(part) else np.shape(part) for part in parts}) > 1:
+        return True
+    columns = [part for part in parts if isinstance(part, pd.Series | np.ndarray) and part.ndim]
+    kinds = {column.dtype.kind for column in columns}
+    indexes = [column.index for column in columns if isinstance(column, pd.Series)]
+    is_reordered = any(not index.equals(indexes[0]) and index.isin(indexes[0]).all() for index in indexes[1:])
+    return is_reordered or (len(kinds) > 1 and not kinds <= set("fiu"))
 
 
 def _is_float_exact(column: Any) -> bool:

@@ -28,7 +28,7 @@ class StatisticLabels:
         """A matrix or a vector whose labels are those that ``observed`` had, under the statistics' names."""
         if isinstance(value, str | np.ndarray):
             return value
-        table = labelled_vector(value) if isinstance(value, Mapping) else as_pandas(value)
+        table = self._as_table(value) if isinstance(value, Mapping) else as_pandas(value)
         if not isinstance(table, pd.Series | pd.DataFrame) or set(map(str, table.axes[-1])) == set(self.names):
             return table
         if len(self.axes) == 2 and table.shape == tuple(map(len, self.axes)) and min(table.shape) > 1:
@@ -40,12 +40,17 @@ class StatisticLabels:
         names = dict(zip(self.axes[0], self.names, strict=True))
         return table.rename(index=names) if table.ndim == 1 else table.rename(index=names, columns=names)
 
+    def _as_table(self, value: Any) -> Any:
+        """Where the observed statistics are a table, a dict of Series is its columns."""
+        if len(self.axes) != 2:
+            return as_table(value, 1)
+        are_columns = isinstance(value, Mapping) and all(np.ndim(part) == 1 for part in value.values())
+        return pd.DataFrame(value) if are_columns else as_table(value, 2)
+
     def in_order(self, statistics: Any, what: str) -> Any:
         """Other values of the statistics, matched by their labels."""
         is_matrix = len(self.axes) == 2
-        if is_matrix and isinstance(statistics, Mapping) and all(np.ndim(part) == 1 for part in statistics.values()):
-            statistics = pd.DataFrame(statistics)
-        table = as_table(statistics, 2 if is_matrix else 1)
+        table = self._as_table(statistics)
         if isinstance(table, pd.DataFrame) and is_matrix:
             rows, columns = (
                 match_labels(*pair, what) or slice(None) for pair in zip(table.axes, self.axes, strict=True)

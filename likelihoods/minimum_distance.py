@@ -99,7 +99,7 @@ class MinimumDistance(GivenStatistics):
         shape = np.shape(next(trial_values([tensor]))[0])
         axes = self._axes(tensor)
         group: Any = np.zeros(shape)
-        if tensor.ndim <= 2:
+        if tensor.ndim <= 2 and any(axis is not None for axis in axes):
             labels = [None if axis is None else list(axis) for axis in axes]
             group = pd.Series(group, *labels) if tensor.ndim == 1 else pd.DataFrame(group, *labels)
         own = list(labelled_vector({key: group}).index)

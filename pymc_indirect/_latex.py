@@ -122,7 +122,7 @@ def _set(letter: str) -> str | None:
         return _SPECIAL.get(letter, letter)
     if formula := _formula(letter):
         return rf"\ensuremath{{{formula}}}"
-    base, *accents = unicodedata.normalize("NFD", letter)
+    base, *accents = list(unicodedata.normalize("NFD", letter))
     if accents:
         latex = _set(base)
         if latex is None or not set(accents) <= set(_ACCENTS):
@@ -143,7 +143,7 @@ def _formula(letter: str) -> str | None:
     """A Greek letter or a symbol, with its accents, in mathematics; None for anything else."""
     if letter in _SYMBOLS:
         return _SYMBOLS[letter]
-    base, *accents = unicodedata.normalize("NFD", letter)
+    base, *accents = list(unicodedata.normalize("NFD", letter))
     formula = _SYMBOLS.get(base) or _greek(base)
     for accent in accents:
         command = _ACCENTS.get(accent, (None, None))[1]

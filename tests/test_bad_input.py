@@ -35,7 +35,7 @@ CASES = [
     ({"observed": with_cell(pd.NA, "Float64")}, 'column "volume", row 17 .* is missing'),
     ({"observed": with_cell("n/a", str)}, "column \"volume\", row 17 .*text 'n/a'"),
     ({"observed": with_cell("1,5")}, "decimal comma"),
-    ({"observed": pd.DataFrame({"day": DATES, "due": DATES, "y": Y})}, 'column "day", row 0 .*Move dates'),
+    ({"observed": pd.DataFrame({"day": DATES, "due": DATES, "y": Y})}, 'column "due", row 0 .*Move dates'),
     ({"observed": []}, "must be a data set with rows"),
     ({"observed": None}, "not NoneType"),
     ({"simulator": location_scale}, "must be a pmi.Simulator"),

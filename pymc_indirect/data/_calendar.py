@@ -145,7 +145,7 @@ def _of_series(dates: Dates, days: Array) -> Array:
         return with_gaps(days, lambda step: step > _LONGEST_CLOSURE)
     if usual % _DAYS_PER_WEEK == 0 and (steps == usual).mean() >= _REGULAR_SHARE:
         return with_gaps(days, lambda step: step > GAP_RATIO * usual)  # a holiday may move a week's day
-    return ranks(days)
+    return of_regular(days)
 
 
 def _of_intraday(stamps: Array, days: Array) -> Array:

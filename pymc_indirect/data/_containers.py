@@ -122,7 +122,8 @@ def in_container_of(table: pd.Series | pd.DataFrame, example: Any) -> Any:
     backend = nw.get_native_namespace(known)
     if isinstance(table, pd.Series):
         return _to_column(table, known.dtype, backend).to_native()
-    columns = {name: _to_column(table[name], known.schema.get(name), backend) for name in table}
+    schema = known.schema
+    columns = {name: _to_column(column, schema.get(name), backend).to_native() for name, column in table.items()}
     return nw.from_dict(columns, backend=backend).to_native()
 
 
@@ -142,5 +143,5 @@ def _to_column(column: pd.Series, dtype: Any, backend: Any) -> Any:
         values = np.where(column.isna(), None, values).tolist()
     series = nw.new_series(name, values, backend=backend)
     if is_categorical and dtype == nw.Enum:
-        return series.cast(nw.Enum(column.cat.categories.tolist()))
+        return series.cast(nw.Enum(list(column.cat.categories)))
     return series.cast(dtype) if dtype in (nw.Categorical, nw.Date) else series

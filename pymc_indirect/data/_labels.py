@@ -118,6 +118,8 @@ def _elements(groups: Mapping[Any, Any], within: Hashable | None = None) -> Iter
             yield from _elements(group, name)
         elif np.isscalar(group) or group is None or not np.ndim(group):
             yield name, group
+        elif isinstance(group, np.ndarray | list) and np.size(group) == 1:
+            yield name, np.ravel(group)[0]
         else:
             axes = group.axes if isinstance(group, pd.Series | pd.DataFrame) else list(map(range, np.shape(group)))
             yield from zip(element_names(name, axes), np.ravel(group), strict=True)

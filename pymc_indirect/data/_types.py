@@ -65,7 +65,7 @@ class Categories:
             return np.array([*self.labels, None], dtype=object)[positions]
         return pd.Categorical.from_codes(positions, dtype=self._dtype)
 
-    def _unknown(self, found: Sequence[Any], what: str) -> LabelError:
+    def _unknown(self, found: Sequence[Any] | Array, what: str) -> LabelError:
         return LabelError(
             f"{what} holds {quoted(found)}, but the observed data have only the categories {quoted(self.labels)}."
             f"{near_misses(found, self.labels)} Use the same labels in both, and list any that the observed data lack, "

@@ -1,7 +1,12 @@
 """Tables for papers, and plots on the user's own axes."""
 
+import re
+import shutil
+import subprocess
+
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from scipy import stats
@@ -85,3 +90,47 @@ def test_plots_of_one_panel_go_into_given_axes_and_label_their_lines():
     with pytest.raises(pmi.errors.InputError, match="2 panels"):
         pmi.dsge.plot_irf(responses.reindex(variable=np.array(["x", "y"])), ax=grid[0, 0])
     plt.close("all")
+
+
+def table_of(names):
+    cells = pd.DataFrame({"estimate": "1.0"}, names)
+    return pmi.Table(cells, cells.iloc[:0], notes=["From $1 to $2, \N{GREEK SMALL LETTER ALPHA} ≥ 0."])
+
+
+NAMES = {
+    "β_1": r"\ensuremath{\beta}\_1",
+    "λ²": r"\ensuremath{\lambda}\textsuperscript{2}",
+    "θ̂₀": r"\ensuremath{\hat{\theta}}\textsubscript{0}",
+    "\N{MICRO SIGN}": r"\ensuremath{\mu}",
+    "Δy ≤ ½": r"\ensuremath{\Delta}y \ensuremath{\leq} 1\ensuremath{/}2",
+    "Türkiye, España": r"T\"{u}rkiye, Espa\~{n}a",
+}
+
+
+def test_other_alphabets_become_commands():
+    latex = table_of(list(NAMES)).to_latex(labels={"β_1": "$β_1$"})
+    assert latex.isascii() and r"$\ensuremath{\beta}_1$" in latex
+    assert all(f"\n{commands} &" in table_of(list(NAMES)).to_latex() for commands in NAMES.values())
+    with pytest.warns(pmi.errors.IndirectWarning, match="labels="):
+        assert "U+5DE5" in table_of(["工资"]).to_latex()
+    assert "工资" in table_of(["工资"]).to_latex(labels={"工资": "工资"})
+
+
+@pytest.mark.skipif(shutil.which("pdflatex") is None, reason="pdflatex is not installed")
+def test_any_name_compiles(tmp_path):
+    points = [*range(0x20, 0x530), *range(0x1E00, 0x2300), *range(0x1D6A8, 0x1D7CC), 0x5DE5, 0xFEFF, 0x1F600]
+    names = ["x" + "".join(map(chr, points[start : start + 16])) for start in range(0, len(points), 16)]
+    with pytest.warns(pmi.errors.IndirectWarning, match="code points"):
+        latex = table_of([*NAMES, *names]).to_latex(caption="β and $γ$")  # noqa: RUF001
+    preamble = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
+    (tmp_path / "paper.tex").write_text(preamble + latex + r"\end{document}", encoding="utf-8")
+    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-draftmode", "paper.tex"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+    assert run.returncode == 0, run.stdout[-1000:]
+
+
+def test_only_labels_are_mathematics_in_html(model):
+    page = table_of(["$10k to $20k", "<b>", "beta"]).to_html(labels={"beta": r"$\beta$"})
+    assert re.findall(r"\$[^<>$]+\$", page) == [r"$\beta$"]
+    assert "$10k to $20k" in re.sub("<.*?>", "", page) and "<b>" not in page
+    assert "mathjax_ignore" in pmi.fit(model=model)._repr_html_().split(">")[0]

@@ -29,7 +29,7 @@ from pymc_indirect.ops.arguments import as_parameter, parameter_names, unpacked
 from pymc_indirect.ops.simulation import graphs, jackknife, resampling, validation
 from pymc_indirect.ops.simulation.column_types import check_types
 from pymc_indirect.ops.simulation.matching import Matching
-from pymc_indirect.ops.simulation.new_data import check_new_index, conform
+from pymc_indirect.ops.simulation.new_data import check_new_index, check_simulated_index, conform
 from pymc_indirect.ops.simulation.observed import Observed, read_exogenous, rows_for, with_exogenous
 from pymc_indirect.ops.simulation.rows import statistics_by_row
 from pymc_indirect.ops.simulation.runner import Runner
@@ -171,6 +171,7 @@ class Binding:
         validation.check_rows(simulated_index, layout, auxiliary.time_use, label)
         labelled = isinstance(simulated_index, pd.MultiIndex)
         matching = Matching.of(matched, runner.layout, values, form, label, rows_are_labelled=labelled)
+        check_simulated_index(matching, simulated_index, values, label)
         self._check_types(matching, values, examples[0] if examples else example)
         validation.check_auxiliary_repeats(lambda: matching.of_observed(values), label)
         validation.check_simulator_repeats(runner, noise, trial)

@@ -76,7 +76,8 @@ class Matching:
 
     def rebound(self, layout: Layout, example: Array) -> Statistics:
         """The same statistics for data sets of another layout."""
-        statistics = bind_in_time_order(self.auxiliary, layout, example, self.rows_are_labelled)
+        with collected_warnings():  # any doubt about the rows was raised when they were first bound
+            statistics = bind_in_time_order(self.auxiliary, layout, example, self.rows_are_labelled)
         if self.form and statistics.anchored:
             return statistics.anchored(self.form).at(self.anchor)
         return statistics

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from pymc_indirect._messages import warn
 from pymc_indirect._typing import Array
@@ -61,11 +62,27 @@ def check_new_index(matching: Matching, new: Layout, values: Array, what: str) -
     check_time_use(time_use, matching.statistics, new, values, what)
     if time_use == "series" or not has_labels(new.index):
         return
-    relabelled = matching.rebound(replace(layout, index=new.index), values)
-    with np.errstate(all="ignore"):
-        old, own = (statistics.batch(values[None]) for statistics in (matching.statistics, relabelled))
-    if not np.allclose(old, own, rtol=_ROUNDING, atol=0, equal_nan=True):
+    if _reads_index(matching, new.index, values):
         raise InputError(
             f"{what} has another index, and the auxiliary reads it, but simulated data keep the old one. Build a new "
             "block."
         )
+
+
+def check_simulated_index(matching: Matching, simulated: pd.Index | None, values: Array, label: str) -> None:
+    """Simulated rows get the observed rows' labels, so refuse the same labels in another order if they are read."""
+    index = matching.layout.index
+    if index is None or simulated is None or not has_labels(simulated) or matching.auxiliary.time_use != "unknown":
+        return
+    if positions_of(index, simulated) is not None and _reads_index(matching, simulated, values):
+        raise InputError(
+            f"{label}: the simulator returns the observed rows' labels in another order, and the auxiliary reads them. "
+            "Return the rows in the observed order, as with .reindex(observed.index)."
+        )
+
+
+def _reads_index(matching: Matching, other: pd.Index, values: Array) -> bool:
+    relabelled = matching.rebound(replace(matching.layout, index=other), values)
+    with np.errstate(all="ignore"):
+        old, own = (statistics.batch(values[None]) for statistics in (matching.statistics, relabelled))
+    return old.shape != own.shape or not np.allclose(old, own, rtol=_ROUNDING, atol=0, equal_nan=True)

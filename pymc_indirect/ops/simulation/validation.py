@@ -1,6 +1,7 @@
 """The checks that a simulator and an auxiliary must pass, once, when a block is built."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -88,7 +89,7 @@ def first_success(runner: Runner, noise: Any, params: Sequence[Tensor], most: in
         if is_tensor(results if runner.simulator.vectorized else results[0]):
             runner.compile(noise, params)
             results = runner.guarded(runner.unstacked, noise, values)
-        if np.isfinite(runner.stack(results)).all():
+        if np.isfinite(runner.evaluations.guarded(partial(runner.stack, results), values)).all():
             return values, results[0], trials
     raise InputError(
         f"{runner.label}: the simulator returned NaN or infinity at the initial point and at every prior draw tried, "
