@@ -13,6 +13,7 @@ from pymc_indirect._typing import Array
 from pymc_indirect._validation import count
 from pymc_indirect.auxiliary.statistics import Statistics, distinct
 from pymc_indirect.data import Layout, _types
+from pymc_indirect.data._periods import is_date_name
 from pymc_indirect.errors import InputError
 from pymc_indirect.typing import Tensor
 
@@ -20,12 +21,19 @@ Columns = str | int | Sequence[str | int] | None
 
 
 def positions(layout: Layout, columns: Columns, owner: str) -> list[int]:
-    """Columns given by name or position, as positions. None is all of them. They must hold numbers."""
-    found = list(range(layout.width)) if columns is None else _find(layout, columns, owner)
+    """Columns given by name or position, as positions. None is all the variables. They must hold numbers."""
+    found = _variables(layout) if columns is None else _find(layout, columns, owner)
     if _types.has_codes(layout.dtypes):
         types = _types.by_column(layout.dtypes, layout.columns, layout.width)
         _types.refuse_codes([types[j] for j in found], [layout.variables[j] for j in found], owner)
     return found
+
+
+def _variables(layout: Layout) -> list[int]:
+    """Every column, except dates that are written as numbers and that gave the rows their time."""
+    if layout.columns is None or layout.index is None or not is_date_name(layout.index.name) or layout.width == 1:
+        return list(range(layout.width))
+    return [j for j, name in enumerate(layout.columns) if name != layout.index.name]
 
 
 def _find(layout: Layout, columns: str | int | Sequence[str | int], owner: str) -> list[int]:

@@ -85,6 +85,7 @@ def test_time_in_other_columns():
     weekdays = pd.bdate_range("2001", periods=30)
     serial = pd.DataFrame({"Date": (weekdays - pd.Timestamp("1899-12-30")).days[::-1], "y": 0.0})
     np.testing.assert_array_equal(periods_of(serial), expected)
+    pd.testing.assert_series_equal(aux.AR(1)(serial.assign(y=Y[:30])), aux.AR(1)(Y[:30][::-1]), check_index=False)
 
 
 @pytest.mark.parametrize(
@@ -194,7 +195,7 @@ def test_units_that_date_their_periods_differently(conventions):
 
 
 def test_a_panel_whose_units_share_no_dates_is_reported():
-    days = np.sort(np.random.default_rng(0).choice(60, (16, 6)), axis=1) + np.arange(6)
+    days = np.arange(16)[:, None] + [0, 20, 45, 61, 90, 91]
     dates = pd.Timestamp("2001") + pd.to_timedelta(days.ravel(), "D")
     with pytest.warns(IndirectWarning, match="number its periods"):
         aux.Pooled()(pd.Series(Y, pd.MultiIndex.from_arrays([np.repeat(range(16), 6), dates])))
