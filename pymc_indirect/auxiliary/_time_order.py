@@ -30,7 +30,8 @@ def check_time_use(time_use: str, statistics: Statistics, layout: Layout, values
     timeline = layout.timeline
     if time_use in ("none", "spells"):
         return
-    unread = Timeline.describe_unread(layout.index, any_text=time_use == "series")
+    is_read = timeline is not None and not timeline.alphabetical
+    unread = "" if is_read else Timeline.describe_unread(layout.index, any_text=time_use == "series")
     if unread and _depends_on_order(statistics, values, _shuffle(len(values))):
         warn(f"{label}: the statistics depend on the order of the rows. {unread}")
     if timeline is None:

@@ -99,7 +99,8 @@ class Layout:
         """Edges of the runs of consecutive periods, with the data seen as one long table."""
         rows = int(np.prod(self.shape)) // self.width
         timeline = self.timeline
-        if unread := Timeline.describe_unread(self.index, any_text=True):
+        is_read = timeline is not None and not timeline.alphabetical
+        if not is_read and (unread := Timeline.describe_unread(self.index, any_text=True)):
             warn(f"Lags need the rows in the order of time. {unread}")
         if timeline is None:
             return np.arange(0, rows + 1, self.shape[-2] if len(self.shape) > 2 else rows)

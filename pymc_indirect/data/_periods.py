@@ -103,11 +103,12 @@ def periods_of_parts(years: pd.Index, parts: pd.Index, per_year: int, days: pd.I
         or not set(numbers) <= set(range(1, per_year + 1))
     ):
         return None
+    full_years = _spellings.with_century(years.to_numpy(np.int64))
     if days is None:
-        return in_whole_steps(years.to_numpy(np.int64) * per_year + np.array(numbers)[codes])
+        return in_whole_steps(full_years * per_year + np.array(numbers)[codes])
     if days.dtype.kind not in "iuf" or days.hasnans:
         return None
-    dates = _calendar.from_fields(years.to_numpy(np.int64), np.array(numbers)[codes], days.to_numpy(np.int64))
+    dates = _calendar.from_fields(full_years, np.array(numbers)[codes], days.to_numpy(np.int64))
     return None if dates is None else periods_of(pd.DatetimeIndex(dates))
 
 
@@ -132,27 +133,21 @@ def _of_distinct(labels: pd.Index, is_time: bool) -> Array | Dates | None:
     if labels.dtype.kind == "m":
         return _calendar.of_regular(pd.TimedeltaIndex(labels).asi8)
     if labels.dtype.kind in "iuf" or all(isinstance(label, numbers.Real) for label in labels):
-        return _of_numbers(labels.to_numpy(np.float64), is_time, is_date_name(labels.name))
+        return _of_numbers(labels.to_numpy(np.float64), is_time, labels.name)
     values = labels.tolist()
     if all(isinstance(label, bytes) for label in values):
         values = [label.decode("latin-1") for label in values]
     if all(isinstance(label, str | datetime.date) for label in values):  # a spreadsheet's column may mix the two
-        return _of_text([str(label).strip() for label in values], is_time, is_date_name(labels.name))
+        return _of_text([str(label).strip() for label in values], is_time, labels.name)
     return None
 
 
-def _of_numbers(values: Array, is_time: bool, is_date: bool = False) -> Array | Dates | None:
+def _of_numbers(values: Array, is_time: bool, name: object = None) -> Array | Dates | None:
     if not (is_time or are_years(values)):
         return _of_coded_dates(values)
     if (values == np.round(values)).all():
         coded = _of_coded_dates(values)
-        counts = values.astype(np.int64)
-        if coded is not None:
-            return coded
-        if is_date and _DAY_COUNTS[0] <= counts.max() <= _DAY_COUNTS[1]:
-            return Dates.of(pd.DatetimeIndex(counts.astype("datetime64[D]")))  # the steps show without the origin
-        months = _calendar.whole_months(counts)
-        return in_whole_steps(counts if months is None else months)
+        return _of_counts(values.astype(np.int64), name) if coded is None else coded
 
     if are_years(values):  # as in 1990.1 to 1990.4, or 1990.01 to 1990.12
         for scale in (10, 100):
@@ -167,6 +162,24 @@ def _of_numbers(values: Array, is_time: bool, is_date: bool = False) -> Array | 
     if np.abs(multiples - np.round(multiples)).max() > _STEP_ROUNDING:
         return _calendar.ranks(values)
     return _calendar.with_gaps(values, lambda step: step > _calendar.GAP_RATIO * steps.min())
+
+
+def _of_counts(counts: Array, name: object) -> Array | Dates | None:
+    """Whole numbers that are known to be time."""
+    if is_year_name(name):
+        return in_whole_steps(_spellings.with_century(counts))
+    if is_date_name(name) and _DAY_COUNTS[0] <= counts.max() <= _DAY_COUNTS[1]:
+        return Dates.of(pd.DatetimeIndex(counts.astype("datetime64[D]")))  # the steps show without the origin
+    months = _calendar.whole_months(counts)
+    periods = in_whole_steps(counts if months is None else months)
+    if is_date_name(name) and _DAY_COUNTS[1] < counts.max() < 10**8 and not are_dense(periods):
+        return _spellings.read_digits(counts)
+    return periods
+
+
+def are_dense(periods: Array) -> bool:
+    """Whether fewer periods are missing than present."""
+    return bool(np.ptp(periods) < 2 * len(periods))
 
 
 def _of_coded_dates(values: Array) -> Array | Dates | None:
@@ -187,12 +200,12 @@ def _of_coded_dates(values: Array) -> Array | Dates | None:
     return None
 
 
-def _of_text(labels: list[str], is_time: bool, is_date: bool) -> Array | Dates | None:
+def _of_text(labels: list[str], is_time: bool, name: object) -> Array | Dates | None:
     periods = _spellings.read_periods(labels)
     if periods is not None:
         return periods
     if all(re.fullmatch(r"\d{1,9}(\.\d*)?", label) for label in labels):
-        return _of_numbers(np.array(labels, dtype=np.float64), is_time, is_date)
+        return _of_numbers(np.array(labels, dtype=np.float64), is_time, name)
     dates = _spellings.read_dates(labels)
     if dates is not None or not is_time:
         return dates

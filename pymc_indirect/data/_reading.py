@@ -93,4 +93,4 @@ def _counts_periods(column: pd.Series) -> bool:
         return True
     is_whole = (values == np.round(values)).all()
     periods = _periods.periods_of(pd.Index(values), is_time=True) if is_whole else None
-    return periods is not None and np.ptp(periods) < 2 * len(periods)
+    return periods is not None and _periods.are_dense(periods)

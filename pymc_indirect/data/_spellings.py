@@ -24,6 +24,7 @@ _ROMAN = {"i": 1, "ii": 2, "iii": 3, "iv": 4}
 _LONGEST_MONTH = 31
 
 _CENTURY = 100
+_DECADE = 10
 _LONGEST_PAUSE = 25
 """Two-digit years with a longer pause between them may lie in either order."""
 
@@ -41,7 +42,7 @@ _YEAR_AND_PART = [
         rf"{_YEAR}{_BETWEEN}(?P<letter>[qmhsw])(?P<part>\d\d?)",  # 1990Q1, 1990m1, 1990-W01, 90:Q1
         rf"(?P<letter>[qh])(?P<part>\d){_BETWEEN}{_YEAR}",  # Q1 1990, Q1-90
         rf"(?P<part>\d)(?P<letter>[qh]){_BETWEEN}{_YEAR}",  # 1Q90
-        r"(?P<year>\d{4})\s*[-:/ _]?\s*(?P<letter>)(?P<part>\d\d?)",  # 1990-01, 1990:1
+        r"(?P<year>\d{4})\s*[-:/ _.]?\s*(?P<letter>)(?P<part>\d\d?)",  # 1990-01, 1990:1
         r"(?P<year>\d{4})\s*[-:/ _.]\s*(?P<letter>)(?P<part>i{1,3}|iv)",  # 1990:IV
         r"(?P<part>\d\d?)[-/](?P<letter>)(?P<year>\d{4})",  # 01/1990
     )
@@ -109,6 +110,22 @@ def _full_years(texts: Iterable[str]) -> Array | None:
     first = distinct[pauses.argmax()]
     is_last_century = first >= _FIRST_OF_LAST_CENTURY or first > distinct[0]
     return (1900 if is_last_century else 2000) + first + (years - first) % _CENTURY
+
+
+def with_century(years: Array) -> Array:
+    """Years such as 98, 99, 0 and 1 in full. Any others, which may count from the start of a study, are unchanged."""
+    if not 0 <= years.min() <= years.max() < _CENTURY or years.min() + _CENTURY - years.max() > _DECADE:
+        return years
+    distinct, positions = np.unique(years, return_inverse=True)
+    full = _full_years(f"{year:02}" for year in distinct)
+    return years if full is None else full[positions]
+
+
+def read_digits(numbers: Array) -> Dates | None:
+    """The dates of numbers such as 850131, 13185 and 31011985, which have lost any leading zero."""
+    width = 6 if numbers.max() < 10**6 else 8
+    texts = (f"{number:0{width}}" for number in numbers)
+    return read_dates([f"{text[:2]}/{text[2:4]}/{text[4:]}" for text in texts])
 
 
 def read_dates(labels: list[str]) -> Dates | None:

@@ -81,16 +81,14 @@ class Timeline:
         index = data.index if isinstance(data, pd.Series | pd.DataFrame) else data
         if not isinstance(index, pd.Index):
             return ""
-        if index.nlevels > 1:
-            timeline = cls.of(index)
-            if timeline is None or not timeline.alphabetical:
-                return ""
-            levels = [index.get_level_values(i) for i in range(index.nlevels)]
-            return _unread.of_panel(levels[_time_level(levels)], any_text)
-        sentences = _unread.of_index(index.get_level_values(0), any_text)
-        if not sentences and isinstance(data, pd.DataFrame):
-            sentences = _unread.of_columns(data)
-        return sentences if sentences and cls.of(index) is None else ""
+        timeline = cls.of(index)
+        if timeline is None:
+            sentences = _unread.of_index(index, any_text) if len(index) else ""
+            return sentences or (_unread.of_columns(data) if isinstance(data, pd.DataFrame) else "")
+        if not timeline.alphabetical:
+            return ""
+        levels = [index.get_level_values(i) for i in range(index.nlevels)]
+        return _unread.of_panel(levels[_time_level(levels)], any_text)
 
     @cached_property
     def order(self) -> Array | None:

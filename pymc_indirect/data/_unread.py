@@ -32,14 +32,10 @@ def _sample(labels: pd.Index) -> list[object]:
     return labels[:: max(1, len(labels) // _LABELS_EXAMINED)].dropna().tolist()
 
 
-def _is_text(labels: pd.Index) -> bool:
-    return labels.dtype.kind in "OSU" and any(isinstance(label, str | bytes) for label in _sample(labels))
-
-
 def looks_like_time(labels: pd.Index) -> bool:
-    """Whether labels other than numbers have the name, the type or the form of dates."""
+    """Whether labels have the name, the type or the form of dates."""
     if labels.dtype.kind in "fiub" or not (sample := _sample(labels)):
-        return False
+        return _periods.is_date_name(labels.name)
     if _periods.is_time_name(labels.name):
         return True
     dated = [isinstance(label, datetime.date) or bool(_LIKE_A_DATE.search(str(label))) for label in sample]
@@ -48,23 +44,31 @@ def looks_like_time(labels: pd.Index) -> bool:
 
 def labels_rows_in_time(column: pd.Series) -> bool:
     """Whether a column looks like time and tells most rows apart, as one of "before" and "after" does not."""
-    return column.dtype.kind not in "fiub" and looks_like_time(pd.Index(column)) and 2 * column.nunique() > len(column)
+    return looks_like_time(pd.Index(column)) and 2 * column.nunique() > len(column)
 
 
 def _examples(labels: pd.Index) -> str:
     """The first label, and one that is missing or written in another way, since that is often the cause."""
     if labels.hasnans:
         return f"of which that of row {int(labels.isna().argmax())} is missing"
-    forms = labels.astype(str).str.replace(r"[^\W\d]+", "a", regex=True).str.replace(r"\d+", "0", regex=True)
+    forms = (
+        pd.Index([str(label) for label in labels])
+        .str.replace(r"[^\W\d]+", "a", regex=True)
+        .str.replace(r"\d+", "0", regex=True)
+    )
     odd = labels[forms != forms[0]]
     return f'such as "{labels[0]}"' + (f' and "{odd[0]}"' if len(odd) else "")
 
 
 def of_index(index: pd.Index, any_text: bool) -> str:
-    """For an index that may be unread; whether it is, is left to the caller, since reading it costs more."""
-    if not _is_text(index):
-        return ""
-    if not looks_like_time(index) and (not any_text or _counts_up(index)):
+    """For an index that was not read as time."""
+    is_number = index.dtype.kind in "fiub"
+    if any_text and is_number and _periods.are_years(index.to_numpy()) and not index.is_monotonic_increasing:
+        return (
+            f'The index "{index.name}" may hold years, which are out of order, but its name does not say that they are '
+            'dates. Call .rename_axis("year"); or, if the rows are in order, pass the data without it.'
+        )
+    if not looks_like_time(index) and (is_number or not any_text or _counts_up(index)):
         return ""
     name = "" if index.name is None else f' "{index.name}"'
     return (
@@ -81,8 +85,11 @@ def _counts_up(index: pd.Index) -> bool:
 
 def of_columns(frame: pd.DataFrame) -> str:
     """For a table in which no column became the index."""
-    positions = [j for j, dtype in enumerate(frame.dtypes) if dtype.kind not in "fiub"]
+    types = enumerate(frame.dtypes.items())
+    positions = [j for j, (name, dtype) in types if dtype.kind not in "fiub" or _periods.is_date_name(name)]
     columns = [frame.iloc[:, j] for j in positions if labels_rows_in_time(frame.iloc[:, j])]
+    if len(columns) == 1 and not columns[0].hasnans and _periods.periods_of(pd.Index(columns[0])) is not None:
+        return ""  # it can be read, and its dates repeat as those of a cross-section do
     if not columns:
         return ""
     if len(columns) > 1:

@@ -148,8 +148,10 @@ class Filter:
             if np.isinf(column).any() or np.isnan(column).all():
                 raise InputError(f'observed: column "{name}" is empty or holds infinity. Only gaps may be NaN.')
         index = frame.index if isinstance(frame, pd.DataFrame) else None
-        _check_periods(Timeline.of(index))
-        if unread := Timeline.describe_unread(frame, any_text=True):
+        timeline = Timeline.of(index)
+        _check_periods(timeline)
+        is_read = timeline is not None and not timeline.alphabetical
+        if not is_read and (unread := Timeline.describe_unread(frame, any_text=True)):
             warn(f"observed: the filter needs the rows in the order of time. {unread}")
         return pd.DataFrame(data, index, names)
 

@@ -84,6 +84,8 @@ def test_types_that_differ_are_reported_if_they_matter():
         block(smoothed, lambda table: table["wage"].mean() + np.diff(table["works"]).mean())
     with pytest.warns(IndirectWarning, match=r"astype\(bool\)"):
         block(observed=DATA.astype({"works": int}))
+    with pytest.raises(InputError, match='possible cause: "works"'):
+        block(auxiliary=lambda table: table[table["works"]]["wage"].mean(), observed=DATA.astype({"works": int}))
     assert block(smoothed, weighted).get("observed") == pytest.approx(weighted(DATA))
 
 
@@ -91,6 +93,18 @@ def test_arithmetic_that_booleans_do_not_allow_gets_floats():
     works = DATA["works"].to_numpy()
     entries = aux.Function(lambda y: np.maximum(y[1:] - y[:-1], 0).mean())(works).item()
     assert entries == pytest.approx((works[1:] & ~works[:-1]).mean())
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_a_simulator_may_return_text(vectorized):
+    def choices(shocks, taste):
+        return np.where(taste + shocks > 0, "work", "home")
+
+    simulator, observed = pmi.Simulator(choices, shocks=N, vectorized=vectorized), choices(SHOCKS[:, 0], 0.0)
+    with pm.Model():
+        options = {"auxiliary": lambda chosen: np.mean(chosen == "work"), "replications": 3, "label": "y"}
+        binding = pmi.ops.Binding(simulator, [0.0], observed=observed, **options)
+    np.testing.assert_allclose(binding.replicate(SHOCKS.T, 0.5)[:, 0], (SHOCKS > -0.5).mean(axis=0))
 
 
 def test_arrays_and_transforms_keep_a_mask():

@@ -42,6 +42,9 @@ QUARTERLY = {
     "1Q85": lambda day: f"{day.quarter}Q{day:%y}",
     "01/1985": lambda day: f"{day:%m/%Y}",
     "Excel's serial numbers": lambda day: float((day - pd.Timestamp("1899-12-30")).days),
+    "850401": lambda day: int(f"{day:%y%m%d}"),
+    "4011985": lambda day: int(f"{day:%m%d%Y}"),
+    "1985.10": lambda day: f"{day.year}.{day.month}",
     "Stata's days": lambda day: (day - pd.Timestamp("1960")).days,
     "Stata's quarters": lambda day: 4 * (day.year - 1960) + day.quarter - 1,
     "dates among text": lambda day: day.date() if day.quarter == 1 else f"{day:%Y-%m-%d}",
@@ -73,6 +76,20 @@ def test_quarters_with_a_gap_newest_first(form):
 )
 def test_other_steps(labels, expected):
     np.testing.assert_array_equal(periods_of(pd.Series(0.0, labels)), expected)
+
+
+def test_numbered_years_across_the_turn_of_a_century():
+    table = pd.DataFrame({"year": [1, 0, 99, 98], "y": 0.0})
+    np.testing.assert_array_equal(periods_of(table), [3, 2, 1, 0])
+    quarters = pd.DataFrame({"year": [99, 99, 0, 0], "quarter": [3, 4, 1, 2], "y": 0.0})
+    np.testing.assert_array_equal(periods_of(quarters), [0, 1, 2, 3])
+
+
+def test_years_under_an_unknown_name_are_reported_if_out_of_order():
+    series = pd.Series(Y, pd.Index(range(1900, 1900 + N), name="Jahr"))
+    with pytest.warns(IndirectWarning, match="rename_axis"):
+        aux.AR(1)(series[::-1])
+    pd.testing.assert_series_equal(aux.AR(1)(series[::-1].rename_axis("year")), aux.AR(1)(series))
 
 
 def test_time_in_other_columns():

@@ -4,6 +4,7 @@ import copy
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ from pymc_indirect.data._types import as_numbers
 from pymc_indirect.errors import InputError, UserFunctionError
 from pymc_indirect.ops.arguments import as_parameter, parameter_names, unpacked
 from pymc_indirect.ops.simulation import graphs, jackknife, resampling, validation
-from pymc_indirect.ops.simulation.column_types import check_types
+from pymc_indirect.ops.simulation.column_types import check_types, describe_lost_types
 from pymc_indirect.ops.simulation.matching import Matching
 from pymc_indirect.ops.simulation.new_data import check_new_index, check_simulated_index, conform
 from pymc_indirect.ops.simulation.observed import Observed, read_exogenous, rows_for, with_exogenous
@@ -170,9 +171,15 @@ class Binding:
         simulated_index = Layout.of(example).index if simulator.index is None else simulator.index
         validation.check_rows(simulated_index, layout, auxiliary.time_use, label)
         labelled = isinstance(simulated_index, pd.MultiIndex)
-        matching = Matching.of(matched, runner.layout, values, form, label, rows_are_labelled=labelled)
+        shared = runner.layout if self._joint is None else self._joint.observed
+        own_types = self._observed.layout.dtypes, simulated_types(shared, examples[0] if examples else example)
+        try:
+            matching = Matching.of(matched, runner.layout, values, form, label, rows_are_labelled=labelled)
+        except InputError as error:
+            cause = describe_lost_types(shared, self._observed.values, *own_types)
+            raise type(error)(f"{error}{cause}") from error.__cause__
+        check_types(partial(self._statistics_as, matching, values), shared, self._observed.values, *own_types, label)
         check_simulated_index(matching, simulated_index, values, label)
-        self._check_types(matching, values, examples[0] if examples else example)
         validation.check_auxiliary_repeats(lambda: matching.of_observed(values), label)
         validation.check_simulator_repeats(runner, noise, trial)
 
@@ -184,21 +191,14 @@ class Binding:
         self.anchored = matching.anchored
         self.statistics = matching.statistics
 
-    def _check_types(self, matching: Matching, values: Array, example: Any) -> None:
-        """``example`` is a data set as the user's simulator returned it."""
-        joint = self._joint
-
-        def statistics_as(dtypes: Any) -> Array:
-            if joint is None:
-                statistics = matching.rebound(replace(matching.layout, dtypes=dtypes), values)
-            else:
-                typed = replace(matching, auxiliary=WithExogenous(self.auxiliary, joint.typed(dtypes)))
-                statistics = typed.rebound(matching.layout, values)
-            return statistics.batch(values[None])
-
-        layout = matching.layout if joint is None else joint.observed
-        given, simulated = self._observed.layout.dtypes, simulated_types(layout, example)
-        check_types(statistics_as, layout, self._observed.values, given, simulated, self.label)
+    def _statistics_as(self, matching: Matching, values: Array, dtypes: Any) -> Array:
+        """The statistics of the data set ``values``, if the auxiliary gets the observed columns in these types."""
+        if self._joint is None:
+            statistics = matching.rebound(replace(matching.layout, dtypes=dtypes), values)
+        else:
+            typed = replace(matching, auxiliary=WithExogenous(self.auxiliary, self._joint.typed(dtypes)))
+            statistics = typed.rebound(matching.layout, values)
+        return statistics.batch(values[None])
 
     @property
     def simulations(self) -> int:

@@ -35,14 +35,31 @@ def check_types(
         )
 
 
-def _columns_that_matter(statistics_as: Callable[[Any], Array], layout: Layout, values: Array, own: Any) -> list[str]:
+def describe_lost_types(layout: Layout, values: Array, *sides: Any) -> str:
+    """A possible cause of an auxiliary's failure, if a column reaches it as numbers and was given as something else."""
+    names = [layout.variables[j] for own in sides for j in _lost(layout, values, own)]
+    if not names:
+        return ""
+    return (
+        f"\nA possible cause: {quoted(names)} is boolean or categorical in only one of the observed and the simulated "
+        "data, so the auxiliary gets numbers. Give both the same type."
+    )
+
+
+def _lost(layout: Layout, values: Array, own: Any) -> list[int]:
+    """The columns that are shared as numbers, although the observed ``values`` could have one side's other type."""
     shared, types = (_types.by_column(dtypes, layout.columns, layout.width) for dtypes in (layout.dtypes, own))
     columns = values.reshape(-1, layout.width).T
-    lost = [
+    return [
         j
         for j, dtype in enumerate(types)
         if _types.is_number(shared[j]) and not _types.is_number(dtype) and _types.fits(columns[j], dtype)
     ]
+
+
+def _columns_that_matter(statistics_as: Callable[[Any], Array], layout: Layout, values: Array, own: Any) -> list[str]:
+    shared, types = (_types.by_column(dtypes, layout.columns, layout.width) for dtypes in (layout.dtypes, own))
+    lost = _lost(layout, values, own)
     if not lost:
         return []
     kept = _types.from_columns([types[j] if j in lost else shared[j] for j in range(layout.width)], layout.columns)

@@ -95,6 +95,8 @@ class Runner:
             return np.ascontiguousarray(results, dtype=np.float64).reshape(shape)  # one column is a vector
         if _is_failure(results):
             return np.full(shape, np.nan)
+        if isinstance(results, np.ndarray) and results.shape == shape:
+            results = list(results)  # labels, which are read one data set at a time
         if not isinstance(results, list) or len(results) != self.replications:
             raise ShapeError(
                 f"{self.label}: the simulator's result has shape {np.shape(results)}, but {self.replications} "
