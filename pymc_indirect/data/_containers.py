@@ -140,7 +140,7 @@ def _to_column(column: pd.Series, dtype: Any, backend: Any) -> Any:
     if values.dtype == "datetime64[s]":
         values = values.astype("datetime64[ms]")  # polars has no coarser time stamps
     if values.dtype == object:
-        values = np.where(column.isna(), None, values).tolist()
+        values = [None if is_missing else value for value, is_missing in zip(values, column.isna(), strict=True)]
     series = nw.new_series(name, values, backend=backend)
     if is_categorical and dtype == nw.Enum:
         return series.cast(nw.Enum(list(column.cat.categories)))

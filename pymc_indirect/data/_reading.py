@@ -92,5 +92,5 @@ def _counts_periods(column: pd.Series) -> bool:
     if _periods.are_years(values) or _periods.is_date_name(column.name):
         return True
     is_whole = (values == np.round(values)).all()
-    periods = _periods.periods_of(pd.Index(values), is_time=True) if is_whole else None
+    periods = _periods.periods_of(pd.Index(column), is_time=True) if is_whole else None
     return periods is not None and _periods.are_dense(periods)
