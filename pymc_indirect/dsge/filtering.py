@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from pytensor import tensor as pt
 
-from pymc_indirect._messages import near_misses, quoted
+from pymc_indirect._messages import near_misses, quoted, warn
 from pymc_indirect._numerics import linalg
 from pymc_indirect._runtime.threads import one_blas_thread
 from pymc_indirect._typing import Array, Data, Seed
@@ -148,7 +148,11 @@ class Filter:
             if np.isinf(column).any() or np.isnan(column).all():
                 raise InputError(f'observed: column "{name}" is empty or holds infinity. Only gaps may be NaN.')
         index = frame.index if isinstance(frame, pd.DataFrame) else None
-        _check_periods(Timeline.of(index))
+        timeline = Timeline.of(index)
+        _check_periods(timeline)
+        is_read = timeline is not None and not timeline.alphabetical
+        if not is_read and (unread := Timeline.describe_unread(frame, any_text=True)):
+            warn(f"observed: the filter needs the rows in the order of time. {unread}")
         return pd.DataFrame(data, index, names)
 
     def _expectations(self, rows: Any) -> Any:

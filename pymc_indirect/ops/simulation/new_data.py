@@ -3,13 +3,16 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
+from pymc_indirect._messages import warn
 from pymc_indirect._typing import Array
 from pymc_indirect._validation import naming
 from pymc_indirect.auxiliary._time_order import check_time_use, rows_to_sort
 from pymc_indirect.auxiliary.base import Auxiliary
 from pymc_indirect.data._labels import has_labels
 from pymc_indirect.data._layout import Layout
+from pymc_indirect.data._timeline import Timeline
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops.simulation.matching import Matching
 from pymc_indirect.ops.simulation.observed import Observed, positions_of
@@ -22,9 +25,12 @@ def conform(new: Observed, layout: Layout, auxiliary: Auxiliary | None, what: st
     if len(layout.shape) == 3 and (cube := new.as_cube()) is not None:
         return cube
     timeline = new.layout.timeline
+    time_use = "unknown" if auxiliary is None else auxiliary.time_use
+    is_unread = timeline is None and time_use == "spells" and not _same_index(new.layout, layout)
+    if is_unread and (unread := Timeline.describe_unread(new.layout.index, any_text=True)):
+        warn(f"{what}: lags need the rows in the order of time. {unread}")
     if timeline is None or len(new.values) != layout.shape[0] or _same_index(new.layout, layout):
         return new
-    time_use = "unknown" if auxiliary is None else auxiliary.time_use
     same_labels = None if layout.index is None else positions_of(layout.index, timeline.labels)
     new = new.take(rows_to_sort(time_use, new.layout) if same_labels is None else same_labels)
     if same_labels is not None or time_use == "none":
@@ -56,11 +62,27 @@ def check_new_index(matching: Matching, new: Layout, values: Array, what: str) -
     check_time_use(time_use, matching.statistics, new, values, what)
     if time_use == "series" or not has_labels(new.index):
         return
-    relabelled = matching.rebound(replace(layout, index=new.index), values)
-    with np.errstate(all="ignore"):
-        old, own = (statistics.batch(values[None]) for statistics in (matching.statistics, relabelled))
-    if not np.allclose(old, own, rtol=_ROUNDING, atol=0, equal_nan=True):
+    if _reads_index(matching, new.index, values):
         raise InputError(
             f"{what} has another index, and the auxiliary reads it, but simulated data keep the old one. Build a new "
             "block."
         )
+
+
+def check_simulated_index(matching: Matching, simulated: pd.Index | None, values: Array, label: str) -> None:
+    """Simulated rows get the observed rows' labels, so refuse the same labels in another order if they are read."""
+    index = matching.layout.index
+    if index is None or simulated is None or not has_labels(simulated) or matching.auxiliary.time_use != "unknown":
+        return
+    if positions_of(index, simulated) is not None and _reads_index(matching, simulated, values):
+        raise InputError(
+            f"{label}: the simulator returns the observed rows' labels in another order, and the auxiliary reads them. "
+            "Return the rows in the observed order, as with .reindex(observed.index)."
+        )
+
+
+def _reads_index(matching: Matching, other: pd.Index, values: Array) -> bool:
+    relabelled = matching.rebound(replace(matching.layout, index=other), values)
+    with np.errstate(all="ignore"):
+        old, own = (statistics.batch(values[None]) for statistics in (matching.statistics, relabelled))
+    return old.shape != own.shape or not np.allclose(old, own, rtol=_ROUNDING, atol=0, equal_nan=True)
