@@ -15,9 +15,6 @@ _LARGEST_BATCH = 16
 _EXPLAINED = 0.3
 _LINEAR = 0.7
 
-_NEARLY_THERE = 1.0
-"""If its fit is rejected, the point must also be no worse than by this multiple of its misfit."""
-
 _QUADRATIC = 0.3
 """That of a likelihood does if its quadratic model misses the rise in the objective by less than this share."""
 
@@ -139,11 +136,6 @@ class Archive:
         """Whether a point lies in the optimum's basin, as far as can be told without evaluations."""
         objective = self.objective
         if objective.is_degenerate(optimum):
-            return False
-        # Statistics that cannot be matched here may be matched far away, along a path that only looks linear.
-        if objective.is_rejected(optimum) and self.values[row] - optimum.value > _NEARLY_THERE * objective.misfit(
-            optimum
-        ):
             return False
         if objective.is_likelihood:
             predicted = objective.distance(optimum, self.points[row]) ** 2 / 2

@@ -138,10 +138,6 @@ class Objective:
         """The same to a point whose t is known. That counts too, since on a plateau every distance is zero."""
         return max(float(self.distance(optimum, x)), float(np.linalg.norm(self.whiten @ (t - optimum.standardized))))
 
-    def misfit(self, optimum: Optimum) -> float:
-        """The statistics' part of the objective."""
-        return float(np.sum((self.root @ optimum.standardized) ** 2)) / 2
-
     def pvalue(self, optimum: Optimum, share: float = 1.0) -> float:
         """About the chance that a true model's statistics miss by more than this ``share`` of the sum of squares."""
         left_over = max(len(self.root) - self.active.sum(), 1)

@@ -20,7 +20,6 @@ from pymc_indirect._numerics.optimize.objective import Objective, Optimum
 from pymc_indirect._numerics.optimize.tolerances import (
     APPROXIMATE,
     AS_GOOD,
-    AT_BOUND_IN_SPREADS,
     FULL_PRECISION,
     HOPELESS,
     SAME_JAGGED_OPTIMUM,
@@ -39,15 +38,13 @@ _ACCEPTED_CHANCE = 0.15
 _ACCEPTED_CHANCE_IF_REJECTED = 0.005
 
 _TIE = 0.5
-"""Rough optima whose objectives are this close may be ranked wrongly, and count as agreeing."""
-
-_MOST_RANKED = 3
+"""Rough optima whose objectives are this close count as agreeing."""
 
 # Evaluations of a costly or jagged objective, for each coordinate: before a slow descent is tested for jumps, in any
-# one descent on a smooth objective, and to rank a tied optimum.
+# one descent on a smooth objective, and to revisit an optimum that is roughly known.
 _BEFORE_TEST = 8
 _LONGEST_DESCENT = 200
-_RANKING = 3
+_REVISIT = 3
 
 _TEST_ROOM = 4
 """The test for jumps is left out unless so many evaluations for each coordinate are left."""
@@ -111,7 +108,7 @@ class Search:
     basins
         Distinct, and best first.
     descents
-        How many have been made. A start that a known optimum explains counts as an arrival, and not as a descent.
+        How many have been made, counting those of an earlier search that this one has resumed.
     """
 
     def __init__(self, archive: Archive, draw: Callable[[], Array] | None = None, *, test_jumps: bool = False) -> None:
@@ -156,21 +153,11 @@ class Search:
     @property
     def in_doubt(self) -> bool:
         """Whether too few descents agree. More must if the best optimum is not like a global one."""
-        return self.on_plateau or self.missed_chance > (
-            _ACCEPTED_CHANCE_IF_REJECTED if self._is_suspect else _ACCEPTED_CHANCE
-        )
+        return self.missed_chance > (_ACCEPTED_CHANCE_IF_REJECTED if self._is_suspect else _ACCEPTED_CHANCE)
 
     @property
     def _is_suspect(self) -> bool:
         return self.objective.is_rejected(self.best) or self.objective.is_degenerate(self.best)
-
-    @property
-    def on_plateau(self) -> bool:
-        """Whether the best fit is both poor and degenerate. A plateau draws many descents, so agreement says little."""
-        objective, best = self.objective, self.best
-        is_inside = (objective.box.distance_to_bound(best.x) > AT_BOUND_IN_SPREADS * objective.box.scale).all()
-        has_spare = len(objective.root) > objective.active.sum()
-        return bool(is_inside and has_spare and objective.is_rejected(best) and objective.is_degenerate(best))
 
     def descend_from_best(self) -> None:
         self._descend(int(self.archive.values.argmin()), np.inf)
@@ -190,7 +177,7 @@ class Search:
         self.descents, archive.starts = 0, []
         for row, count in found:
             is_promising = archive.values[row] < self.best.value + HOPELESS * self.objective.unit
-            self._descend(row, self._after(_RANKING) if is_promising else 0, arrivals=count)
+            self._descend(row, self._after(_REVISIT) if is_promising else 0, arrivals=count)
             self.descents += count - 1
         self.basins[0].arrivals = max(self.basins[0].arrivals, 1)
 
@@ -201,7 +188,7 @@ class Search:
         usual = effort.least or USUAL_DESCENTS
         most = effort.most or _MOST_DESCENTS_FACTOR * usual
         least = self.descents + effort.least - 1 if self.objective.costly else effort.least
-        while archive.room and (self.descents < least or self.descents < most):
+        while archive.room and self.descents < max(least, most):
             wanted = usual + usual // 2 * self._other_optima()
             if self.descents < least:
                 until = np.inf
@@ -211,16 +198,12 @@ class Search:
                 until = effort.usual_size
             else:
                 return
-            if (
-                len(archive) >= until
-                or (row := self._next_start(may_draw=self.descents < least or self.in_doubt)) is None
-            ):
+            if len(archive) >= until:
                 return
-            explaining = self._explaining(row) if self.objective.costly and self.descents >= least else None
-            if explaining is None:
-                self._descend(row, until)
-            else:
-                explaining.arrivals += 1
+            row = self._next_start(may_draw=self.descents < least or self.in_doubt)
+            if row is None:
+                return
+            self._descend(row, until)
 
     def _other_optima(self) -> int:
         """Descents that were abandoned far above the best show nothing."""
@@ -239,9 +222,6 @@ class Search:
             return None
         archive.starts.remove(self._queue[0])
         return self._queue[0]
-
-    def _explaining(self, row: int) -> Basin | None:
-        return next((basin for basin in self.basins if self.archive.explained_by(basin.optimum, row)), None)
 
     def _after(self, evaluations_per_coordinate: int) -> int:
         return len(self.archive) + evaluations_per_coordinate * self.archive.jacobian_cost
@@ -313,14 +293,11 @@ class Search:
         for basin in close:
             if not self.objective.jagged:
                 tolerance = min(APPROXIMATE, basin.descent.rough_tolerance / 10)
-                basin.improve(basin.descent.run(tolerance, until=self._after(_RANKING)))
+                basin.improve(basin.descent.run(tolerance, until=self._after(_REVISIT)))
             self._keep(basin)
 
     def finish(self, tolerance: float = FULL_PRECISION) -> Optimum:
         """The best optimum, as close to ``tolerance`` standard errors as its descent gets."""
-        tie = _TIE * self.objective.unit
-        if len(self.basins) > 1 and self.optima[1].value <= self.best.value + tie:
-            self.refine(tie, _MOST_RANKED)
         basin = self.basins[0]
         basin.improve(finish(self.archive, basin.descent, tolerance))
         return basin.optimum
