@@ -270,7 +270,8 @@ class IndirectInference(SimulatedBlock):
         observed = data = self._data_set()
         if simulated is not None:
             seed = checks.integer_seed(np.random.default_rng([self.random_seed, simulated]))
-            data = np.asarray(self.binding.data_set(seed, self._params(values)), dtype=np.float64)
+            data_set = self.binding.data_set(seed, self._params(values))
+            data = self.binding.layout.unwrap(data_set, self.label).astype(np.float64)
         return self._anchored.jackknife(observed, data, self._sigma_source) if np.isfinite(data).all() else None
 
     def describe(self) -> str:

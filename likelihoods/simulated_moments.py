@@ -4,16 +4,16 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 
 from pymc_indirect import SimulatedBlock, checks
 from pymc_indirect.covariance import Shrinkage
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops import History, as_parameter, black_box
-from pymc_indirect.typing import Array, Data, Parameter, PathLike, Tensor, Weights
+from pymc_indirect.typing import Data, Parameter, PathLike, Tensor, Weights
 
-from ._given_statistics import GivenStatistics, StatisticLabels, as_table
+from ._given_statistics import GivenStatistics
+from ._statistic_labels import ModelMoments
 
 
 class SimulatedMoments(GivenStatistics, SimulatedBlock):
@@ -98,7 +98,7 @@ class SimulatedMoments(GivenStatistics, SimulatedBlock):
         if self.replications is not None:
             self.covariance_description += f", times 1 + 1/S with S = {self.replications:g}"
 
-        moments = _Moments(fn, self._labels, shape, label)
+        moments = ModelMoments(fn, self._labels, shape, label)
         history = History(label, [fn], budget=budget, checkpoint=checkpoint, timeout=timeout)
         tensors = [as_parameter(param, label) for param in params]
         implied = black_box(moments, tensors, shape=(len(self.statistics),), label=label, history=history)
@@ -157,43 +157,3 @@ def _check_function(fn: Any, parameter_count: int, label: str) -> None:
             f"{label}: the function's signature is {signature}, but it is called with {parameter_count} parameters "
             f"({error}). Pass one for each of its arguments, in order."
         ) from None
-
-
-class _Moments:
-    """The user's function, with its result as a vector in the order of the observed moments."""
-
-    def __init__(self, fn: Callable[..., Any], labels: StatisticLabels, shape: tuple[int, ...], label: str) -> None:
-        self.fn = fn
-        self.labels = labels
-        self._shape = shape
-        self._what = f"{label}: the function's result"
-
-    def __call__(self, *params: Any) -> Array:
-        # A copy, since the function may work in place.
-        result = self.fn(*(param.copy() if isinstance(param, np.ndarray) else param for param in params))
-        size = len(self.labels.names)
-        if result is None or (isinstance(result, float) and not np.isfinite(result)):
-            return np.full(size, np.nan)
-        if type(result) is not np.ndarray:
-            self._take_names(result)
-            result = self.labels.in_order(result, self._what)
-        try:
-            values = np.asarray(result, dtype=np.float64)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{self._what} must be numbers, one for each observed moment ({error}).") from None
-        is_flattened = values.size == size and min(values.squeeze().ndim, len(self._shape)) < 2
-        if values.shape != self._shape and not is_flattened and np.isfinite(values).all():
-            raise InputError(f"{self._what} has shape {values.shape}, but observed has shape {self._shape}.")
-        return values.ravel()
-
-    def _take_names(self, result: Any) -> None:
-        """Where the observed moments have no labels, those of the first result name them."""
-        if len(self._shape) > 1 or not all(isinstance(axis, pd.RangeIndex) for axis in self.labels.axes):
-            return
-        table = as_table(result, 1)
-        if (
-            isinstance(table, pd.Series)
-            and not isinstance(table.index, pd.RangeIndex)
-            and len(table) == len(self.labels.names)
-        ):
-            self.labels = StatisticLabels(list(map(str, table.index)), [table.index])

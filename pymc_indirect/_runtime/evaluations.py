@@ -23,6 +23,7 @@ from pymc_indirect._runtime.lost import Lost
 from pymc_indirect._runtime.progress import Report, report_nothing
 from pymc_indirect._runtime.spreading import Spreading
 from pymc_indirect._typing import Array
+from pymc_indirect.data._labels import LabelError
 from pymc_indirect.errors import IndirectError, InputError, UserFunctionError
 
 Result = TypeVar("Result")
@@ -57,6 +58,9 @@ def call_user(function: Callable[[], Result], label: str, names: Sequence[str], 
     try:
         with np.errstate(all="ignore"):
             return function()
+    except LabelError as error:
+        place = f"\nThis happened at {describe_point(names, params)}." if names else ""
+        raise InputError(f"{error}{place}") from None
     except IndirectError:
         raise
     except Exception as error:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pytensor
 from numba.extending import is_jitted
 from numpy.typing import ArrayLike
@@ -23,6 +22,7 @@ from pymc_indirect._runtime.history import History
 from pymc_indirect._runtime.vector_function import VectorFunction
 from pymc_indirect._typing import Array
 from pymc_indirect.data._containers import as_pandas
+from pymc_indirect.data._labels import labelled_vector
 from pymc_indirect.data._results import aligned, label_template
 from pymc_indirect.errors import UserFunctionError
 from pymc_indirect.ops import _numba
@@ -153,7 +153,7 @@ class BlackBox(Op):
         result = self.function(*values)
         if type(result) is np.ndarray or np.isscalar(result):
             return result
-        result = pd.Series(result) if isinstance(result, Mapping) else as_pandas(result)
+        result = labelled_vector(result) if isinstance(result, Mapping) else as_pandas(result)
         if self.template is None:
             self.template = label_template(result)
         return aligned(result, self.template, f"{self.evaluations.label}: the function")

@@ -38,11 +38,9 @@ _CLOSE_AGREEMENT = 0.2
 _TREND_REACH = 2.0
 """In standard errors. A trend says nothing of an optimum that is farther away."""
 
-# A step must gain this share of what was predicted, or is shortened by a factor. One that fails is first shortened only
-# a little, in case the failure is isolated.
+# A step must gain this share of what was predicted, or is shortened by a factor.
 _SUFFICIENT_GAIN = 0.1
 _BACKTRACKING = 0.3
-_SIDESTEP = 0.8
 
 _PRECISION_LIMITS = (1e-6, 0.1)
 """Of a wall's normal, which is measured finely enough to place the optimum to a quarter of the tolerance."""
@@ -238,8 +236,7 @@ class _Inspection:
         """A point that works near a ``target`` that does not. Failing that, the optimum itself."""
         x, works = self.optimum.x, self._oracle(target)
         if not step.walls:
-            sidestep = x + _SIDESTEP * share * step.move
-            return sidestep if works(sidestep[None])[0] else x
+            return x
         down, up = self.objective.box.room(target)
         retreat = np.clip(_LONGEST_RETREAT * share * expansion.retreat(step), -down, up)[None]
         if not works(target + retreat)[0]:
