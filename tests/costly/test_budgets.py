@@ -107,7 +107,7 @@ def test_draws_and_studies_use_the_emulator_when_nothing_is_left_and_an_estimate
         with pytest.warns(ConvergenceWarning, match="only the best point evaluated"):
             unchecked = pmi.fit()
         draws = draws_of(pmi.sample(1000, **QUIET))
-        assert len(calls) == spent
+        assert len(calls) == spent + 2  # each has asked whether the function has changed
         assert not unchecked.converged
         assert tuple(unchecked.params) in calls.points
 

@@ -53,17 +53,19 @@ class Chart:
 
 
 class ParameterChart:
-    """The parameters' own values, which ``to_parameters`` gives, in the spread of some ``points``.
+    """The parameters' own values, which ``to_parameters`` gives, in the spread of the ``points`` in ``focus``.
 
     A curved ridge is thin, so its own spread makes the rest of the space look far away, however smooth the statistics
     are there. This chart therefore scales each parameter, and ignores their correlations.
     """
 
-    def __init__(self, to_parameters: Callable[[Array], Array], points: Array) -> None:
+    def __init__(self, to_parameters: Callable[[Array], Array], points: Array, focus: Array) -> None:
         self._to_parameters = to_parameters
         parameters = to_parameters(points)
-        self._centre = np.median(parameters, axis=0)
-        self._scale = np.abs(parameters - self._centre).mean(axis=0) + TINY
+        self._centre = np.median(parameters[focus], axis=0)
+        deviations = np.abs(parameters - self._centre)
+        spread = deviations[focus].mean(axis=0)  # zero if those are a few points of a finite difference
+        self._scale = np.where(spread > 0, spread, deviations.mean(axis=0)) + TINY
 
     def __call__(self, points: Array) -> Array:
         return (self._to_parameters(points) - self._centre) / self._scale

@@ -105,7 +105,7 @@ class _Region:
         self._tree = KDTree(self._chart(points)) if failed.any() else None
         fits = [_Fit(self._chart, knee, works, changes, focus)]
         if to_parameters is not None:
-            fits.append(_Fit(ParameterChart(to_parameters, works[focus]), _MILD_KNEE, works, changes, focus))
+            fits.append(_Fit(ParameterChart(to_parameters, works, focus), _MILD_KNEE, works, changes, focus))
         self._change = min(fits, key=lambda fit: fit.error)
 
     def residuals(self, points: Array) -> Array:

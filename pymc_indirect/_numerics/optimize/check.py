@@ -154,7 +154,7 @@ class _Inspection:
             # A step this short and this well predicted leaves the derivatives fresh, so it is taken.
             self.optimum = self.archive.moved(self.optimum, self._rows[1])
             return replace(step, length=left), True
-        if abs(realised - 1) < _AGREEMENT or (step.length > 1 and self.gain > 0):
+        if abs(realised - 1) < _AGREEMENT or (step.length > 1 and self.gain > tolerance * self.objective.unit):
             return step, False
         step, _ = self._follow(expansions.with_misfit_curvature(expansion), tolerance)
         return step, step.length < tolerance
