@@ -7,6 +7,7 @@ import subprocess
 import sys
 import warnings
 
+import joblib
 import numpy as np
 import pymc as pm
 import pytest
@@ -17,6 +18,13 @@ from toys import TESTS
 import pymc_indirect as pmi
 from pymc_indirect.errors import CheckpointMismatchError, FileFormatError, IndirectWarning
 from pymc_indirect.likelihoods import SimulatedMoments
+
+
+@pytest.fixture(autouse=True)
+def one_core():
+    """Calls on workers would not be counted, and a busy machine can make any function look worth them."""
+    with joblib.parallel_config(n_jobs=1):
+        yield
 
 
 class Stop(BaseException):
@@ -65,7 +73,8 @@ def killed_at_the_fortieth_call(folder):
             os.kill(os.getpid(), signal.SIGKILL)
         return response(size, speed)
 
-    script(calls := Calls(fn), folder, budget=150)
+    with joblib.parallel_config(n_jobs=1):
+        script(calls := Calls(fn), folder, budget=150)
 
 
 def test_kill_9(tmp_path):

@@ -2,6 +2,7 @@
 
 import types
 
+import joblib
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -15,6 +16,13 @@ from pymc_indirect.likelihoods import IndirectInference, SimulatedMoments
 from pymc_indirect.ops import History, black_box
 
 Y = np.random.default_rng(1).normal(1, 2, 200)
+
+
+@pytest.fixture(autouse=True)
+def one_core():
+    """Calls on workers would not be counted, and a busy machine can make any function look worth them."""
+    with joblib.parallel_config(n_jobs=1):
+        yield
 
 
 def one_moment(fn, variance=0.01, **options):
