@@ -108,7 +108,7 @@ class Expansion:
             gain=gain,
             length=max(float(np.linalg.norm(self._metric @ move)), gain / self.objective.unit),
             walls=tuple(wall for wall, holds in zip(walls, binds[len(to_bounds) :], strict=True) if holds),
-            bounds=tuple(Constraint.bound(box, x + move, j) for j in at_bounds),
+            bounds=tuple(Constraint.bound(box, x + move, j) for j in at_bounds.tolist()),
         )
 
     def wall_among(self, points: Array, fails: Array, tolerance: float) -> Constraint | None:

@@ -17,7 +17,6 @@ from pymc_indirect._graph.state import cached
 from pymc_indirect._messages import warn
 from pymc_indirect._numerics.bounds import Unconstrained
 from pymc_indirect._numerics.constants import ceil_div
-from pymc_indirect._numerics.emulation.mixture import Mixture
 from pymc_indirect._runtime.progress import Report
 from pymc_indirect._runtime.tasks import inside_task
 from pymc_indirect._sampling.emulator.accuracy import FEWEST_POINTS, NEGLIGIBLE, Accuracy, influence_of
@@ -57,17 +56,8 @@ _TYPICAL_QUANTILE = 0.01
 _HELD_OUT_SHARE = 4
 """Without new points, one in so many of the old ones that are as likely as most draws is predicted from the others."""
 
-# The proposal is tried on some draws, a few times, until their weights keep an effective share. Each time, the heaviest
-# get components of their own, with a share of the spread and of the mass.
 _TRIAL_DRAWS = 4000
-_REFINEMENTS = 4
-_EVEN_SHARE = 0.95
-_HEAVIEST = 4
-_BUMP = 0.5
-_BUMP_SHARE = 0.15
-
-_STICKY_SHARE = 0.6
-"""Below this effective share a chain would stick at its heaviest proposal, so it is run again after the same remedy."""
+"""The final particles are resampled from so many proposals, which reach the far end of a curved ridge."""
 
 _MOST_DETAILED = 6
 """Beyond this many coordinates, the final proposal is fitted in no more detail than a round's."""
@@ -196,13 +186,9 @@ class BudgetedChain(Chain):
         stats: dict[str, list[Array]] = {"lp": [], "accepted": [], "log_weight": []}
         for rng in rngs:
             self.rng = rng
-            for _ in range(_REFINEMENTS):
-                points, log_proposal = self.proposals(particles, count + WARMUP)
-                log_density = self._emulated(points)
-                log_weights = log_density - log_proposal
-                if effective_share(log_weights) > _STICKY_SHARE:
-                    break
-                self._widen_at(points, log_weights)
+            points, log_proposal = self.proposals(particles, count + WARMUP)
+            log_density = self._emulated(points)
+            log_weights = log_density - log_proposal
             held = independence_chain(log_weights, WARMUP, rng)
             chains.append(points[held])
             stats["lp"].append(log_density[held])
@@ -211,26 +197,12 @@ class BudgetedChain(Chain):
         return np.array(chains), {name: np.array(values) for name, values in stats.items()}
 
     def _final_particles(self) -> Array:
-        """Draws from the emulated density, to which the proposal is then fitted.
-
-        In few coordinates it is widened where trial draws show it to be thin, as at the far end of a curved ridge.
-        """
+        """Draws from the emulated density, to which the proposal is then fitted."""
         particles = self._adapt(1.0, self._final_detail)
         if len(self.target.active) > _MOST_DETAILED:
             return particles
-        for _ in range(_REFINEMENTS):
-            points, log_proposal = self.proposals(particles, _TRIAL_DRAWS)
-            log_weights = self._emulated(points) - log_proposal
-            particles = points[resample(log_weights, _TRIAL_DRAWS, self.rng)]
-            if effective_share(log_weights) > _EVEN_SHARE:
-                break
-            self._widen_at(points, log_weights)
-        return particles
-
-    def _widen_at(self, points: Array, log_weights: Array) -> None:
-        spread = _BUMP**2 * np.atleast_2d(np.cov(self.last_particles.T))
-        bumps = [(1.0, Mixture.single(point, spread)) for point in points[np.argsort(log_weights)[-_HEAVIEST:]]]
-        self._fitted = Mixture.blend([(1 - _BUMP_SHARE, self._fitted), (_BUMP_SHARE, Mixture.blend(bumps))])
+        points, log_proposal = self.proposals(particles, _TRIAL_DRAWS)
+        return points[resample(self._emulated(points) - log_proposal, _TRIAL_DRAWS, self.rng)]
 
 
 def sample_within_budget(
