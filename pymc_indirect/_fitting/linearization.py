@@ -117,7 +117,8 @@ def linearize(
 
     objective = criterion.objective()
     t = criterion.standardized(x[None])[0] if optimum is None else optimum.standardized
-    if problem.jagged:
+    is_local = isinstance(at, Estimate) and at.verdict.expansion is not None and at.verdict.expansion.is_local
+    if problem.jagged and not (is_local and optimum):
         unit_steps = objective.unit_steps(x, t)
         jacobian = trend_jacobian(criterion.standardized, x, t, unit_steps, space.box, trend_width(problem))
     elif optimum is None:

@@ -160,7 +160,7 @@ def _variance_formula(problem: Problem, priors: bool) -> str:
     estimators = ", ".join(repr(estimator) for _, estimator in _estimators(problem))
     formula = f"sandwich H^-1 J H^-1, with J from {estimators}" if estimators else "inverse Hessian"
     if problem.jagged:
-        formula += "; the Hessian is that of a quadratic regression, and leaves out the noise of the simulations"
+        formula += "; the Hessian is that of a quadratic regression, and leaves out the noise of any simulations"
     return f"{formula}; H includes the priors' curvature" if priors else formula
 
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from numba.extending import register_jitable
 
+from pymc_indirect._numerics import linalg
 from pymc_indirect._numerics.bounds import Box, ValueAndGradient
 from pymc_indirect._typing import Array
 
@@ -28,6 +29,12 @@ _SECOND_DIFFERENCE_ROUNDING = 1e-14
 # A Hessian is measured again, up to so many times, until it calls for steps within this factor of those that it had.
 _HESSIAN_PASSES = 4
 _SETTLED_STEP_FACTOR = 3
+
+_NOISY_WIDENING = 10
+
+# Eigenvalues of a Hessian with a unit diagonal: above the first its coordinates will do, and the second counts as zero.
+_WELL_CONDITIONED = 0.1
+_FLATTEST_AXIS = 1e-6
 
 _RETREATS = 3
 """How often the centre of second differences moves away from points that fail."""
@@ -145,10 +152,10 @@ def quadratic_model(function: Batched, x: Array, steps: Array, box: Box) -> tupl
     return gradient + hessian @ (x - centre), hessian
 
 
-def curvature_steps(x: Array, precisions: Array, box: Box) -> Array:
+def curvature_steps(x: Array, precisions: Array, box: Box, widening: float = 1.0) -> Array:
     """For second differences, where each coordinate has the standard deviation 1 / ``precisions``."""
     with np.errstate(divide="ignore"):
-        steps = np.minimum(CURVATURE_STEP / precisions, _WIDEST_CURVATURE_STEP * box.scale)
+        steps = widening * np.minimum(CURVATURE_STEP / precisions, _WIDEST_CURVATURE_STEP * box.scale)
     return np.maximum(steps, SMALLEST_CURVATURE_STEP * np.abs(x))
 
 
@@ -158,16 +165,47 @@ def gradient_and_hessian(
     box: Box,
     precisions: Array | None = None,
     with_gradient: ValueAndGradient | None = None,
+    widening: float = 1.0,
 ) -> tuple[Array, Array]:
     """Of minus a log density, over steps that suit its own curvature. ``precisions`` are a guess at its root."""
-    steps = curvature_steps(x, np.zeros(len(x)) if precisions is None else precisions, box)
+    steps = curvature_steps(x, np.zeros(len(x)) if precisions is None else precisions, box, widening)
     for _ in range(_HESSIAN_PASSES):
         if with_gradient is None:
             gradient, hessian = quadratic_model(function, x, steps, box)
         else:
             gradient, hessian = _from_gradients(with_gradient, x, steps, box)
-        used, steps = steps, curvature_steps(x, np.sqrt(np.abs(np.diag(hessian))), box)
+        used, steps = steps, curvature_steps(x, np.sqrt(np.abs(np.diag(hessian))), box, widening)
         if np.abs(np.log(steps / used)).max() < np.log(_SETTLED_STEP_FACTOR):
+            break
+    return gradient, hessian
+
+
+def along_principal_axes(function: Batched, x: Array, box: Box, precisions: Array) -> tuple[Array, Array]:
+    """The same for a function whose last digits may be noise, as where a program prints it or a solver is involved.
+
+    Steps are wide. Correlated coordinates would still magnify the noise, so they are measured again along the axes.
+    """
+    gradient, hessian = gradient_and_hessian(function, x, box, precisions, widening=_NOISY_WIDENING)
+    size = len(x)
+    for _ in range(_HESSIAN_PASSES):
+        unit, scales = linalg.correlation(hessian)
+        values, vectors = np.linalg.eigh(unit)
+        if np.abs(values).min() > _WELL_CONDITIONED:
+            break
+        axes = vectors / np.sqrt(np.maximum(np.abs(values), _FLATTEST_AXIS)) / scales[:, None]
+        step = _NOISY_WIDENING * CURVATURE_STEP
+        if (2 * step * np.abs(axes).max(axis=1) > np.minimum(box.distance_to_bound(x), box.scale)).any():
+            break
+        everywhere = Box(np.full(size, -np.inf), np.full(size, np.inf), np.ones(size))
+        slopes, curvature = quadratic_model(
+            lambda moves, axes=axes: function(x + moves @ axes.T),  # type: ignore[misc]
+            np.zeros(size),
+            np.full(size, step),
+            everywhere,
+        )
+        to_axes = np.linalg.inv(axes)
+        gradient, hessian = slopes @ to_axes, to_axes.T @ curvature @ to_axes
+        if np.abs(np.linalg.eigvalsh(curvature)).min() > 1 / _SETTLED_STEP_FACTOR or values.min() < _FLATTEST_AXIS:
             break
     return gradient, hessian
 

@@ -30,6 +30,13 @@ _MOST_CHANGE_REDUCTION = 50
 _WIDEST_SPREAD = 10
 """The regression's points spread over at most this many unit steps, even in a direction that is not identified."""
 
+# Noise is faint if a cubic fits the function to so many standard errors at these points of a line, which are in
+# standard errors too. They are uneven, so that regular jumps cannot pass for a slope.
+_FAINT_NOISE = 2e-3
+_FAINT_LINE = np.array([0.0, 0.013, 0.047, 0.071, 0.113, 0.149, 0.181, 0.2])
+_FAINT_SHARE = 0.02
+"""It must also fit to this share of the function's change, which is nothing between two jumps."""
+
 _TREND_DRAWS = 4
 """Where the function fails at half of a trend's points or more, further ones are drawn, up to so many times."""
 
@@ -66,6 +73,25 @@ def _simpson_error(function: Batched, x: Array, step: Array) -> tuple[float, flo
     change = values[-1] - values[0]
     integral = np.array([1, 4, 1]) @ (values[1::2] - values[::2]) / (6 * _LOCAL_STEP)
     return float(np.linalg.norm(change - integral)), float(np.linalg.norm(change))
+
+
+def is_noise_faint(function: Batched, x: Array, axes: Array, box: Box) -> bool:
+    """Whether a function that counts as jagged is smooth over a tenth of each row of ``axes``.
+
+    A solver's tolerance spoils ordinary differences, but needs none of the wide averaging that bends a trend.
+    """
+    design = np.vander(_FAINT_LINE / _FAINT_LINE[-1], 4)
+    for axis in axes:
+        points = x + np.outer(_FAINT_LINE, axis if box.contains(x + _FAINT_LINE[-1] * axis) else -axis)
+        if not box.contains(points).all():
+            continue
+        values = function(points)
+        if not np.isfinite(values).all():
+            return False
+        noise = np.linalg.norm(values - design @ np.linalg.lstsq(design, values)[0]) / 2  # on four degrees of freedom
+        if not noise < min(_FAINT_NOISE, _FAINT_SHARE * np.linalg.norm(np.ptp(values, axis=0))):
+            return False
+    return bool(box.contains(x + _FAINT_LINE[-1] * np.vstack([axes, -axes])).any())
 
 
 def _regression_pairs(size: int) -> int:

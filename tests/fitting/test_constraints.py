@@ -57,6 +57,19 @@ def test_the_estimate_is_a_point_at_which_the_model_has_a_solution(budget):
         assert any(one.category is ConvergenceWarning and "update(budget=" in str(one.message) for one in caught)
 
 
+@pytest.mark.filterwarnings("ignore::pymc_indirect.errors.CoverageWarning")
+def test_draws_under_a_budget_stay_where_the_model_has_a_solution():
+    with pm.Model():
+        SimulatedMoments("m", lambda a, b: moments(a, b) if a + b < 1 else None, *shares(), budget=400, **OBSERVED)
+        pmi.fit()
+        draws = pmi.sample(chains=2, cores=1, random_seed=1, progressbar=False).posterior
+    total = (draws["a"] + draws["b"]).values
+    sd = 0.02 * np.sqrt(4 / 3)  # of the sum, whose density is a normal one that is cut off at one
+    assert np.mean(total >= 1) < 0.02
+    assert total.mean() == pytest.approx(stats.truncnorm(-np.inf, -0.1 / sd, 1.1, sd).mean(), abs=5e-4)
+    assert float((draws["a"] - draws["b"]).std()) == pytest.approx(0.02 * np.sqrt(2), rel=0.1)
+
+
 def test_a_likelihood_at_a_wall_has_errors_along_it():
     with pm.Model():
         a, b, c = pm.Normal("a"), pm.Normal("b"), pm.Normal("c")

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import statsmodels.api as sm
+from costly.models import response, ridge
 from scipy import optimize
 from scipy.signal import lfilter
 from toys import TESTS
@@ -123,6 +124,44 @@ def test_a_noisy_likelihood_gets_the_errors_of_its_trend():
     assert result.converged
     np.testing.assert_allclose(result.std_errors, [0.1, 3], rtol=0.15)
     assert (np.abs(result.params - [1, 20]) < result.std_errors).all()
+
+
+@pytest.mark.parametrize("decimals", [4, 6, 8])
+def test_a_likelihood_that_is_printed_to_a_few_decimals_keeps_its_errors(decimals):
+    rng = np.random.default_rng(0)
+    x = sm.add_constant(rng.normal([40, 12, 5], [4, 2, 1], (900, 3)))
+    expected = sm.Logit(rng.random(900) < 1 / (1 + np.exp(-x @ [-7, 0.1, 0.15, 0.2])), x).fit(disp=False)
+    with pm.Model():
+        beta = pm.Normal("beta", 0, [10, 0.3, 0.3, 1])
+        pm.Potential("y", pmi.ops.black_box(lambda b: round(expected.model.loglike(b), decimals), [beta], shape=()))
+        result = pmi.fit()
+    np.testing.assert_allclose(result.params / expected.bse, expected.params / expected.bse, atol=0.1)
+    np.testing.assert_allclose(result.std_errors, expected.bse, rtol=0.02)
+
+
+@pytest.mark.parametrize("noise", [1e-7, 1e-6, 2e-5])
+@pytest.mark.parametrize("budget", [None, 150])
+def test_a_solvers_tolerance_leaves_the_errors_on_a_curved_ridge_alone(noise, budget):
+    def solved(size, speed):
+        return response(size, speed) + noise * np.sin(1e9 * (size + speed * np.arange(1, 5)))
+
+    exact, result = (pmi.fit(model=ridge(fn, budget=budget).model) for fn in (response, solved))
+    np.testing.assert_allclose(result.params / exact.std_errors, exact.params / exact.std_errors, atol=0.05)
+    np.testing.assert_allclose(result.std_errors, exact.std_errors, rtol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_indirect.errors.CoverageWarning")
+@pytest.mark.parametrize(("quantile", "budget"), [(0.1, 200), (0.25, None), (0.75, None), (0.9, None)])
+def test_quantile_moments_are_found_from_the_plateaus_of_a_vague_prior(quantile, budget):
+    engel = sm.datasets.engel.load_pandas().data
+    x, y = sm.add_constant(engel["income"].to_numpy()), engel["foodexp"].to_numpy()
+    with pm.Model():
+        params = pm.Normal("a", 0, 200), pm.Normal("b", 0, 2)
+        moments = lambda y, a, b: x * (quantile - (y < x @ [a, b]))[:, None]  # noqa: E731
+        GMM("q", moments, *params, observed=y, covariance="iid", budget=budget)
+        result = pmi.fit()
+    assert (np.abs(result.params - sm.QuantReg(y, x).fit(quantile).params) < result.std_errors / 2).all()
+    assert 15 < result.std_errors["a"] < 50
 
 
 def test_a_surface_on_which_descents_disagree_is_warned_of_and_more_starts_help():

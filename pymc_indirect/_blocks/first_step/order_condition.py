@@ -25,11 +25,11 @@ _ROUNDING = 1e-13
 def check_order_condition(search: FirstStep, *, alone: bool) -> None:
     """Refuse too few statistics in a block that is ``alone`` in its model, and warn of parameters without effect.
 
-    Under a budget, where there are enough statistics, that warning waits for :func:`check_effects`.
+    Where there are enough statistics, that warning waits for :func:`check_effects`.
     """
     block, space = search.block, search.space
     in_graph = space.reaching([block.tensor("discrepancy")])
-    if search.survey.budgeted and in_graph.sum() <= search.size:
+    if in_graph.sum() <= search.size:
         return
     effective = in_graph & ~_warn_of_ineffective(search, in_graph)
     needed = int(effective.sum())
@@ -44,9 +44,9 @@ def check_order_condition(search: FirstStep, *, alone: bool) -> None:
 
 
 def check_effects(search: FirstStep, optimum: Optimum) -> None:
-    """Under a budget, only the parameters that the search found to matter little are tried."""
+    """Only the parameters that the search found to matter little are tried, since starts may lie on a plateau."""
     in_graph = search.space.reaching([search.block.tensor("discrepancy")])
-    if search.survey.budgeted and in_graph.sum() <= search.size:
+    if in_graph.sum() <= search.size:
         sensitivity = np.linalg.norm(optimum.jacobian, axis=0) * search.space.box.scale
         _warn_of_ineffective(search, in_graph & (sensitivity < _SUSPECT_SENSITIVITY))
 

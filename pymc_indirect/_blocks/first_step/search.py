@@ -210,7 +210,9 @@ class FirstStep:
                 break
         self.jagged = was_jagged
         search.archive.objective = self.objective
-        return self._descended(test_jumps=not self.survey.costly)
+        settled = self._descended(test_jumps=False)
+        settled.test_jumps = search.test_jumps  # for any better optimum that is yet to come
+        return settled
 
     def _warn_if_far(self, optimum: Optimum) -> None:
         whiten = self.objective.whiten

@@ -76,6 +76,8 @@ class Verdict:
 
 def check(archive: Archive, optimum: Optimum, tolerance: float = CONVERGED) -> Verdict:
     """Whether ``optimum`` is within ``tolerance`` standard errors of a local minimum of the archive's objective."""
+    if not np.isfinite(optimum.value):
+        return Verdict(optimum, converged=False)
     inspection = _Inspection(archive, optimum, tolerance)
     verdict = None
     with np.errstate(all="ignore"), suppress(OutOfRoom, NoTrend, np.linalg.LinAlgError):
@@ -183,7 +185,8 @@ class _Inspection:
         allowed = max(expansion.noise, tolerance**2 / 2 * self.objective.unit)
         # What the trend promises counts only as far as the points that were tried bear it out.
         promised = max(self.lowest.value - (expansion.level - step.gain), 0.0) if step.length < _TREND_REACH else np.inf
-        gain_left = min(promised, self.gain)
+        # Local derivatives give the standard errors, so the estimate must not move far from where they were taken.
+        gain_left = self.gain if expansion.is_local else min(promised, self.gain)
         converged = gain_left <= allowed
         optimum = self.lowest if converged else self.optimum
         return Verdict(optimum, converged, step.length, gain_left, step.bounds + step.walls, expansion)

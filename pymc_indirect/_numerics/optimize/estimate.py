@@ -13,7 +13,7 @@ from pymc_indirect._numerics.optimize.archive import Archive, OutOfRoom
 from pymc_indirect._numerics.optimize.check import Verdict, check
 from pymc_indirect._numerics.optimize.coordinate_descent import near_kink
 from pymc_indirect._numerics.optimize.descents import Descent, descent_for, descent_from, polish
-from pymc_indirect._numerics.optimize.expansion import TREND_POINTS
+from pymc_indirect._numerics.optimize.expansion import FAINT_TEST_POINTS, TREND_POINTS
 from pymc_indirect._numerics.optimize.least_squares import levenberg_marquardt
 from pymc_indirect._numerics.optimize.model_based.trust_region import TrustRegion
 from pymc_indirect._numerics.optimize.objective import Objective, Optimum
@@ -71,7 +71,7 @@ class Estimate:
 
 def check_cost(archive: Archive) -> int:
     """About how many evaluations a search should leave for the check."""
-    return (TREND_POINTS + 1 if archive.objective.jagged else _CHECK_COST) * archive.jacobian_cost
+    return (TREND_POINTS + FAINT_TEST_POINTS + 1 if archive.objective.jagged else _CHECK_COST) * archive.jacobian_cost
 
 
 def finish(archive: Archive, descent: Descent, tolerance: float) -> Optimum:
@@ -105,14 +105,15 @@ def settle(archive: Archive, optimum: Optimum, tolerance: float = CONVERGED) -> 
     while checks < (_MOST_JAGGED_CHECKS if archive.objective.jagged else _MOST_CHECKS):
         verdict = check(archive, optimum, tolerance)
         checks += 1
-        if verdict.converged or np.isnan(verdict.step_left):
+        objective, optimum = archive.objective, verdict.better or verdict.optimum
+        # Between two jumps every derivative is zero, which passes for an optimum.
+        if np.isnan(verdict.step_left) or (verdict.converged and not objective.is_degenerate(optimum)):
             break
-        optimum = verdict.better or verdict.optimum
-        is_stuck = verdict.optimum.value - optimum.value < (tolerance / 10) ** 2 * archive.objective.unit
+        is_stuck = verdict.optimum.value - optimum.value < (tolerance / 10) ** 2 * objective.unit
         if is_stuck:
-            if archive.objective.jagged or not has_jumps(archive, optimum):
+            if objective.jagged or not has_jumps(archive, optimum):
                 break
-            archive.objective, checks = replace(archive.objective, jagged=True), 0
+            archive.objective, checks = replace(objective, jagged=True), 0
         if not optimum.blocked and (is_stuck or verdict.step_left > 1):
             found = finish(
                 archive, descent_from(archive, optimum), FULL_PRECISION if tolerance <= CONVERGED else tolerance

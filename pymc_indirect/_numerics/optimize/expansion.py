@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_indirect._numerics import differences, linalg
-from pymc_indirect._numerics.jagged import fit_trend
+from pymc_indirect._numerics.jagged import fit_trend, is_noise_faint
 from pymc_indirect._numerics.optimize.archive import OutOfRoom
 from pymc_indirect._numerics.optimize.model_based.separation import separating_plane
 from pymc_indirect._numerics.optimize.objective import Objective, Optimum
@@ -21,6 +21,9 @@ _LONGEST_STEP = 10
 """In spreads of the prior, or in the coordinate's own size. Along a flat direction a Newton step has no other end."""
 
 
+_SOLVER_WIDENING = 20
+"""Of central differences on a costly function, which often rests on a solver with a tolerance."""
+
 _MISFIT_CURVATURE_STEP = 0.02
 """Of the statistics' second differences, in unit steps. It is wide enough to average over a solver's tolerance."""
 
@@ -29,6 +32,12 @@ _MISFIT_CURVATURE_STEP = 0.02
 TREND_POINTS = 6
 _FEWEST_TREND_POINTS = 3
 _TREND_WIDTH = 0.5
+
+_FAINT_NARROWING = 0.2
+"""Either kind of trend is this much narrower where the noise is faint."""
+
+FAINT_TEST_POINTS = 6
+"""About what the test for faint noise takes for each coordinate, if the noise is faint."""
 
 # That of a likelihood gives its errors too, so it spreads wider, and has so many points for each coefficient. It is
 # fitted again until its axes change by less than a factor.
@@ -63,6 +72,8 @@ class Expansion:
     unit_steps: Array
     noise: float = 0.0
     """The standard deviation of a jagged objective around it."""
+    is_local: bool = True
+    """Whether its derivatives are those at the point, and not of a trend around it."""
 
     @cached_property
     def _axes(self) -> Array:
@@ -156,9 +167,13 @@ def _expansion(objective: Objective, optimum: Optimum, jacobian: Array, level: A
     hessian_root = np.zeros((0, len(x)))
     if objective.rest is not None:
         precisions = np.linalg.norm(optimum.hessian_root, axis=0)
-        gradient, hessian = differences.gradient_and_hessian(
-            objective.rest, x, objective.box, precisions, objective.rest_with_gradient
-        )
+        if objective.is_likelihood and objective.costly:
+            gradient, hessian = differences.along_principal_axes(objective.rest, x, objective.box, precisions)
+        else:
+            with_gradient = objective.rest_with_gradient
+            gradient, hessian = differences.gradient_and_hessian(
+                objective.rest, x, objective.box, precisions, with_gradient
+            )
         hessian_root = _absolute_root(hessian, gradient, x, objective)
     if objective.is_likelihood:
         unit_steps = 1 / np.maximum(np.linalg.norm(hessian_root, axis=0), 1 / objective.box.scale)
@@ -182,10 +197,13 @@ def smooth_expansion(objective: Objective, optimum: Optimum, room: float) -> Exp
         return _expansion(objective, optimum, optimum.jacobian, t, objective.box.scale)
     if room < 4 * objective.active.sum():
         unit_steps = 1 / np.maximum(np.linalg.norm(optimum.jacobian, axis=0), 1 / objective.box.scale)
-        jacobian = objective.quick_jacobian(x, t, optimum.jacobian)
+        steps = differences.CENTRAL_STEP * unit_steps
+        jacobian = differences.forward(objective.standardized, x, t, steps, objective.box)
     else:
         unit_steps = objective.unit_steps(x, t, optimum.jacobian)
-        jacobian = objective.careful_jacobian(x, t, unit_steps)
+        # Beside a wall the differences are one-sided, and must stay short.
+        widening = _SOLVER_WIDENING if objective.costly and not optimum.blocked else 1
+        jacobian = objective.careful_jacobian(x, t, widening * unit_steps)
         unit_steps = objective.unit_steps(x, t, jacobian)  # where it vanishes, this looks farther out, as at a saddle
     return _expansion(objective, optimum, jacobian, t, unit_steps)
 
@@ -206,6 +224,10 @@ def trend_expansion(objective: Objective, optimum: Optimum, room: float) -> Expa
     if objective.is_likelihood:
         return _likelihood_trend(objective, optimum)
     axes = objective.error_axes(optimum)
+    can_test = room > (_FEWEST_TREND_POINTS + FAINT_TEST_POINTS) * (len(axes) + 1)
+    is_faint = can_test and is_noise_faint(objective.standardized, optimum.x, axes, objective.box)
+    room -= is_faint * len(axes) * (FAINT_TEST_POINTS + 1)
+    axes = axes * (_FAINT_NARROWING if is_faint else 1.0)
     count = int(min(TREND_POINTS * (len(axes) + 1), room - 1))
     if count < _FEWEST_TREND_POINTS * (len(axes) + 1):
         raise OutOfRoom
@@ -213,22 +235,21 @@ def trend_expansion(objective: Objective, optimum: Optimum, room: float) -> Expa
     unit_steps = 1 / np.maximum(np.linalg.norm(trend.jacobian, axis=0), 1 / objective.box.scale)
     expansion = _expansion(objective, optimum, trend.jacobian, trend.level, unit_steps)
     actual, fitted = (((t @ objective.root.T) ** 2).sum(axis=1) / 2 for t in (trend.values, trend.fitted))
-    return replace(expansion, noise=trend.spread(actual - fitted))
+    return replace(expansion, noise=trend.spread(actual - fitted), is_local=is_faint)
 
 
 def _likelihood_trend(objective: Objective, optimum: Optimum) -> Expansion:
     x, size = optimum.x, len(optimum.x)
     count = _POINTS_PER_COEFFICIENT * (size + 1) * (size + 2) // 2
     axes = objective.error_axes(optimum)
+
+    def function(points: Array) -> Array:
+        return objective.evaluate(points)[:, None]
+
+    is_faint = is_noise_faint(function, x, axes, objective.box)
+    width = _LIKELIHOOD_TREND_WIDTH * (_FAINT_NARROWING if is_faint else 1.0)
     for _ in range(_LIKELIHOOD_TREND_PASSES):
-        trend = fit_trend(
-            lambda points: objective.evaluate(points)[:, None],
-            x,
-            _LIKELIHOOD_TREND_WIDTH * axes,
-            objective.box,
-            count,
-            cross_terms=True,
-        )
+        trend = fit_trend(function, x, width * axes, objective.box, count, cross_terms=True)
         gradient, hessian = trend.jacobian[0], trend.hessians[0]
         optimum = replace(optimum, hessian_root=_absolute_root(hessian, gradient, x, objective))
         used, axes = axes, objective.error_axes(optimum)
@@ -243,4 +264,5 @@ def _likelihood_trend(objective: Objective, optimum: Optimum) -> Expansion:
         rest_hessian=hessian,
         unit_steps=1 / np.maximum(np.linalg.norm(optimum.hessian_root, axis=0), 1 / objective.box.scale),
         noise=trend.spread((trend.values - trend.fitted)[:, 0]),
+        is_local=is_faint,
     )

@@ -146,10 +146,14 @@ class Objective:
     def is_rejected(self, optimum: Optimum) -> bool:
         return self.pvalue(optimum) < _REJECTION_LEVEL
 
+    def effects(self, optimum: Optimum) -> Array:
+        """Of each active coordinate there, in standard errors over its prior's spread."""
+        precisions = np.linalg.norm(self.metric(optimum.jacobian, optimum.hessian_root), axis=0)
+        return (precisions * self.box.scale)[self.active]
+
     def is_degenerate(self, optimum: Optimum) -> bool:
         """Whether some parameter has no effect there, as on the plateaus of a vague prior."""
-        effects = np.linalg.norm(self.metric(optimum.jacobian, optimum.hessian_root), axis=0) * self.box.scale
-        return bool((effects[self.active] < NEGLIGIBLE_EFFECT).any())
+        return bool((self.effects(optimum) < NEGLIGIBLE_EFFECT).any())
 
     def error_axes(self, optimum: Optimum) -> Array:
         """Rows that span the estimate's errors in the active coordinates, each at most about the box's scale."""

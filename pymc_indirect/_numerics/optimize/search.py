@@ -22,6 +22,7 @@ from pymc_indirect._numerics.optimize.tolerances import (
     AS_GOOD,
     FULL_PRECISION,
     HOPELESS,
+    NEGLIGIBLE_EFFECT,
     SAME_JAGGED_OPTIMUM,
     SAME_OPTIMUM,
 )
@@ -105,6 +106,8 @@ class Search:
 
     Attributes
     ----------
+    test_jumps
+        It turns False once jumps have been found.
     basins
         Distinct, and best first.
     descents
@@ -116,7 +119,7 @@ class Search:
         self.basins: list[Basin] = []
         self.descents = 0
         self._draw = draw
-        self._test_jumps = test_jumps
+        self.test_jumps = test_jumps and not archive.objective.jagged
         self._queue: list[int] = []
         self._has_explored = False
 
@@ -228,29 +231,55 @@ class Search:
 
     def _descend(self, row: int, until: float, arrivals: int = 1) -> None:
         """A descent that has become the best goes on beyond ``until``."""
-        archive, known = self.archive, self.optima
+        archive = self.archive
         if row in archive.starts:
             archive.starts.remove(row)
         self.descents += 1
         end = archive.limit - archive.jacobian_cost  # enough for the cheapest check
         until = min(until, end)
-        descent = descent_for(self.objective)(archive, row, local=bool(known) and self._is_suspect)
-        found = descent.run(descent.rough_tolerance, known, min(until, self._after(_BEFORE_TEST)))
-        if self._basin_of(found) is None and (not known or found.value < known[0].value):
+        descent = descent_for(self.objective)(archive, row, local=bool(self.basins) and self._is_suspect)
+        found = descent.run(descent.rough_tolerance, self.optima, min(until, self._after(_BEFORE_TEST)))
+        is_tested = False
+        if self._is_best(found):
             until = end
-            is_affordable = archive.room > _TEST_ROOM * archive.jacobian_cost  # if not, the check may yet test
-            if self._test_jumps and is_affordable and not self.objective.jagged and has_jumps(archive, found):
-                self._turn_jagged()
-                descent, known = descent_from(archive, found), []
-                found = replace(found, at_rest=False, blocked=False)
-        if not (found.at_rest or self._needs_check(found) or self._basin_of(found)):
-            longest = self._after(LONGEST_JAGGED_DESCENT if self.objective.jagged else _LONGEST_DESCENT)
-            found = descent.run(descent.rough_tolerance, known, min(until, longest))
+            is_tested = self._can_tell_jumps(found)
+            descent, found = self._tested_for_jumps(descent, found)
+        found = self._continued(descent, found, until)
+        if self._is_best(found) and not is_tested:
+            descent, tested = self._tested_for_jumps(descent, found)
+            found = found if tested is found else self._continued(descent, tested, end)
         if self._needs_check(found) and len(archive) < until:
             verdict = settle(archive, found, _SLIDING_TOLERANCE)
             found = replace(verdict.better or verdict.optimum, at_rest=verdict.converged, blocked=verdict.at_wall)
             descent = descent_from(archive, found)
         self._keep(Basin(found, descent, arrivals))
+
+    def _is_best(self, found: Optimum) -> bool:
+        return self._basin_of(found) is None and (not self.basins or found.value < self.best.value)
+
+    def _continued(self, descent: Descent, found: Optimum, until: float) -> Optimum:
+        if found.at_rest or self._needs_check(found) or self._basin_of(found):
+            return found
+        longest = self._after(LONGEST_JAGGED_DESCENT if self.objective.jagged else _LONGEST_DESCENT)
+        return descent.run(descent.rough_tolerance, self.optima, min(until, longest))
+
+    def _can_tell_jumps(self, found: Optimum) -> bool:
+        """Not where the statistics are flat. Only a trend leads away from there, so that counts as jagged."""
+        return self.objective.is_likelihood or bool((self.objective.effects(found) > NEGLIGIBLE_EFFECT).any())
+
+    def _tested_for_jumps(self, descent: Descent, found: Optimum) -> tuple[Descent, Optimum]:
+        """If the answer changes, the descent is replaced, and the earlier ones are forgotten."""
+        archive = self.archive
+        if not self.test_jumps or archive.room <= _TEST_ROOM * archive.jacobian_cost:
+            return descent, found
+        can_tell = self._can_tell_jumps(found)
+        jagged = not can_tell or has_jumps(archive, found)
+        self.test_jumps = not (jagged and can_tell)
+        if jagged == self.objective.jagged:
+            return descent, found
+        archive.objective = replace(self.objective, jagged=jagged)
+        self.basins, self.descents = [], 1
+        return descent_from(archive, found), replace(found, at_rest=False, blocked=False)
 
     def _needs_check(self, found: Optimum) -> bool:
         """The check slides along a wall that is cheap to locate, and tells whether BFGS has stopped short."""
@@ -260,11 +289,6 @@ class Search:
         if objective.costly:  # the trust region follows the model's own walls, but leaves those of a potential
             return found.blocked and not found.at_rest and objective.rest is not None and not objective.is_likelihood
         return found.blocked or (found.at_rest and objective.is_likelihood and not objective.jagged)
-
-    def _turn_jagged(self) -> None:
-        """Descents that took the objective for smooth stopped at the first jump, so they tell nothing."""
-        self.archive.objective = replace(self.objective, jagged=True)
-        self.basins, self.descents = [], 1
 
     def _basin_of(self, found: Optimum) -> Basin | None:
         objective = self.objective

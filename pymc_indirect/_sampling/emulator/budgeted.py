@@ -25,6 +25,7 @@ from pymc_indirect._sampling.emulator.sampler import WARMUP, EmulatorDraws
 from pymc_indirect._sampling.emulator.support import Support
 from pymc_indirect._sampling.emulator.target import Mode
 from pymc_indirect._sampling.emulator.tempering import effective_share, independence_chain, resample
+from pymc_indirect._sampling.emulator.wall import Wall
 from pymc_indirect._sampling.posterior import Posterior
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import ConvergenceWarning
@@ -77,6 +78,7 @@ class BudgetedChain(Chain):
         self._to_active_parameters = Unconstrained(box.lower[active], box.upper[active]).backward
         self._jagged = posterior.problem.jagged
         self._backing: Support | None = None
+        self._wall: Wall | None = None
         self._fitted_to: tuple[int, float] | None = None
         self.check = Accuracy()
         super().__init__(posterior.target, modes, np.random.default_rng(0))  # evaluations do not depend on the seed
@@ -89,6 +91,11 @@ class BudgetedChain(Chain):
         if self._fitted_to != (len(self._points), power):
             self._emulator = self._fit_emulator(power, self._to_active_parameters)
             self._fitted_to = len(self._points), power
+            self._wall = Wall.beside_best(
+                self._to_parameters(self._points),
+                self.target.log_density(self._points, self._residuals),
+                np.isnan(self._residuals[:, 0]),
+            )
 
     def copy(self) -> "BudgetedChain":
         other = copy.copy(self)
@@ -156,6 +163,8 @@ class BudgetedChain(Chain):
 
     def _emulated(self, points: Array) -> Array:
         log_density = super()._emulated(points)
+        if self._wall is not None:
+            log_density = np.where(self._wall.excludes(self._to_parameters(points)), -np.inf, log_density)
         if self._backing is None:
             return log_density
         return log_density + self._backing.log_discount(points[:, self.target.active])
