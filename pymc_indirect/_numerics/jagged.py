@@ -47,8 +47,11 @@ def is_jagged(function: Batched, x: Array, unit_steps: Array, box: Box) -> bool:
     Simpson's rule integrates the derivative of a smooth function almost exactly. Jumps and noise break it at any
     width, whereas strong curvature stops mattering over a shorter one.
     """
-    for step in np.diag(box.inward(x, unit_steps)):
+    was_shortened = unit_steps < np.minimum(box.scale, np.maximum(*box.room(x))) / 2
+    for step, is_short in zip(np.diag(box.inward(x, unit_steps)), was_shortened, strict=True):
         error, change = _simpson_error(function, x, step)
+        if is_short and change == 0:  # a longer step changed it by too much, and this one not at all
+            return True
         if not error > _SIMPSON_TOLERANCE * change + _ROUNDING_ERROR:
             continue
         short_error, short_change = _simpson_error(function, x, step / 4)
@@ -69,7 +72,7 @@ def _simpson_error(function: Batched, x: Array, step: Array) -> tuple[float, flo
     shares = np.array([0, _LOCAL_STEP, 0.5, 0.5 + _LOCAL_STEP, 1 - _LOCAL_STEP, 1])
     values = function(x + shares[:, None] * step)
     if not np.isfinite(values).all():
-        return 0.0, 0.0
+        return 0.0, np.nan
     change = values[-1] - values[0]
     integral = np.array([1, 4, 1]) @ (values[1::2] - values[::2]) / (6 * _LOCAL_STEP)
     return float(np.linalg.norm(change - integral)), float(np.linalg.norm(change))
