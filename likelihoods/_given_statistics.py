@@ -1,6 +1,6 @@
 """What blocks share whose statistics and their covariance are given: reading them, and new values of them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +14,7 @@ from pymc_indirect.errors import InputError
 from pymc_indirect.ops import is_tensor, trial_values
 from pymc_indirect.typing import Array, Data, Tensor, Values, Weights
 
+from ._levels import level_names
 from ._statistic_labels import StatisticLabels, as_table, cell_names, is_default
 
 
@@ -40,7 +41,8 @@ class GivenStatistics(QuadraticBlock):
         self.statistics = list(map(str, names))
         if len(set(self.statistics)) != values.size:
             raise InputError(f"{label}: the statistics need {values.size} different names.")
-        self._labels = StatisticLabels(self.statistics, list(getattr(table, "axes", [])))
+        levels = level_names(observed if isinstance(observed, Mapping) else table)
+        self._labels = StatisticLabels(self.statistics, list(getattr(table, "axes", [])), levels)
         if is_tensor(observed):
             self.track("observed", pt.as_tensor(observed).ravel())
         else:

@@ -79,6 +79,16 @@ class Observed:
         """The parts, as pandas objects where they have labels."""
         return [leaf.table(array) for leaf, array in zip(self._leaves, arrays, strict=True)]
 
+    def as_one_table(self, tables: Sequence[Any]) -> pd.DataFrame | None:
+        """The parts side by side, if they are several columns of one length."""
+        shapes = {np.shape(table) for table in tables}
+        if len(tables) < 2 or len(shapes) > 1 or len(shapes.pop()) != 1:
+            return None
+        index = next((table.index for table in tables if isinstance(table, pd.Series)), None)
+        frame = pd.DataFrame({i: getattr(table, "array", table) for i, table in enumerate(tables)}, index=index)
+        own_names = [getattr(table, "name", None) or i for i, table in enumerate(tables)]
+        return frame.set_axis(self._keys if self._container is dict else own_names, axis="columns")
+
     def assemble(self, tables: Sequence[Any], *, plain: bool) -> Any:
         """The function's argument. Tables of other libraries are ``plain`` arrays, or else in their own containers."""
         parts = [leaf.argument(table, plain) for leaf, table in zip(self._leaves, tables, strict=True)]

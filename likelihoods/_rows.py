@@ -21,6 +21,7 @@ from pymc_indirect.ops import current_value, is_tensor
 from pymc_indirect.typing import Array, Tensor
 
 from ._moments import MomentFunction, Version, as_tensor, columns_of
+from ._observed import Observed
 
 _ROUNDING = 1e-9
 
@@ -55,10 +56,11 @@ def label_rows(
     trials = iter(trials)
     first = next(trials)
     form, tables, _ = function.split(first)
-    if not any(isinstance(table, pd.Series | pd.DataFrame) for table in tables):
+    labelled = _labelled_tables(form, tables, label)
+    if not labelled:
         return
-    timeline = _timeline_of(tables, label)
-    unread = _unread_time(tables, label) if timeline is None or timeline.alphabetical else ""
+    timeline = _timeline_of(labelled, label)
+    unread = _unread_time(labelled, label) if timeline is None or timeline.alphabetical else ""
     is_regular = not unread and (timeline is None or (timeline.order is None and not len(timeline.gaps)))
     for inputs in chain([first], trials) if is_regular else _generic_first(function, first, trials):
         params = function.split(inputs)[2]
@@ -72,13 +74,13 @@ def label_rows(
     def moments_of(parts: list[Any]) -> Array:
         return _numeric(function, function.guarded(partial(function.raw, form, parts, params), params), label)
 
-    if unread and _has_lags(moments_of, tables):
+    if unread and _has_lags(moments_of, tables, len(labelled[0])):
         checks.warn(f"{label}: the moments depend on the order of the rows. {unread}")
-    in_order = tables
+    in_order = labelled
     if timeline is not None and timeline.order is not None:
         own_order = _check_sorting(moments_of, tables, timeline, label)
         if own_order is not None:
-            in_order = _reordered(tables, own_order)
+            in_order = _reordered(labelled, own_order)
     given, dated = _labelled_rows(result, len(rows), in_order, label)
     serial = isinstance(source, Estimator) and source.serial
     version.dated = timeline is not None
@@ -86,7 +88,7 @@ def label_rows(
         _warn_of_gaps(moments_of, tables, timeline, label)
     if given is None:
         if unread and serial:
-            for table in tables:
+            for table in labelled:
                 source.for_rows(table, label)  # it warns of labels that look like time
         if timeline is not None and serial and not is_regular:
             _check_unlabelled_rows(source, in_order, label)
@@ -97,6 +99,16 @@ def label_rows(
     version.dated = version.dated or Timeline.of(dated.index) is not None
     if isinstance(source, Estimator):
         version.estimator = source.for_rows(dated if serial else given, label)
+
+
+def _labelled_tables(form: Observed, tables: Sequence[Any], label: str) -> list[Any]:
+    """The parts of the data that have labels. Separate columns count as one table if one of them holds the time."""
+    labelled = [table for table in tables if isinstance(table, pd.Series | pd.DataFrame)]
+    whole = form.as_one_table(tables)
+    if whole is None or _timeline_of(labelled, label) is not None:
+        return labelled
+    holds_time = _timeline_of([whole], label) is not None or _unread_time([whole], label)
+    return [whole] if holds_time else labelled
 
 
 def _timeline_of(tables: Sequence[Any], label: str) -> Timeline | None:
@@ -115,9 +127,8 @@ def _unread_time(tables: Sequence[Any], label: str) -> str:
     return next(filter(None, (Timeline.describe_unread(table, any_text=True) for table in dated)), "")
 
 
-def _has_lags(moments_of: Callable[[list[Any]], Array], tables: list[Any]) -> bool:
+def _has_lags(moments_of: Callable[[list[Any]], Array], tables: list[Any], count: int) -> bool:
     """Whether the moments depend on the order of the rows, other than by pairing them with the function's arrays."""
-    count = next(len(table) for table in tables if isinstance(table, pd.Series | pd.DataFrame))
     order = np.random.default_rng(0).permutation(count)
     given = moments_of(tables)
     try:

@@ -11,6 +11,8 @@ from pymc_indirect.data import as_pandas, labelled_vector, match_labels
 from pymc_indirect.errors import InputError
 from pymc_indirect.typing import Array
 
+from ._levels import Levels, with_levels
+
 _ABSENT_LABELS = (
     "If a label is absent because nothing in a simulation has it, fill it in, as with "
     ".reindex(observed.index, fill_value=0) on counts; or return NaN there."
@@ -20,15 +22,16 @@ _ABSENT_LABELS = (
 class StatisticLabels:
     """The names of the statistics, and the labels that the observed ones came with. It can go to workers."""
 
-    def __init__(self, names: list[str], axes: list[pd.Index]) -> None:
+    def __init__(self, names: list[str], axes: list[pd.Index], levels: Levels = None) -> None:
         self.names = names
         self.axes = axes
+        self._levels = levels
 
     def renamed(self, value: Any) -> Any:
         """A matrix or a vector whose labels are those that ``observed`` had, under the statistics' names."""
         if isinstance(value, str | np.ndarray):
             return value
-        table = self._as_table(value) if isinstance(value, Mapping) else as_pandas(value)
+        table = self._as_table(value) if isinstance(value, Mapping) else with_levels(as_pandas(value), self._levels)
         if not isinstance(table, pd.Series | pd.DataFrame) or set(map(str, table.axes[-1])) == set(self.names):
             return table
         if len(self.axes) == 2 and table.shape == tuple(map(len, self.axes)) and min(table.shape) > 1:
@@ -42,10 +45,11 @@ class StatisticLabels:
 
     def _as_table(self, value: Any) -> Any:
         """Where the observed statistics are a table, a dict of Series is its columns."""
+        value = with_levels(value, self._levels)
         if len(self.axes) != 2:
-            return as_table(value, 1)
+            return with_levels(as_table(value, 1), self._levels)
         are_columns = isinstance(value, Mapping) and all(np.ndim(part) == 1 for part in value.values())
-        return pd.DataFrame(value) if are_columns else as_table(value, 2)
+        return with_levels(pd.DataFrame(value) if are_columns else as_table(value, 2), self._levels)
 
     def in_order(self, statistics: Any, what: str) -> Any:
         """Other values of the statistics, matched by their labels."""

@@ -209,7 +209,10 @@ class Pool:
         blames_fork = slot.process.forked and (kind == "stalled" or (crashes >= _ATTEMPTS and not self._fork_works))
         if blames_fork and self.can_send:
             if self.forks:
-                inform("A forked worker failed, as it can after a library has started threads. Starting fresh workers.")
+                inform(
+                    "A forked worker stood still or crashed. In case a library's threads are the cause, and not the "
+                    "function, its task is repeated in a fresh worker."
+                )
             self.forks = False
             return None
         if slot.loading and crashes >= _ATTEMPTS:

@@ -17,9 +17,15 @@ from pymc_indirect._runtime.memory import Evaluation, Key
 from pymc_indirect._runtime.records import Line, Records
 from pymc_indirect._runtime.stored_history import StoredHistory
 from pymc_indirect._runtime.tasks import Home
+from pymc_indirect._runtime.tolerance import STANDARD_ERRORS
 from pymc_indirect._runtime.vector_function import VectorFunction
 from pymc_indirect._typing import Array, PathLike, Seed
 from pymc_indirect._validation import integer_seed
+
+_OTHER_RESULTS = (
+    "the simulator gives other results at a stored point (as a solver with a warm start also does, until its "
+    f"tolerance is tightened to below {STANDARD_ERRORS} standard errors)"
+)
 
 _REPEATS_OF_NEW_CODE = 4
 """A checkpoint is checked by repeating one evaluation, or so many if the functions' source has changed."""
@@ -116,7 +122,7 @@ class Resumption:
         try:
             self._match_statistics(lines[-1])
             if not all(self._repeats(lines[position]) for position in dict.fromkeys(positions[1:].tolist())):
-                raise self.checkpoint.mismatch("the simulator gives other results at a stored point")
+                raise self.checkpoint.mismatch(_OTHER_RESULTS)
         finally:
             self._answers.clear()
         if is_new_code:
@@ -145,7 +151,7 @@ class Resumption:
         elif not has_labels and size != stored_size:
             fault = f"it has {stored_size} statistics and not {size}, and only labelled ones can be matched"
         else:
-            fault = "the simulator gives other results at a stored point, or its statistics are in another order"
+            fault = f"{_OTHER_RESULTS}, or its statistics are in another order"
         raise self.checkpoint.mismatch(fault)
 
     def _name_lines(self, line: Line, names: list[str]) -> None:

@@ -1,11 +1,14 @@
 """Whether an auxiliary can be given rows that are out of order, or that skip periods."""
 
 import numpy as np
+import pandas as pd
 
 from pymc_indirect._messages import warn
 from pymc_indirect._typing import Array
 from pymc_indirect.auxiliary.statistics import Statistics
 from pymc_indirect.data._layout import Layout
+from pymc_indirect.data._periods import is_time_name
+from pymc_indirect.data._reading import counts_periods
 from pymc_indirect.data._timeline import Timeline
 from pymc_indirect.errors import InputError
 
@@ -28,6 +31,11 @@ def rows_to_sort(time_use: str, layout: Layout) -> Array | None:
 def check_time_use(time_use: str, statistics: Statistics, layout: Layout, values: Array, label: str) -> None:
     """Refuse rows out of order, and warn of gaps that lags reach across, if the statistics depend on the order."""
     timeline = layout.timeline
+    if time_use in ("spells", "series") and (name := _repeated_time(layout, values)):
+        warn(
+            f"{label}: most periods in {name} have several rows, as in a long panel, but the rows are taken as one "
+            "series. For a panel, call .set_index([unit, time]). For one series in order, leave the periods out."
+        )
     if time_use in ("none", "spells"):
         return
     is_read = timeline is not None and not timeline.alphabetical
@@ -44,6 +52,23 @@ def check_time_use(time_use: str, statistics: Statistics, layout: Layout, values
             f"{label}: {timeline.describe_gaps()}, and any lag in the statistics reaches across that as if it were one "
             "period. That matters little if the gaps are few. To accept it, pass the data without their dates."
         )
+
+
+def _repeated_time(layout: Layout, values: Array) -> str:
+    """The index or the column that holds time, if most of its periods repeat and no units tell the rows apart."""
+    timeline = layout.timeline
+    if timeline is not None:
+        return "the index" if timeline.units is None and _mostly_repeats(timeline.periods) else ""
+    if layout.columns is None or values.ndim != 2:
+        return ""
+    for name, column in zip(layout.columns, values.T, strict=True):
+        if is_time_name(name) and counts_periods(pd.Series(column, name=name)) and _mostly_repeats(column):
+            return f'the column "{name}"'
+    return ""
+
+
+def _mostly_repeats(periods: Array) -> bool:
+    return 2 * len(np.unique(periods)) <= len(periods)
 
 
 def _shuffle(rows: int) -> Array:

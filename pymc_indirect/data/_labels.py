@@ -57,6 +57,7 @@ def match_labels(given: Iterable[Hashable] | None, wanted: Sequence[Hashable], w
     """
     if given is None:
         return None
+    given = _with_levels_of(given, wanted)
     names, targets = [str(label) for label in given], [str(label) for label in wanted]
     if names == targets:
         return list(range(len(names)))
@@ -80,6 +81,14 @@ def match_labels(given: Iterable[Hashable] | None, wanted: Sequence[Hashable], w
             "by name, so rename them. To go by position, pass a plain array."
         )
     return [positions[key] for key in wanted_keys]
+
+
+def _with_levels_of(given: Any, wanted: Any) -> Any:
+    """Levels with the same names go by name, since two of them may hold the same labels."""
+    if not (isinstance(given, pd.MultiIndex) and isinstance(wanted, pd.MultiIndex)):
+        return given
+    are_same = set(given.names) == set(wanted.names) and len(set(given.names)) == given.nlevels == wanted.nlevels
+    return given.reorder_levels([given.names.index(name) for name in wanted.names]) if are_same else given
 
 
 def _spelt_alike(name: str) -> str:
@@ -209,7 +218,11 @@ def match_rows(table: Any, index: pd.Index | None, what: str) -> Any:
     object
         The rows in that order.
     """
-    if index is None or not isinstance(table, pd.Series | pd.DataFrame) or table.index.equals(index):
+    if index is None or not isinstance(table, pd.Series | pd.DataFrame):
+        return table
+    if table.index.names != index.names:
+        table = table.set_axis(_with_levels_of(table.index, index))
+    if table.index.equals(index):
         return table
     comparable = table.index.is_unique and table.index.nlevels == index.nlevels
     found = index.isin(table.index) if comparable else np.zeros(len(index), dtype=bool)

@@ -56,7 +56,7 @@ def _time_columns(frame: pd.DataFrame) -> list[Hashable]:
     candidates = [[name] for name in (dates if len(dates) == 1 else _dates_of_rows(frame, dates))]
     candidates += [[year, part] for year in years for part in parts]
     candidates += [[year, part, day] for year in years for part in parts for day in days]
-    candidates += [[name] for name in frame.columns if _periods.is_time_name(name) and _counts_periods(frame[name])]
+    candidates += [[name] for name in frame.columns if _periods.is_time_name(name) and counts_periods(frame[name])]
     for names in candidates:
         if frame[names].isna().any(axis=None):
             continue
@@ -84,7 +84,7 @@ def _holds_dates(frame: pd.DataFrame, name: Hashable, dtype: Any) -> bool:
     return _periods.periods_of(labels) is not None
 
 
-def _counts_periods(column: pd.Series) -> bool:
+def counts_periods(column: pd.Series) -> bool:
     """A column named "time" may be a duration. Periods are years, or whole numbers with few missing."""
     if column.dtype.kind not in "iuf" or column.isna().any():
         return False
