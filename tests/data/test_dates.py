@@ -249,3 +249,24 @@ def test_columns_return_to_their_container_with_their_types():
 def test_a_column_of_unread_dates_is_no_category():
     with pytest.raises(InputError, match='column "quand"'):
         aux.AR(1, columns="y")(UNREAD)
+
+
+@pytest.mark.parametrize("form", ["dict of Series", "dict of arrays", "tuple"])
+def test_dates_among_separate_columns_order_the_rows(form):
+    def errors(observed):
+        def moments(data, mean):
+            return np.asarray(data[1] if isinstance(data, tuple) else data["y"]) - mean
+
+        with pm.Model():
+            GMM("g", moments, pm.Normal("mean", 0, 10), observed=observed, covariance="hac")
+            return pmi.fit(random_seed=0).std_errors
+
+    moving_average = np.convolve(np.random.default_rng(0).standard_normal(1001), [1, 0.5], "valid")
+    table = pd.DataFrame({"date": pd.date_range("1959", periods=1000, freq="MS"), "y": moving_average})
+    shuffled = table.sample(frac=1, random_state=0).reset_index(drop=True)
+    forms = {
+        "dict of Series": dict(shuffled),
+        "dict of arrays": {name: column.to_numpy() for name, column in shuffled.items()},
+        "tuple": (shuffled["date"], shuffled["y"]),
+    }
+    np.testing.assert_allclose(errors(forms[form]), errors(table), rtol=1e-6)

@@ -167,3 +167,43 @@ def test_simulated_rows_in_another_order_do_not_get_the_observed_labels():
     with pytest.raises(InputError, match="labels in another order"):
         bind(lambda y: y["state a"])
     assert bind(np.mean).observe(states) == pytest.approx(9.5)
+
+
+def cell_means(married, union):
+    index = pd.MultiIndex.from_product([[0, 1], [0, 1]], names=["married", "union"])
+    return pd.Series([0.0, union, married, married + union], index)
+
+
+REARRANGEMENTS = {
+    "levels": (lambda cells: cells, lambda cells: cells.swaplevel().sort_index()),
+    "one named level": (lambda cells: cells, lambda cells: cells.swaplevel().rename_axis(["union", None])),
+    "axes": (lambda cells: cells.unstack("union"), lambda cells: cells.unstack("married")),
+    "table for a series": (lambda cells: cells, lambda cells: cells.unstack("married")),
+    "group": (lambda cells: {"wage": cells}, lambda cells: {"wage": cells.swaplevel().sort_index()}),
+}
+
+
+@pytest.mark.parametrize("form", REARRANGEMENTS)
+def test_levels_with_the_same_labels_are_matched_by_name(form):
+    as_observed, as_returned = REARRANGEMENTS[form]
+    variances = cell_means(0.01, 0.04) + 0.01
+    with pm.Model():
+        SimulatedMoments(
+            "m",
+            lambda married, union: as_returned(cell_means(married, union)),
+            pm.Normal("married"),
+            pm.Normal("union"),
+            observed=as_observed(cell_means(0.2, 0.1)),
+            covariance=as_returned(variances),
+        )
+        result = pmi.fit(random_seed=0)
+    design = variances.index.to_frame().to_numpy() / np.sqrt(variances.to_numpy())[:, None]
+    np.testing.assert_allclose(result.params, [0.2, 0.1], atol=1e-4)
+    np.testing.assert_allclose(result.std_errors, np.sqrt(np.diag(np.linalg.inv(design.T @ design))), rtol=1e-4)
+
+
+def test_rows_are_matched_by_the_names_of_their_levels():
+    cells = cell_means(0.2, 0.1)
+    swapped = cells.swaplevel().sort_index()
+    np.testing.assert_array_equal(pmi.data.match_rows(swapped, cells.index, "rows"), cells)
+    assert pmi.data.match_labels(swapped.index, cells.index, "labels") == [0, 2, 1, 3]

@@ -108,3 +108,18 @@ def test_the_variables_of_a_panel_are_matched_by_name():
 def test_an_index_that_does_not_say_which_level_is_time_is_refused():
     with pytest.raises(InputError, match="Name the levels"):
         aux.Within()(BY_YEAR.swaplevel().sort_index().rename_axis([None, None]))
+
+
+@pytest.mark.parametrize("by", ["firm", "year"])
+@pytest.mark.parametrize("time_is_index", [False, True])
+def test_lags_across_a_long_panel_are_warned_of_and_an_index_mends_them(by, time_is_index):
+    lags = aux.AR(1, columns=["y"])
+    long = panel(YEARS, "year").reset_index().sort_values(by, kind="stable", ignore_index=True)
+    if time_is_index and by == "firm":
+        with pytest.raises(InputError, match="The dates repeat"):
+            lags(long.set_index("year"))
+    else:
+        with pytest.warns(pmi.errors.IndirectWarning, match="as in a long panel"):
+            lags(long.set_index("year") if time_is_index else long)
+    within_firms = np.polyfit(CUBE[:, :-1].ravel(), CUBE[:, 1:].ravel(), 1)[0]
+    assert lags(long.set_index(["firm", "year"])).iloc[1] == pytest.approx(within_firms)

@@ -87,7 +87,11 @@ def _steps(near: Neighbourhood) -> Array:
             room = np.where(axes == 0, np.inf, np.where(axes > 0, up, down) / sizes).min(axis=0)
         lengths.append(np.minimum(_STEP, SHARE_OF_ROOM * room))
     forward, backward = lengths
-    return np.where(forward >= backward, forward, -backward)
+    # The sign of an axis is an accident of rounding, so it must not settle a tie.
+    correlations = near.axes / np.maximum(near.errors, TINY)[:, None]
+    is_large = np.abs(correlations) >= np.abs(correlations).max(axis=0) / 2
+    lowers_first = correlations[is_large.argmax(axis=0), np.arange(len(forward))] < 0
+    return np.where(np.where(forward == backward, lowers_first, forward > backward), forward, -backward)
 
 
 def _secants(near: Neighbourhood, moves: Array, steps: Array) -> Array:
