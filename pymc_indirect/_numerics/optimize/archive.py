@@ -137,6 +137,8 @@ class Archive:
         objective = self.objective
         if objective.is_degenerate(optimum):
             return False
+        if optimum.blocked and objective.is_rejected(optimum):  # the slope leads on, and walls may hold it elsewhere
+            return False
         if objective.is_likelihood:
             predicted = objective.distance(optimum, self.points[row]) ** 2 / 2
             return bool(abs(self.values[row] - optimum.value - predicted) < _QUADRATIC * predicted + 1 / 2)
