@@ -1,6 +1,6 @@
 """Whether ``pmi.fit`` finds the optimum, and whether it tells the truth about that.
 
-    python searches.py [tune|report|all] [seeds] [words in the problems' names] [--jobs N] [--csv PATH]
+    python searches.py [tune|report|all] [seeds] [words in the problems' names] [--first-seed N] [--jobs N] [--csv PATH]
 
 Tune a search on one half of the problems, and report the other. An independent judge, ``search_problems/judge.py``,
 gives each run the best known criterion and the nearest local optimum. ``--check-judge`` tests the judge instead, on
@@ -260,6 +260,7 @@ def report(half, runs):
 def parse_arguments():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("words", nargs="*", help="the half, the number of seeds, and words that a name must all have")
+    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=1, help="processes")
     parser.add_argument("--csv", help="a file for a row for each run")
     parser.add_argument("--check-judge", action="store_true", help="test the judge instead of the library")
@@ -278,7 +279,7 @@ def main():
         for half in arguments.halves
         for name, problem in problems_of(half).items()
         if all(word.lower() in name.lower() for word in arguments.words)
-        for seed in range(arguments.seeds)
+        for seed in range(arguments.first_seed, arguments.first_seed + arguments.seeds)
     ]
     if not tasks:
         sys.exit(f"Nothing to run with {arguments.seeds} seeds and the words {arguments.words}.")

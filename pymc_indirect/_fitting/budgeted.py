@@ -87,9 +87,8 @@ class Budgeted:
         search = self.survey.search(objective, rng)
         found = search.estimate()
         x, moves = found.optimum.x, _SHELL_RADIUS * search.objective.error_axes(found.optimum)
-        if search.archive.room >= 2 * len(moves) + check_cost(
-            search.archive
-        ):  # some are left for the intervals' checks
+        reserve = check_cost(search.archive)  # for the checks of the intervals
+        if search.archive.room >= 2 * len(moves) + reserve:
             down, up = objective.box.room(x)
             search.archive.add(x + np.clip(np.vstack([moves, -moves]), -down, up))
         return found
