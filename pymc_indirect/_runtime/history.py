@@ -342,11 +342,9 @@ class History:
                 raise Adopted
 
     def _take_over(self, stored: Iterable[Evaluation]) -> None:
-        new = [one for one in stored if one.key not in self.rows]
-        try:
-            self._retry_timeouts(new)
-        finally:
-            for evaluation in new:
+        """One that passed a shorter timeout has told nothing. It is tried again only if the search asks for it."""
+        for evaluation in stored:
+            if evaluation.key not in self.rows and not would_wait_longer(self.timeout, evaluation.failure):
                 self._remember(evaluation, evaluation.key)
 
     def _retry_timeouts(self, stored: Iterable[Evaluation]) -> None:

@@ -6,6 +6,7 @@ import os
 import shutil
 import threading
 import time
+import warnings
 
 import joblib
 import numpy as np
@@ -175,6 +176,21 @@ def test_a_timeout_is_tried_again_under_a_longer_one_only(tmp_path):
     for timeout, seconds in [(30, 0), (0.5, 60)]:  # once it is known, a shorter timeout no longer matters
         table = run(timeout, seconds)
         assert set(late) <= set(table["rate"]) and (table["failure"] == "").all()
+
+
+def test_a_budget_that_was_spent_on_timeouts_serves_a_run_with_a_longer_one(tmp_path):
+    def estimate(timeout, seconds):
+        def moments(rate):
+            time.sleep(seconds if rate > 3 else 0)
+            return [rate, rate**2]
+
+        with joblib.parallel_config(n_jobs=2), pm.Model(), warnings.catch_warnings(action="ignore"):
+            options = {"observed": [4, 16], "covariance": [0.01, 0.1], "checkpoint": tmp_path, "timeout": timeout}
+            SimulatedMoments("m", moments, pm.Uniform("rate", 0, 5), budget=40, **options)
+            return pmi.fit().params["rate"]
+
+    assert estimate(0.25, 60) == pytest.approx(3, abs=0.05)
+    assert estimate(60, 0) == pytest.approx(4, abs=0.01)
 
 
 @pytest.mark.parametrize("rival", ["process", "thread"])
