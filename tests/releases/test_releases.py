@@ -58,6 +58,11 @@ def breaks(before, now):
     return found + [f"{name} is new and required" for name in required if name not in known and name[0] != "_"]
 
 
+def is_foreign_class(value):
+    """An alias such as ``InferenceData`` stands for another library's class, which differs between PyMC generations."""
+    return isinstance(value, type) and not value.__module__.startswith("pymc_indirect")
+
+
 def test_every_public_name_and_signature_still_binds(release):
     pinned, offered = json.loads((release / "surface.json").read_text()), pinning.public_objects()
     assert len(pinned) > 300
@@ -65,7 +70,7 @@ def test_every_public_name_and_signature_still_binds(release):
     broken = {
         path: breaks(before, pinning.parameters_of(offered[path]))
         for path, before in pinned.items()
-        if before is not None
+        if before is not None and not is_foreign_class(offered[path])
     }
     assert not {path: reasons for path, reasons in broken.items() if reasons}
 
