@@ -132,7 +132,7 @@ def _covariance(problem: Problem, estimate: Estimate, deviations: Array, priors:
     held = ~free.any(axis=1)
     covariance[held] = np.nan
     covariance[:, held] = np.nan
-    return covariance, free[:, lacks_effect].any(axis=1)
+    return covariance, np.asarray(free[:, lacks_effect].any(axis=1))
 
 
 def _information_without_scores(problem: Problem, x: Array, hessian: Array, deviations: Array, priors: bool) -> Array:

@@ -78,7 +78,7 @@ def central(function: Batched, x: Array, value: Array, steps: Array, box: Box) -
     values = np.tile(value.astype(np.float64), (2, len(x), 1))
     if offsets.any():
         values[offsets != 0] = function(points[offsets != 0])
-    failed = ~np.isfinite(values).all(axis=2)
+    failed = np.asarray(~np.isfinite(values).all(axis=2))
     values[failed] = value
     moves = np.where(failed, 0.0, offsets)
     jacobian = _quotients(values[0] - values[1], moves[0] - moves[1]).T

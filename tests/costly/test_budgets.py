@@ -2,6 +2,7 @@
 
 import warnings
 
+import joblib
 import numpy as np
 import pymc as pm
 import pytest
@@ -209,9 +210,10 @@ def test_a_model_is_solved_once_for_each_parameter_value(budget):
         return buffer[0]
 
     calls = Calls(solve)
-    block = indirect(calls, budget=budget)
-    result = pmi.fit(model=block.model, intervals="calibrated")
-    pmi.diagnose(pmi.sample(200, model=block.model, **QUIET), model=block.model)
+    with joblib.parallel_config(n_jobs=1):  # calls that a busy machine sends to workers would not be counted
+        block = indirect(calls, budget=budget)
+        result = pmi.fit(model=block.model, intervals="calibrated")
+        pmi.diagnose(pmi.sample(200, model=block.model, **QUIET), model=block.model)
     assert len(calls) <= (budget or np.inf)
     assert budget is None or len(calls) == len(set(calls.points)) + 4  # a repeat in each public call
 
