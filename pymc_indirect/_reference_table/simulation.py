@@ -1,5 +1,6 @@
 """Fill a reference table: draw parameters from the model's prior, and simulate one data set for each."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -162,7 +163,7 @@ class Simulation:
                 "draws": draws,
                 "chunk_size": self.size,
                 "parameters": labels,
-                "statistics": names,
+                "statistics": _as_stored(names, checkpoint),
                 "code": code_digest(binding.simulator.fn, getattr(binding.auxiliary, "fn", None)),
             }
         )
@@ -212,3 +213,11 @@ def _describe(model: Model, variable: Any, shape: tuple[int, ...]) -> Variable:
         coords=coords,
         discrete=not is_float(variable),
     )
+
+
+def _as_stored(names: list[str], checkpoint: Checkpoint) -> list[str]:
+    """Earlier releases numbered the cells of tables and groups. Such names stand; the values are still verified."""
+    stored = [] if checkpoint.manifest is None else checkpoint.manifest["settings"].get("statistics", [])
+    if len(stored) != len(names):
+        return names
+    return [old if re.search(r"\[\d+\]$", old) else new for old, new in zip(stored, names, strict=True)]

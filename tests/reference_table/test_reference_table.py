@@ -1,4 +1,5 @@
 import json
+import warnings
 import zipfile
 
 import arviz as az
@@ -212,3 +213,18 @@ def test_a_version_1_file_still_opens():
     stored = pmi.ReferenceTable.load(REFERENCE / "table-v1.npz")
     assert (len(stored), stored.random_seed, list(stored.statistics)) == (200, 1, ["mean", "quantile[0.5]"])
     assert stored.estimate(Y)["mu"] == pytest.approx(25 / 26 * Y.mean(), abs=0.1)
+
+
+def test_a_checkpoint_whose_statistics_were_numbered_resumes_if_their_values_agree(tmp_path):
+    def simulate(auxiliary):
+        simulator = pmi.Simulator(lambda e, mean: mean + e, shocks=20)
+        options = {"draws": 60, "n_jobs": 1, "progressbar": False, "random_seed": 1, "checkpoint": tmp_path}
+        with pm.Model(), warnings.catch_warnings(action="ignore"):
+            return pmi.ReferenceTable.simulate(simulator, pm.Uniform("mean", 0, 1), auxiliary=auxiliary, **options)
+
+    numbered = simulate(lambda y: {"y": np.array([y.mean(), y.std()])})
+    labelled = simulate(lambda y: {"y": pd.Series({"mean": y.mean(), "sd": y.std()})})
+    assert list(labelled.statistics.columns) == ["y[mean]", "y[sd]"]
+    np.testing.assert_array_equal(labelled.statistics, numbered.statistics)
+    with pytest.raises(pmi.errors.CheckpointMismatchError):
+        simulate(lambda y: {"y": pd.Series({"sd": y.std(), "mean": y.mean()})})
