@@ -22,6 +22,9 @@ from ._observed import Observed
 Moments: TypeAlias = Tensor | Mapping[str, Tensor] | Sequence[Tensor]
 """An (n, q) tensor, or q tensors of length n."""
 
+_LEAST_VARIANCE_SHARE = 1e-3
+"""Of a mean square. A smaller variance is computed from centred rows."""
+
 
 def _mean(rows: Array, shares: Array) -> Array:
     return np.einsum("i,ij->j", shares, rows)  # BLAS would start threads, which cost more than this sum
@@ -34,6 +37,17 @@ def weighted_rows(rows: Array, shares: Array, center: bool) -> Array:
             rows = rows - rows[0]  # a constant moment then has no variance, rather than rounding error
             rows -= _mean(rows, shares)
         return rows if shares.min() == shares.max() else np.sqrt(shares * len(shares))[:, None] * rows
+
+
+def variances(rows: Array, shares: Array, center: bool) -> Array:
+    """The diagonal of that outer product, without a copy of the rows unless their mean would cost digits."""
+    if shares.min() == shares.max():
+        squares = np.einsum("ij,ij->j", rows, rows) / len(rows)
+        around_mean = squares - center * _mean(rows, shares) ** 2
+        if (around_mean > _LEAST_VARIANCE_SHARE * squares).all():
+            return around_mean
+    rows = weighted_rows(rows, shares, center)
+    return np.einsum("ij,ij->j", rows, rows) / len(rows)
 
 
 def long_run(rows: Array, estimator: Estimator, setting: float) -> Array:

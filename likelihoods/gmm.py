@@ -21,7 +21,7 @@ from pymc_indirect.ops import (
     long_run_covariance,
     trial_values,
 )
-from pymc_indirect.typing import Array, Covariance, Parameter, PathLike, Values, Weights
+from pymc_indirect.typing import Array, Covariance, Parameter, PathLike, Tensor, Values, Weights
 
 from ._limits import TRIALS
 from ._moments import (
@@ -34,10 +34,15 @@ from ._moments import (
     first_finite,
     long_run,
     moment_names,
+    variances,
     weighted_rows,
 )
 from ._observed import Observed
+from ._row_graphs import some_rows, weighted_sum
 from ._rows import DEFAULT_COVARIANCE, data_columns, graph_arrays, label_rows, warn_if_sorted
+
+_MANY_ROWS = 4000
+"""With fewer, a second graph for some of the rows costs more than it spares."""
 
 
 class GMM(SimulatedBlock):
@@ -242,7 +247,9 @@ class GMM(SimulatedBlock):
         setting = self.state("bandwidth", 1.0)
         if self._function is None:
             rows = self.tensor("rows")
-            mean = pt.dot(shares, rows)
+            mean = weighted_sum(shares, rows, self.model)
+            if count >= _MANY_ROWS:
+                self._offer_some_rows(rows, shares)
             if not self._continuous:
                 return mean, None
             centred = pt.sqrt(shares * shares.size)[:, None] * (rows - mean if self._sigma_source.center else rows)
@@ -255,6 +262,12 @@ class GMM(SimulatedBlock):
         data = [shares, setting, *inputs[:split]]
         both = black_box(reduce, inputs[split:], shape=shape, data=data, label=self.label, history=self._history)
         return (both[0], both[1:]) if self._continuous else (both, None)
+
+    def _offer_some_rows(self, rows: Tensor, shares: Tensor) -> None:
+        """Searches and checks then work on parts of the sample."""
+        positions = self.state("some rows", np.empty(0, dtype=int), derived=False, record=False, watch=False)
+        if (some := some_rows(rows, positions, self.model)) is not None:
+            self.track("sum of some rows", weighted_sum(shares[positions], some, self.model))
 
     def _rows(self, inputs: Sequence[Any]) -> Array:
         function = self._function
@@ -286,19 +299,21 @@ class GMM(SimulatedBlock):
         if self._continuous:
             self.set("bandwidth", self._version.estimator.tune(self.contributions_at(values)))
 
-    def contributions_at(self, values: Values) -> Array:
+    def _table_at(self, values: Values) -> Array:
         rows = self._rows([values(key) for key in self._inputs])
-        return weighted_rows(
-            rows.reshape(len(rows), -1), self.get("shares"), getattr(self._sigma_source, "center", True)
-        )
+        return rows.reshape(len(rows), -1)
+
+    def contributions_at(self, values: Values) -> Array:
+        return weighted_rows(self._table_at(values), self.get("shares"), getattr(self._sigma_source, "center", True))
 
     def covariance_at(self, values: Values, *, rough: bool = False) -> Array:
         if not self.covariance_varies:
             return self._sigma_source
-        rows = self.contributions_at(values)
+        table, shares = self._table_at(values), self.get("shares")
         with np.errstate(all="ignore"):
-            if rough or not np.isfinite(rows).all():
-                return np.diag(np.einsum("ij,ij->j", rows, rows) / len(rows))
+            if rough or not np.isfinite(table).all():
+                return np.diag(variances(table, shares, self._sigma_source.center))
+            rows = weighted_rows(table, shares, self._sigma_source.center)
             if self._continuous and not self.stale:
                 return long_run(rows, self._version.estimator, float(self.get("bandwidth")))
             return self._version.estimator.estimate(rows)

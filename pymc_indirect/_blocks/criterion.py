@@ -9,20 +9,15 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
-from pytensor.gradient import DisconnectedInputError, NullTypeGradError
 from scipy.linalg import solve_triangular
 
 from pymc_indirect._blocks.base import values_at_point
 from pymc_indirect._blocks.description import Quadratic, criterion_tensors
+from pymc_indirect._blocks.discrepancy import discrepancy_function, discrepancy_jacobian, discrepancy_of_rows
 from pymc_indirect._blocks.survey.recorded import Recorded, is_budgeted, sessions
-from pymc_indirect._graph.editing import pushforward
-from pymc_indirect._graph.evaluator import Evaluator, has_loops
-from pymc_indirect._graph.rewriting import simplified, stabilized
 from pymc_indirect._graph.space import PointFunction, Space
-from pymc_indirect._graph.state import cached
 from pymc_indirect._messages import describe_point
 from pymc_indirect._numerics import linalg
 from pymc_indirect._numerics.differences import Batched
@@ -32,12 +27,8 @@ from pymc_indirect._runtime.progress import Report, report_nothing
 from pymc_indirect._runtime.spreading import Spreading
 from pymc_indirect._runtime.threads import one_blas_thread
 from pymc_indirect._typing import Array
-from pymc_indirect.ops.black_box import black_box_nodes
 from pymc_indirect.ops.markers import block_kind
 from pymc_indirect.typing import Model, Tensor
-
-_SMALLEST_VECTORIZED_BATCH = 24
-"""Fewer points do not repay building a graph over a batch of them."""
 
 SEARCH_EVALUATIONS = 100
 """About what a global search takes for each coordinate."""
@@ -55,6 +46,8 @@ class Term:
     scale: float = 1.0
     continuous: bool = False
     """Whether t is instead whitened by Sigma at each point."""
+    subsample: int | None = None
+    """If given, g is the mean of so many rows, and n is their number."""
 
     @classmethod
     def of(cls, block: Quadratic) -> "Term":
@@ -72,14 +65,20 @@ class Term:
             return np.sqrt(self.scale) * np.eye(len(self.sd))
         return np.sqrt(self.scale) * linalg.root(self.weights) * self.sd
 
+    def function(self, space: Space) -> Batched:
+        """g at a batch of points; whitened, under continuous updating."""
+        if self.continuous:
+            return partial(_whitened, space.function(criterion_tensors(self.block, continuous=True)))
+        if self.subsample is None:
+            return discrepancy_function(self.block, space)
+        rows = np.random.default_rng(0).choice(self.block.nobs, self.subsample, replace=False)
+        return discrepancy_of_rows(self.block, space, np.sort(rows))
 
-class _Part(NamedTuple):
-    """How one block's t is computed."""
-
-    function: PointFunction
-    factors: Array
-    """On g."""
-    vectorizes: bool
+    @property
+    def factors(self) -> Array:
+        """They turn that function's values into t."""
+        sd = np.ones(len(self.sd)) if self.continuous else self.sd
+        return np.sqrt(self.subsample or self.block.nobs) / sd
 
 
 class Standardized:
@@ -87,31 +86,27 @@ class Standardized:
 
     def __init__(self, space: Space, terms: Sequence[Term]) -> None:
         self.recorded = Recorded.all_of([term.block for term in terms], space)
-        self._parts = []
-        for term in terms:
-            sd = np.ones(len(term.sd)) if term.continuous else term.sd
-            function = space.function(criterion_tensors(term.block, continuous=term.continuous))
-            vectorizes = not term.continuous and not term.block.costly
-            self._parts.append(_Part(function, np.sqrt(term.block.nobs) / sd, vectorizes))
-        self.factors = np.concatenate([np.empty(0), *(part.factors for part in self._parts)])
-        edges = np.cumsum([0, *(len(part.factors) for part in self._parts)]).tolist()
+        self._functions = [term.function(space) for term in terms]
+        self.factors = np.concatenate([np.empty(0), *(term.factors for term in terms)])
+        edges = np.cumsum([0, *(len(term.sd) for term in terms)]).tolist()
         self.slices = [slice(a, b) for a, b in pairwise(edges)]
         self.size = edges[-1] or 1  # without blocks, one statistic that always fits
 
     def __call__(self, points: Array) -> Array:
         out = np.zeros((len(points), self.size))
+        if not len(points):
+            return out
         with np.errstate(all="ignore"):
             for recorded in self.recorded:
                 recorded.fetch(points)
-            for part, span in zip(self._parts, self.slices, strict=True):
-                if part.vectorizes and len(points) >= _SMALLEST_VECTORIZED_BATCH:
-                    out[:, span] = part.factors * part.function.batched(points)[0]
-                    continue
-                for row, x in zip(out, points, strict=True):
-                    g, *sigma = part.function(x)
-                    row[span] = part.factors * (_whiten(g, sigma[0]) if sigma else g)
+            for function, span in zip(self._functions, self.slices, strict=True):
+                out[:, span] = self.factors[span] * function(points)
             out[~np.isfinite((out * out).sum(axis=1))] = np.nan
         return out
+
+
+def _whitened(function: PointFunction, points: Array) -> Array:
+    return np.array([_whiten(*function(x)) for x in points])
 
 
 def _whiten(g: Array, sigma: Array) -> Array:
@@ -132,6 +127,8 @@ class Criterion:
         If there is one, it gives t in place of the blocks.
     size, slices
         The length of t, and each term's place in it.
+    factors
+        They turn g into t.
     """
 
     def __init__(
@@ -151,7 +148,7 @@ class Criterion:
         self.counts = self.standardized.counts
         self.size = function.size
         self.slices = function.slices
-        self._factors = function.factors
+        self.factors = function.factors
         self._is_recorded = bool(function.recorded)
         self.root = linalg.block_diagonal([term.root() for term in terms] or [np.eye(1)])
 
@@ -161,6 +158,10 @@ class Criterion:
     def with_terms(self, terms: Sequence[Term]) -> "Criterion":
         """The same problem under other weights, adding to the same counts."""
         return Criterion(self.space, terms, self.rest, self.counts, self.emulator)
+
+    def on_subsample(self, rows: int | None) -> "Criterion":
+        """The same on so many rows of each block; with None, on all."""
+        return self if rows is None else self.with_terms([replace(term, subsample=rows) for term in self.terms])
 
     def exact(self) -> "Criterion":
         """The same criterion without any emulator."""
@@ -219,23 +220,15 @@ class Criterion:
 
     def exact_jacobian(self) -> Callable[[Array], Array] | None:
         """The Jacobian of t by automatic differentiation, if every term has one."""
-        if self.continuous or self.emulator is not None:
+        if self.continuous or self.emulator is not None or any(term.subsample for term in self.terms):
             return None
-        space = self.space
-        tangents = []
-        for term in self.terms:
-            g = term.block.tensor("discrepancy")
-            tangent = cached(space.model, (space, "tangent", g), partial(_tangent, space, g))
-            if tangent is None:
-                return None
-            tangents.append(tangent)
-        directions = [space.split(row) for row in np.eye(space.size)]
+        parts = [part for term in self.terms if (part := discrepancy_jacobian(term.block, self.space))]
+        if len(parts) < len(self.terms):
+            return None
 
         def jacobian(x: Array) -> Array:
             self.counts.add(1)
-            sweeps = [tangent.sweep(space.split(x), directions) for tangent in tangents]
-            of_g = np.vstack([np.array([outputs[0] for outputs in sweep]).T for sweep in sweeps])
-            return self._factors[:, None] * of_g
+            return self.factors[:, None] * np.vstack([part(x) for part in parts])
 
         return jacobian
 
@@ -251,19 +244,6 @@ def covariance_at(block: Quadratic, space: Space, x: Array, *, rough: bool = Fal
     if not block.stale and (not block.covariance_varies or is_budgeted([block])):
         return block.get("covariance")
     return np.asarray(block.covariance_at(values_at_point(block, space, x), rough=rough), dtype=np.float64)
-
-
-def _tangent(space: Space, discrepancy: Tensor) -> Evaluator | None:
-    """The directional derivative of g. Forward mode keeps memory at that of g, whatever its length."""
-    (g,) = stabilized(simplified(space.substitute([discrepancy])))
-    if has_loops([g]) or any(node.op.jacobian is None for node in black_box_nodes([g])):
-        return None
-    directions = [variable.type() for variable in space.inputs]
-    try:
-        change = pushforward(g, space.inputs, directions)
-    except (NotImplementedError, NullTypeGradError, DisconnectedInputError):
-        return None
-    return Evaluator([*space.inputs, *directions], [change])
 
 
 def other_potentials(model: Model) -> list[Tensor]:

@@ -24,6 +24,13 @@ from numpy.typing import ArrayLike
 from pymc_indirect._typing import Array
 from pymc_indirect.typing import Model, Tensor, Values
 
+SHARES = "shares"
+"""The key of each row's share of g, in a block whose g is the mean of per-observation moments."""
+
+SOME_ROWS = "some rows"
+SUM_OF_SOME_ROWS = "sum of some rows"
+"""A state with positions of rows, and those rows' part of g, in a block that can compute it without the others."""
+
 STATE_VERSION = 2
 """Of the states that a quadratic block leaves in the ``constant_data`` of draws. See ``docs/formats.md``."""
 

@@ -11,6 +11,7 @@ from pymc_indirect._blocks.inequality import InequalityBlock
 from pymc_indirect._blocks.likelihood import likelihood_blocks
 from pymc_indirect._blocks.penalty import Penalty
 from pymc_indirect._blocks.quadratic import quadratic_blocks
+from pymc_indirect._blocks.survey.stand_in import StandIn
 from pymc_indirect._blocks.survey.survey import Survey
 from pymc_indirect._fitting.budgeted import Budgeted
 from pymc_indirect._fitting.pairing import paired_groups, warn_of_shared_data
@@ -124,7 +125,9 @@ class Problem:
             found = estimate_near(objective, first[0])
         else:
             with criterion.searching():
-                found = self.survey.search(objective, rng, least=starts).estimate()
+                stand_in = StandIn.of(criterion, self.survey)
+                by_stand_in = stand_in and stand_in.estimate(criterion, rng, starts, jagged=self.jagged)
+                found = by_stand_in or self.survey.search(objective, rng, least=starts).estimate()
         self.jagged = self.jagged or found.objective.jagged
         return found
 

@@ -23,13 +23,17 @@ _MORE_STARTS_FACTOR = 4
 
 def search_details(problem: Problem, estimate: Estimate, counts: Counts) -> dict[str, str]:
     details = {"Optimiser": f"{estimate.method}; {counts.evaluations} evaluations, {counts.failures} failed"}
-    if np.isnan(estimate.missed_chance):
+    if estimate.is_closed_form:
+        details["Search"] = "none; the moments are linear in the parameters, so there is one optimum"
+    elif np.isnan(estimate.missed_chance):
         details["Search"] = "local, from an earlier estimate"
     else:
         details["Search"] = (
             f"{estimate.agreeing} of {estimate.starts} starts lead to this optimum; the chance of a clearly better one "
             f"is about {estimate.missed_chance:.1g}"
         )
+        if estimate.shortcut:
+            details["Search"] += f"; explored {estimate.shortcut}"
     details["Check"] = f"{'passed' if estimate.converged else 'not passed'}: {_what_was_checked(estimate)}"
     if binding := estimate.verdict.binding:
         names = "; ".join(_describe(problem, constraint) for constraint in binding)

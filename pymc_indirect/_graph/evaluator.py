@@ -17,7 +17,7 @@ import numpy as np
 from pytensor import tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, vectorize_graph
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scan.op import Scan
 
 from pymc_indirect._compat import IfElse
@@ -33,6 +33,9 @@ from pymc_indirect.typing import Tensor
 
 _SMALLEST_ROW = 8
 """Intermediate arrays are taken to have at least this many elements for each point of a batch."""
+
+_MOST_POINTS_PER_PRODUCT = 16
+"""A wider matrix product is hardly quicker for each column, and takes more memory."""
 
 
 class Evaluator:
@@ -85,15 +88,34 @@ class Evaluator:
             return partial(point_by_point, self)  # some Op has no batched form; the loop gives the same values
         outputs = rebuild(outputs, dict(zip(shared_inputs, map(plain, self._shared), strict=True)))
 
-        constants = [v.data for v in ancestors(outputs) if isinstance(v, Constant)]
-        row_size = max([_SMALLEST_ROW, *map(np.size, [*constants, *self._shared_values()])])
         return Vectorized(
             single=self,
             vectorized=Evaluator(stacked, outputs, rewrite=False),
             ranks=[output.ndim for output in self._outputs],
-            rows=max(1, CACHE_ELEMENTS // row_size),
+            rows=self._chunk_size(),
             check=all(type(op).__module__.startswith(("pytensor.", "pymc.")) for op in ops),
         )
+
+    def _chunk_size(self) -> int:
+        """Points of a batch that are evaluated together. Intermediate arrays are taken to be as large as the data."""
+        constants = [v.data for v in ancestors(self._outputs) if isinstance(v, Constant)]
+        shapes = [np.shape(array) for array in [*constants, *self._shared_values()]]
+        largest = max([_SMALLEST_ROW, *(int(np.prod(shape)) for shape in shapes)])
+        if self._multiplies_tables_away():
+            longest = max(length for shape in [*shapes, (1,)] for length in shape)
+            return max(CACHE_ELEMENTS // largest, min(largest // longest, _MOST_POINTS_PER_PRODUCT), 1)
+        return max(CACHE_ELEMENTS // largest, 1)
+
+    def _multiplies_tables_away(self) -> bool:
+        """Whether nothing that depends on the point is wider than a column, as in ``(y - X @ beta) @ Z``.
+
+        A chunk then turns many products with a vector into one with a matrix, which is far quicker.
+        """
+        varying = set(self._inputs[: len(self._inputs) - len(self._shared)])
+        for node in toposort(self._outputs):
+            if not varying.isdisjoint(node.inputs):
+                varying.update(node.outputs)
+        return all(getattr(v.type, "broadcastable", ()).count(False) <= 1 for v in varying)
 
     def compiled(self) -> "Evaluator":
         """The same function through PyTensor's compiler."""

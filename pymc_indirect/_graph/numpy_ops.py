@@ -20,10 +20,11 @@ from scipy import special
 
 from pymc_indirect._graph.agreement import agree
 from pymc_indirect._graph.compiling import Compiled
+from pymc_indirect._typing import Array
 from pymc_indirect.typing import Tensor
 
 _CHECKED_CORNER = 4
-"""An elementwise function is checked on this many elements along each axis, since PyTensor may loop in Python."""
+"""A shortcut is checked on this many elements along each axis, since PyTensor may loop in Python."""
 
 
 def node_function(node: Apply) -> Callable[..., Any]:
@@ -40,8 +41,7 @@ def checked(node: Apply, function: Callable[..., Any], inputs: Sequence[Any]) ->
     """``function``, unless it is a shortcut that disagrees with PyTensor on these inputs. Then PyTensor's own code."""
     if _shortcut(node) is None:
         return function
-    if isinstance(node.op, Elemwise):
-        inputs = [np.asarray(x)[(slice(_CHECKED_CORNER),) * np.ndim(x)] for x in inputs]
+    inputs = [np.asarray(x)[(slice(_CHECKED_CORNER),) * np.ndim(x)] for x in inputs]
     own = _own_code(node)
     try:
         expected = own(*inputs)
@@ -60,11 +60,25 @@ def _shortcut(node: Apply) -> Callable[..., Any] | None:
         return lambda x: np.asarray(x).transpose(axes)[index]
     if isinstance(op, Dot):
         return np.dot
+    if isinstance(op, Blockwise) and isinstance(op.core_op, Dot) and op.signature == "(m,k),(k,n)->(m,n)":
+        return _matrix_product
     if isinstance(op, Sum) and node.inputs[0].dtype == "float64":
         return partial(np.add.reduce, axis=op.axis)
     if isinstance(op, Elemwise):
         return _elementwise(op.scalar_op, node, node.outputs[0].dtype)
     return None
+
+
+def _matrix_product(left: Array, right: Array) -> Array:
+    """Where one factor serves a whole batch, a single product reads it once. NumPy would read it for each member."""
+    if left.ndim == 2 or not left.size or not right.size:
+        return left @ right
+    if np.prod(right.shape[:-2]) == 1:
+        product = left.reshape(-1, left.shape[-1]) @ right.reshape(right.shape[-2:])
+        return product.reshape(*left.shape[:-1], -1)
+    if np.prod(left.shape[:-2]) == 1:
+        return _matrix_product(right.mT, left.mT).mT
+    return left @ right
 
 
 def _is_dense(variable: Tensor) -> bool:

@@ -60,9 +60,11 @@ _DEFAULT_ABSOLUTE_STEP = 1e-9
 
 
 def forward(function: Batched, x: Array, value: Array, steps: Array, box: Box) -> Array:
-    """The Jacobian from one step a coordinate. A step that fails is tried in the other direction."""
+    """The Jacobian from one step a coordinate. A step that fails is tried the other way; one of zero is not made."""
     signed = (x + box.inward(x, steps)) - x  # the step as floating point represents it
-    columns = _quotients(function(x + np.diag(signed)) - value, signed)
+    columns = np.zeros((len(x), len(value)))
+    if (moved := signed != 0).any():
+        columns[moved] = _quotients(function((x + np.diag(signed))[moved]) - value, signed[moved])
     failed = ~np.isfinite(columns).all(axis=1)
     if failed.any():
         retry = failed & box.contains(x - np.diag(signed))

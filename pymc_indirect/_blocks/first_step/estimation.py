@@ -11,6 +11,7 @@ from scipy.special import chdtri
 
 from pymc_indirect._blocks.criterion import Term
 from pymc_indirect._blocks.description import Quadratic, has_fixed_weights
+from pymc_indirect._blocks.discrepancy import forget_cross_products
 from pymc_indirect._blocks.first_step import difference_steps
 from pymc_indirect._blocks.first_step.findings import (
     Findings,
@@ -43,6 +44,7 @@ _GROSS_MISS = 100
 
 def run_first_step(block: Quadratic, other_blocks: Sequence[Quadratic]) -> None:
     """Set the block's weights, covariance and :class:`Findings`, and the difference steps of its black boxes."""
+    forget_cross_products(block)
     space = own_space(block)
     with sessions([block], "first step", _EVALUATIONS_PER_COORDINATE * (space.size + 1)):
         if is_budgeted([block]) or not _warm_start(block, space):

@@ -75,10 +75,12 @@ def _ineffective(search: FirstStep, candidates: Array) -> Array:
     """From the best starts, since at poor ones a simulator may return a constant in place of a solution."""
     space = search.space
     ineffective = candidates.copy()
-    for probe, (start, before) in enumerate(zip(search.starts[:_PROBES], search.at_starts, strict=False)):
+    for probe, start in enumerate(search.starts[:_PROBES]):
+        if not ineffective.any():
+            break
         moved = np.where(np.eye(space.size, dtype=bool), space.prior_sample[probe - _PROBES], start)
         if any(history.room < ineffective.sum() for history in histories([search.block])):
             return ineffective & (probe > 0)
-        change = np.abs(search.unscaled.standardized(moved[ineffective]) - before)
-        ineffective[ineffective] = (change <= _ROUNDING * np.abs(before)).all(axis=1)
+        before, *after = search.unscaled.standardized(np.vstack([start, moved[ineffective]]))
+        ineffective[ineffective] = (np.abs(after - before) <= _ROUNDING * np.abs(before)).all(axis=1)
     return ineffective

@@ -13,6 +13,7 @@ from scipy.stats import rankdata
 from pymc_indirect._blocks.criterion import Criterion, Term, covariance_at, rest_of_model
 from pymc_indirect._blocks.description import Quadratic, has_fixed_weights
 from pymc_indirect._blocks.survey.allowance import FIT_UNITS
+from pymc_indirect._blocks.survey.stand_in import StandIn, promising_ends
 from pymc_indirect._blocks.survey.survey import CUT_SHORT, Survey
 from pymc_indirect._graph.space import Space
 from pymc_indirect._messages import warn
@@ -22,11 +23,14 @@ from pymc_indirect._numerics.optimize.descents import polish
 from pymc_indirect._numerics.optimize.estimate import descend_near
 from pymc_indirect._numerics.optimize.least_squares import levenberg_marquardt
 from pymc_indirect._numerics.optimize.objective import Objective, Optimum
-from pymc_indirect._numerics.optimize.search import Search
+from pymc_indirect._numerics.optimize.search import Search, Tally
 from pymc_indirect._numerics.optimize.tolerances import APPROXIMATE, FULL_PRECISION, NEGLIGIBLE_EFFECT, SEPARATE_OPTIMA
 from pymc_indirect._typing import Array
 from pymc_indirect._weights import weights_from_covariance
 from pymc_indirect.errors import ConvergenceWarning, InputError
+
+_LINEAR_STARTS = 4
+"""Linear moments need no starts, except to show which parameters have no effect."""
 
 _GOOD_START_QUANTILE = 0.2
 """Until a statistic's variance is known, its scale is this quantile of its misses at the starting points."""
@@ -70,8 +74,8 @@ class FirstStep:
         The number of the block's own statistics, which come first in t.
     sd
         Their current standard deviations.
-    starts, at_starts
-        After :meth:`evaluate_starts`, the starting points that work, best first, and sqrt(n) g there.
+    starts
+        After :meth:`evaluate_starts`, the starting points that work, best first.
     unscaled
         The criterion whose t is sqrt(n) g.
     """
@@ -88,6 +92,8 @@ class FirstStep:
         self.criterion = Criterion(space, [Term(block, np.eye(self.size), self.sd), *partners], rest)
         self.unscaled = self.criterion
         self._archive: Archive | None = None
+        self._stand_in: StandIn | None = None
+        self._is_exploring = False
         self._others: list[Optimum] = []
         self._rng = np.random.default_rng(0)
         self._constant_sigma: Array | None = None
@@ -105,7 +111,11 @@ class FirstStep:
 
     @property
     def objective(self) -> Objective:
-        return self.survey.objective(self.criterion.objective(self.jagged))
+        """That of any stand-in while the search explores, and otherwise the real one."""
+        if self._stand_in is None:
+            return self.survey.objective(self.criterion.objective(self.jagged))
+        of_criterion = self._stand_in.objective if self._is_exploring else self._stand_in.real_objective
+        return of_criterion(self.criterion, self.jagged)
 
     def _check_budget(self) -> None:
         label, allowance = self.block.label, self.survey.allowance
@@ -119,7 +129,25 @@ class FirstStep:
             )
 
     def evaluate_starts(self) -> None:
-        survey = self.survey
+        stand_in = None if self.partners else StandIn.of(self.criterion, self.survey)
+        if stand_in is not None and stand_in.linear is not None:
+            self._renew_variances(stand_in.linear.anchor)  # so that what is concentrated out does not depend on units
+        self._stand_in, self._is_exploring = stand_in, stand_in is not None
+        if self._is_linear:
+            self.starts = self.space.prior_sample[:_LINEAR_STARTS]
+        else:
+            self._evaluate_starts()
+
+    @property
+    def _is_linear(self) -> bool:
+        return self._is_exploring and not self.objective.active.any()
+
+    @property
+    def _search_survey(self) -> Survey:
+        return self.survey.of_coordinates(self.objective.active) if self._is_exploring else self.survey
+
+    def _evaluate_starts(self) -> None:
+        survey = self._search_survey
         room = survey.allowance.for_first_step(survey.room) if self.block.covariance_varies else survey.room
         archive = self._archive = survey.archive(self.objective, self._rng, room=room, with_adopted=True)
         works = np.isfinite(archive.values)
@@ -130,10 +158,10 @@ class FirstStep:
             )
         if not works.any():
             raise InputError(f"{self.block.label}: the model has zero density at every starting point.")
-        misses = np.abs(archive.standardized[works, : self.size])
+        misses = np.abs(archive.standardized[works, : self.size]) * self.sd
         # Ranks compare the starts before the statistics' scales are known.
         order = np.argsort(rankdata(misses, axis=0).sum(axis=1), kind="stable")
-        self.starts, self.at_starts = archive.points[works][order], archive.standardized[works][order]
+        self.starts = archive.points[works][order]
         self._reweight(np.diag(np.quantile(misses, _GOOD_START_QUANTILE, axis=0) ** 2), self._fixed_weights)
 
     def _sigma(self, x: Array, *, rough: bool = False) -> Array:
@@ -153,36 +181,39 @@ class FirstStep:
         self.criterion = self.criterion.with_terms([term, *self.partners])
         factors = np.concatenate([old_sd / self.sd, np.ones(self.criterion.size - self.size)])
         if self._archive is not None:
-            self._archive.reweight(self.objective, factors)
+            standardized = self._archive.standardized * factors
+            if self._stand_in is not None and self._is_exploring:
+                standardized = self._stand_in.reweighted(self.criterion, standardized)
+            self._archive.reweight(self.objective, standardized)
         return factors
 
     def _renew_variances(self, x: Array) -> Array:
-        return self._reweight(self._sigma(x, rough=True), self._fixed_weights)
+        completed = self._completed(x)
+        return self._reweight(self._sigma(x if completed is None else completed, rough=True), self._fixed_weights)
+
+    def _completed(self, x: Array) -> Array | None:
+        """The point of the real objective that one of the search stands for."""
+        return self._stand_in.completed(self.criterion, x) if self._stand_in and self._is_exploring else x
 
     def solve(self) -> Optimum:
         """The global minimum under the first-step weights."""
+        if self._stand_in is not None:
+            if (optimum := self._solve_by_stand_in(self._stand_in)) is not None:
+                return optimum
+            self._stand_in, self._is_exploring, self._archive = None, False, None
+            self.jagged = bool(self.space.discrete)
+            self._evaluate_starts()
+
         survey = self.survey
-        self._renew_variances(self.starts[0])
-        earlier = survey.earlier_optima()
         with self.criterion.searching():
-            for _ in range(_EXPLORATIONS):
-                search = self._settled()
-                first = search.best
-                survey.explore(search, earlier)
-                self.jagged = search.objective.jagged
-                if (
-                    not self.block.covariance_varies
-                    or search.objective.distance(first, search.best.x) < SEPARATE_OPTIMA
-                ):
-                    break
-                earlier = search.tally() if survey.costly else None
+            search = self._explored()
             # Weights that will change make a precise optimum useless, and a jagged one is left to the fit.
             is_final = self._fixed_weights is not None or self.criterion.rest is not None or self.partners
             feeds_weights = self.block.covariance_varies and not has_fixed_weights(self.block)
             tolerance = APPROXIMATE if survey.costly and not feeds_weights else FULL_PRECISION
             optimum = search.finish(tolerance) if is_final and not self.jagged else search.best
         self._others = search.optima[1:]
-        survey.keep_as_first_step(search)
+        survey.keep_as_first_step(search.archive.points, search.tally())
         if survey.budgeted:
             self.block.set(CUT_SHORT, not optimum.at_rest or not search.archive.room)
             self._warn_if_far(optimum)
@@ -191,10 +222,48 @@ class FirstStep:
             return self.descend(optimum.x, _SETTLED_AFTER_SEARCH) or optimum
         return optimum
 
+    def _explored(self) -> Search:
+        survey = self._search_survey
+        self._renew_variances(self.starts[0])
+        earlier = survey.earlier_optima()
+        for _ in range(_EXPLORATIONS):
+            search = self._settled()
+            first = search.best
+            survey.explore(search, earlier)
+            self.jagged = search.objective.jagged
+            if not self.block.covariance_varies or search.objective.distance(first, search.best.x) < SEPARATE_OPTIMA:
+                break
+            earlier = search.tally() if survey.costly else None
+        return search
+
+    def _solve_by_stand_in(self, stand_in: StandIn) -> Optimum | None:
+        """None if it has misled."""
+        with self.criterion.searching():
+            x = self._completed(self.starts[0]) if self._is_linear else self._best_of_stand_in(stand_in)
+            self._is_exploring, self._archive = False, None
+            if x is None:
+                return None
+            optimum = self.descend_jagged(x) if self.jagged else self.descend(x, _SETTLED_AFTER_SEARCH)
+        has_ended = optimum is not None and (optimum.at_rest or self.jagged or stand_in.subsample is None)
+        return optimum if has_ended else None
+
+    def _best_of_stand_in(self, stand_in: StandIn) -> Array | None:
+        search = self._explored()
+        best = self._completed(promising_ends(search)[0])
+        completed = [self._completed(optimum.x) for optimum in search.optima]
+        pairs = zip(search.optima, completed, strict=True)
+        optima = [optimum if x is None else replace(optimum, x=x) for optimum, x in pairs]
+        self._others = optima[1:]
+        tally = Tally(np.array([optimum.x for optimum in optima]), search.tally().arrivals)
+        self.survey.keep_as_first_step(stand_in.evaluated(self.criterion, search.archive.points), tally)
+        return best
+
     def _descended(self, *, test_jumps: bool) -> Search:
         """From the best point so far, under the present weights."""
         assert self._archive is not None
-        search = Search(self._archive, self.survey.drawing(self._archive.objective, self._rng), test_jumps=test_jumps)
+        search = Search(
+            self._archive, self._search_survey.drawing(self._archive.objective, self._rng), test_jumps=test_jumps
+        )
         search.descend_from_best()
         self.jagged = search.objective.jagged
         return search

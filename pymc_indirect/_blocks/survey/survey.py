@@ -4,6 +4,7 @@ Blocks with a history offer it their evaluations. Under a budget those are all t
 are the first step's alone, and later ones only spare calls, so that a result does not depend on what was run before it.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -81,6 +82,12 @@ class Survey:
         self.costly = self.budgeted or (lacks_jacobian and not space.discrete)
         self._sampled = 0
 
+    def of_coordinates(self, active: Array) -> "Survey":
+        """For a search that moves only the marked coordinates."""
+        survey = copy.copy(self)
+        survey.allowance = replace(self.allowance, size=int(active.sum()))
+        return survey
+
     @property
     def room(self) -> float:
         return min((history.room for history in self.histories), default=np.inf)
@@ -149,12 +156,13 @@ class Survey:
         inside = self.space.box.contains(points)
         return Tally(points[inside], stored[inside, -1])
 
-    def keep_as_first_step(self, search: Search) -> None:
+    def keep_as_first_step(self, points: Array, tally: Tally) -> None:
+        """The points that its search evaluated, and the optima that it found."""
         if not self.costly:
             return
         block = self.blocks[0]
         own = positions_by_name(self.space, own_space(block))
-        points, (optima, arrivals) = search.archive.points, search.tally()
+        optima, arrivals = tally
         block.set(_POINTS, np.column_stack([points[:, own], np.ones(len(points))]))
         block.set(_OPTIMA, np.column_stack([optima[:, own], arrivals]))
         block.set(_CONTEXT, self._context(block))

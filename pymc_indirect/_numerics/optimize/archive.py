@@ -125,11 +125,11 @@ class Archive:
         """The optimum at another point close by, with the same derivatives."""
         return replace(optimum, x=self.points[row], value=float(self.values[row]), standardized=self.standardized[row])
 
-    def reweight(self, objective: Objective, factors: Array) -> None:
-        """Keep the evaluations for another objective, whose t is the present one times ``factors``."""
+    def reweight(self, objective: Objective, standardized: Array) -> None:
+        """Keep the points for another objective, whose t at them is ``standardized``."""
         self.objective = objective
-        self.standardized = self.standardized * factors
-        self.values = objective.values(self.points, self.standardized)
+        self.standardized = standardized
+        self.values = objective.values(self.points, standardized)
 
     @np.errstate(all="ignore")
     def explained_by(self, optimum: Optimum, row: int) -> bool:

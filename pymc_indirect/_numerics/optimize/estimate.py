@@ -55,6 +55,10 @@ class Estimate:
     missed_chance: float = np.nan
     """NaN after a local search."""
     in_doubt: bool = False
+    shortcut: str = ""
+    """How the search made its objective cheaper, if it did."""
+    is_closed_form: bool = False
+    """Whether t is linear, so that there was no search."""
 
     @property
     def optimum(self) -> Optimum:
@@ -66,6 +70,8 @@ class Estimate:
 
     @property
     def method(self) -> str:
+        if self.is_closed_form:
+            return "closed form"
         return descent_for(self.objective).name + (" (jagged criterion)" if self.objective.jagged else "")
 
 

@@ -48,6 +48,9 @@ _STALLED_STEP_RATIO = 30
 
 _ZERO_SINGULAR_VALUE = 1e-11
 
+_MOST_PINNED_SINGLY = 8
+"""Each round of pinning takes a decomposition, so of more coordinates than this, half are pinned at once."""
+
 
 def levenberg_marquardt(
     objective: Objective,
@@ -173,13 +176,14 @@ class _LinearModel:
         self.svd = np.linalg.svd(system / self.norms, full_matrices=False)
 
     def step(self, damping: float) -> Array:
-        """The damped minimum. Coordinates that would leave their limits are pinned there, one at a time."""
+        """The damped minimum. Coordinates that would leave their limits are pinned there, the farthest first."""
         step = self._solve(self.svd, self.residual, slice(None), damping)
         free = np.ones(len(step), dtype=bool)
         while (outside := free & ((step < self.low) | (step > self.high))).any():
-            # Only the farthest is pinned, since the others may come back inside once it is.
+            # The others may come back inside once the farthest are pinned.
             clipped = np.clip(step, self.low, self.high)
-            farthest = np.flatnonzero(outside)[np.argmin(clipped[outside] / step[outside])]
+            count = outside.sum() // 2 if outside.sum() > _MOST_PINNED_SINGLY else 1
+            farthest = np.flatnonzero(outside)[np.argsort(clipped[outside] / step[outside], kind="stable")[:count]]
             step[farthest] = clipped[farthest]
             free[farthest] = False
             if free.any():

@@ -50,6 +50,18 @@ class Optimum:
 
 
 @dataclass(frozen=True)
+class LinearPart:
+    """The coordinates on which t depends with constant slopes."""
+
+    coordinates: Array
+    """A mask."""
+    slopes: Array
+    """With a column for each of them."""
+    anchor: Array
+    """The point at which the slopes were measured."""
+
+
+@dataclass(frozen=True)
 class Objective:
     standardized: Batched
     """t at a batch of points, in units of standard errors."""
@@ -65,6 +77,7 @@ class Objective:
     """Whether evaluations take more time than a search's own arithmetic."""
     seen: Array | None = None
     """Marks the coordinates that t depends on, if it does not depend on all."""
+    linear: LinearPart | None = None
 
     @classmethod
     def of_likelihood(cls, values: Batched, box: Box, with_gradient: ValueAndGradient | None) -> "Objective":
@@ -189,7 +202,11 @@ class Objective:
         steps = differences.FORWARD_STEP * unit_steps * growth
         steps = np.minimum(steps, _WIDEST_FORWARD_STEP * np.maximum(box.scale, np.abs(x)))
         steps = np.maximum(steps, differences.SMALLEST_RELATIVE_STEP * np.abs(x))
-        return differences.forward(self.standardized, x, t, steps, box)
+        if self.linear is None:
+            return differences.forward(self.standardized, x, t, steps * self.active, box)
+        jacobian = differences.forward(self.standardized, x, t, steps * ~self.linear.coordinates, box)
+        jacobian[:, self.linear.coordinates] = self.linear.slopes
+        return jacobian
 
     def careful_jacobian(self, x: Array, t: Array, unit_steps: Array) -> Array:
         """For the check and for standard errors, on a smooth function."""

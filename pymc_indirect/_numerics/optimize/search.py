@@ -6,7 +6,7 @@ better optimum, follow from how often its descents agree.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
@@ -330,17 +330,19 @@ class Search:
         """The best optimum, after the check. The search goes on from it until it passes, if it can."""
         verdict = settle(self.archive, self.finish(tolerance))
         self.basins[0].optimum = verdict.better or verdict.optimum
+        return Estimate(verdict, self.objective, others=self.optima[1:], **self.agreement)
+
+    @property
+    def agreement(self) -> dict[str, Any]:
+        """The fields of an ``Estimate`` that say how far the descents agree. A local search has none."""
         if not self._has_explored:
-            return Estimate(verdict, self.objective)
-        return Estimate(
-            verdict,
-            self.objective,
-            others=self.optima[1:],
-            starts=self.starts,
-            agreeing=self.agreeing,
-            missed_chance=self.missed_chance,
-            in_doubt=self.in_doubt,
-        )
+            return {}
+        return {
+            "starts": self.starts,
+            "agreeing": self.agreeing,
+            "missed_chance": self.missed_chance,
+            "in_doubt": self.in_doubt,
+        }
 
 
 def spread_order(candidates: Array, values: Array) -> Array:
