@@ -34,8 +34,10 @@ def weighted_rows(rows: Array, shares: Array, center: bool) -> Array:
     """Rows whose outer product is that of the sample, or of the bootstrap sample."""
     with np.errstate(all="ignore"):
         if center:
-            rows = rows - rows[0]  # a constant moment then has no variance, rather than rounding error
-            rows -= _mean(rows, shares)
+            # A constant moment has no variance, rather than rounding error.
+            is_constant = rows[0] == rows[-1]
+            is_constant[is_constant] = (rows[:, is_constant] == rows[0, is_constant]).all(axis=0)
+            rows = rows - np.where(is_constant, rows[0], _mean(rows, shares))
         return rows if shares.min() == shares.max() else np.sqrt(shares * len(shares))[:, None] * rows
 
 

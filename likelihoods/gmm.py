@@ -309,11 +309,11 @@ class GMM(SimulatedBlock):
     def covariance_at(self, values: Values, *, rough: bool = False) -> Array:
         if not self.covariance_varies:
             return self._sigma_source
-        table, shares = self._table_at(values), self.get("shares")
+        rows, shares = self._table_at(values), self.get("shares")
         with np.errstate(all="ignore"):
-            if rough or not np.isfinite(table).all():
-                return np.diag(variances(table, shares, self._sigma_source.center))
-            rows = weighted_rows(table, shares, self._sigma_source.center)
+            if rough or not np.isfinite(rows).all():
+                return np.diag(variances(rows, shares, self._sigma_source.center))
+            rows = weighted_rows(rows, shares, self._sigma_source.center)
             if self._continuous and not self.stale:
                 return long_run(rows, self._version.estimator, float(self.get("bandwidth")))
             return self._version.estimator.estimate(rows)

@@ -29,7 +29,7 @@ class Vectorized:
     Parameters
     ----------
     single, vectorized
-        The function of one point, and of a batch.
+        The function of one point, and that of a list of batches.
     ranks
         The outputs' numbers of dimensions at one point. An output that no input affects is repeated.
     rows
@@ -38,7 +38,15 @@ class Vectorized:
         Whether to compare the two at the first point. That is not worth a simulation.
     """
 
-    def __init__(self, single: Function, vectorized: Function, ranks: list[int], rows: int, *, check: bool) -> None:
+    def __init__(
+        self,
+        single: Function,
+        vectorized: Callable[..., list[list[Array]]],
+        ranks: list[int],
+        rows: int,
+        *,
+        check: bool,
+    ) -> None:
         self._single = single
         self._vectorized = vectorized
         self._ranks = ranks
@@ -68,10 +76,12 @@ class Vectorized:
         return all(agree(result[0], one) for result, one in zip(results, expected, strict=True))
 
     def _in_chunks(self, values: tuple[Any, ...]) -> list[Array]:
+        starts = range(0, len(values[0]), self._rows)
+        chunks = [[value[start : start + self._rows] for value in values] for start in starts]
         results = []
-        for start in range(0, len(values[0]), self._rows):
-            chunk = [value[start : start + self._rows] for value in values]
-            outputs = zip(self._vectorized(*chunk), self._ranks, strict=True)
-            size = len(chunk[0])
-            results.append([np.broadcast_to(out, (size, *out.shape[out.ndim - rank :])) for out, rank in outputs])
+        for chunk, outputs in zip(chunks, self._vectorized(chunks), strict=True):
+            pairs = zip(outputs, self._ranks, strict=True)
+            results.append(
+                [np.broadcast_to(out, (len(chunk[0]), *out.shape[out.ndim - rank :])) for out, rank in pairs]
+            )
         return [np.concatenate(parts) for parts in zip(*results, strict=True)]

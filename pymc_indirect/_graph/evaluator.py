@@ -9,7 +9,7 @@ runs either PyTensor's own code or a NumPy function that is compared with it at 
 """
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -66,11 +66,11 @@ class Evaluator:
         with np.errstate(all="ignore"):
             return self._linked()(*values, *self._shared_values())
 
-    def sweep(self, fixed: Sequence[Any], varying: Iterable[Sequence[Any]]) -> list[list[Array]]:
+    def sweep(self, fixed: Sequence[Any], varying: Sequence[Sequence[Any]]) -> list[list[Array]]:
         """Call with the leading inputs ``fixed``, doing the work that depends on them alone once."""
         with np.errstate(all="ignore"):
             program = self._linked()
-            if isinstance(program, Program):
+            if isinstance(program, Program) and len(varying) > 1:
                 return program.sweep(fixed, varying, self._shared_values())
         return [self(*fixed, *values) for values in varying]
 
@@ -90,7 +90,7 @@ class Evaluator:
 
         return Vectorized(
             single=self,
-            vectorized=Evaluator(stacked, outputs, rewrite=False),
+            vectorized=partial(Evaluator(stacked, outputs, rewrite=False).sweep, ()),
             ranks=[output.ndim for output in self._outputs],
             rows=self._chunk_size(),
             check=all(type(op).__module__.startswith(("pytensor.", "pymc.")) for op in ops),

@@ -60,7 +60,7 @@ def _shortcut(node: Apply) -> Callable[..., Any] | None:
         return lambda x: np.asarray(x).transpose(axes)[index]
     if isinstance(op, Dot):
         return np.dot
-    if isinstance(op, Blockwise) and isinstance(op.core_op, Dot) and op.signature == "(m,k),(k,n)->(m,n)":
+    if isinstance(op, Blockwise) and isinstance(op.core_op, Dot) and [len(core) for core in op.inputs_sig] == [2, 2]:
         return _matrix_product
     if isinstance(op, Sum) and node.inputs[0].dtype == "float64":
         return partial(np.add.reduce, axis=op.axis)

@@ -1,6 +1,5 @@
 """The calibrated error of an estimate, and the one that the asymptotic intervals are judged against."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,16 +7,13 @@ import numpy as np
 from pymc_indirect._blocks.quadratic import QuadraticBlock
 from pymc_indirect._fitting.calibration.contribution import Cause, Contribution, total
 from pymc_indirect._fitting.calibration.error_slopes import ErrorSlopes, error_slopes
-from pymc_indirect._fitting.calibration.local_model import LocalBlock
 from pymc_indirect._fitting.calibration.neighbourhood import Neighbourhood
-from pymc_indirect._fitting.calibration.rows import RowSample
-from pymc_indirect._fitting.calibration.simulated import SimulatedSample
-
-_REJECTED = 0.01
-"""At this level of the J test, the default check pays for the whole calibration."""
+from pymc_indirect._fitting.calibration.noise import Noise
+from pymc_indirect._fitting.calibration.reestimation import Reestimation
+from pymc_indirect._fitting.calibration.stated_variance import StatedVariance
 
 _CURVED = 0.8
-"""The same holds for the errors' slopes if curvature moves an end of an interval by this many standard errors."""
+"""The default check pays for the errors' slopes if curvature moves an interval's end by so many standard errors."""
 
 
 class Assessment:
@@ -27,66 +23,57 @@ class Assessment:
 
     Attributes
     ----------
-    others
-        The blocks without rows. Those that cannot leave data out contribute the Sigma that they state.
+    noises
+        The sources.
+    with_rows, stated
+        How each is judged: those with rows by re-estimation, and the others against the Sigma that they state.
     """
 
     def __init__(self, near: Neighbourhood, *, normal: bool) -> None:
         self.near = near
         self.normal = normal
-        problem = near.problem
-        with_rows = [i for i, block in enumerate(problem.blocks) if block.covariance_estimator is not None]
-        paired = {i for group in problem.paired for i in group}
-        self._groups = [*problem.paired, *([i] for i in with_rows if i not in paired)]
-        self.others = [SimulatedSample(near, i) for i in range(len(problem.blocks)) if i not in with_rows]
-
-    @cached_property
-    def samples(self) -> list[RowSample]:
-        """The sources that have per-observation moments."""
-        return [RowSample(self.near, group) for group in self._groups]
+        self.noises = Noise.all_of(near)
+        self.with_rows = [Reestimation(noise) for noise in self.noises if noise.has_rows]
+        self.stated = [StatedVariance(noise) for noise in self.noises if not noise.has_rows]
+        self._sources: list[Reestimation | StatedVariance] = [*self.with_rows, *self.stated]
 
     @property
     def without_jackknife(self) -> list[QuadraticBlock]:
         """The blocks that have data to leave out, and failed to."""
-        return [other.block for other in self.others if other.deviations is None and other.block.has_jackknife]
-
-    @cached_property
-    def _in_sample(self) -> list[LocalBlock]:
-        near = self.near
-        blocks = {
-            other.position: near.local_block(other.position, near.rough_slopes(other.position)) for other in self.others
-        }
-        for sample in self.samples:
-            blocks |= {i: _first_replicate(block) for i, block in sample.replicated.items()}
-        return [blocks[i] for i in sorted(blocks)]
+        return [source.block for source in self.stated if not source.noise.count and source.block.has_jackknife]
 
     @cached_property
     def _contributions(self) -> tuple[Contribution, Contribution]:
-        near, blocks = self.near, self._in_sample
-        pairs = [sample.jackknifed(blocks) for sample in self.samples]
-        pairs += [other.contributions(near.full_response(blocks, other.position)) for other in self.others]
-        rest = Contribution.known(near.likelihood_covariance(blocks), *([Cause.MISFIT] if near.misfits else []))
-        calibrated, expected = zip(*pairs, strict=True)
+        near = self.near
+        by_position = {position: block for source in self._sources for position, block in source.local_blocks.items()}
+        blocks = [by_position[position] for position in sorted(by_position)]
+        rest = Contribution.known(near.likelihood_covariance(blocks), *([Cause.MISFIT] if self._misfits else []))
+        calibrated, expected = zip(*(source.contributions(blocks) for source in self._sources), strict=True)
         return total([*calibrated, rest]), total([*expected, rest])
+
+    @property
+    def _misfits(self) -> bool:
+        """With many moments the J test rejects true models too."""
+        return self.near.misfits and not any(noise.has_many_moments for noise in self.noises)
 
     @property
     def _jacobian_matters(self) -> bool:
         """Draws allow for the change in the Jacobian themselves, and a jagged criterion does not reveal it."""
-        return self.normal and bool(self.others) and not self.near.problem.jagged
+        return self.normal and bool(self.stated) and not self.near.problem.jagged
 
     @cached_property
     def error_slopes(self) -> ErrorSlopes:
         """Moments by observation need none, since their jackknife measures the noise in their variance."""
-        if not self.others:
+        if not self.stated:
             return ErrorSlopes(by_axis=np.zeros(self.near.axes.shape), own=np.zeros(len(self.near.errors)))
-        positions = [other.position for other in self.others]
+        positions = [source.position for source in self.stated]
         return error_slopes(self.near, positions, with_jacobian=self._jacobian_matters)
 
     @cached_property
     def errors_may_vary(self) -> bool:
         """A first look at the ``error_slopes``, which costs no further simulation."""
         near = self.near
-        if any(other.seems_persistent(near.response[:, other.span]) for other in self.others):
+        if any(source.seems_persistent for source in self.stated):
             return True
         if not self._jacobian_matters:
             return False
@@ -115,19 +102,7 @@ class Assessment:
         return expected.with_noise(self.error_slopes.df) if self.errors_may_vary else expected
 
     def _expected_with_fixed_errors(self) -> Contribution:
-        near = self.near
-        responses = [near.response[:, other.span] for other in self.others]
-        suspect = (
-            near.j_pvalue < _REJECTED
-            or any(sample.needs_jackknife for sample in self.samples)
-            or any(other.seems_noisier(response) for other, response in zip(self.others, responses, strict=True))
-        )
-        if suspect and self.jackknifed is not None:
+        if any(source.is_suspect for source in self._sources) and self.jackknifed is not None:
             return self._contributions[1]
-        rest = near.covariance - sum(sample.asymptotic for sample in self.samples)
-        return total([Contribution.known(rest), *(sample.linear for sample in self.samples)])
-
-
-def _first_replicate(block: LocalBlock) -> LocalBlock:
-    fields = ("t", "jacobian", "sigma", "slopes", "first_t")
-    return replace(block, **{name: getattr(block, name)[:1] for name in fields})
+        rest = self.near.covariance - sum(noise.asymptotic for noise in self.noises)
+        return total([Contribution.known(rest), *(source.first_look for source in self._sources)])

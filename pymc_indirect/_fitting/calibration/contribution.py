@@ -40,6 +40,8 @@ class Contribution:
     """The degrees of freedom of its diagonal."""
     bias: Array
     causes: frozenset[Cause] = frozenset()
+    doubtful_bias: Array | float = 0.0
+    """What was measured beyond ``bias``, and is too noisy to be removed."""
 
     @classmethod
     def known(cls, covariance: Array, *causes: Cause) -> "Contribution":
@@ -73,12 +75,13 @@ def total(parts: Sequence[Contribution]) -> Contribution:
         df=1 / np.maximum(inverse_df, 1 / NORMAL_DF),
         bias=np.sum([part.bias for part in parts], axis=0),
         causes=frozenset().union(*(part.causes for part in parts)),
+        doubtful_bias=sum(part.doubtful_bias for part in parts),
     )
 
 
 def degrees_of_freedom(terms: Array) -> Array:
     """Those of the sum of squares of independent terms. They are fewer than the terms if a few of those dominate."""
     squares = terms**2
-    shares = squares / np.maximum(squares.sum(axis=0), TINY)
-    spread = (shares**2).sum(axis=0) - 1 / len(terms)
+    squares /= np.maximum(np.einsum("ij->j", squares), TINY)
+    spread = np.einsum("ij,ij->j", squares, squares) - 1 / len(terms)
     return np.clip(2 / np.maximum(spread, TINY), min(LEAST_DF, len(terms) - 1), len(terms) - 1)

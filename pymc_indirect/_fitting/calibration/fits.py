@@ -46,15 +46,24 @@ def usable_bias(near: Neighbourhood, calibrated: Contribution) -> Array:
 
 
 def with_intervals(
-    result: Fit, problem: Problem, local: Linearization, prior_root: Array, *, calibrated: bool
+    result: Fit,
+    problem: Problem,
+    local: Linearization,
+    prior_root: Array,
+    *,
+    calibrated: bool,
+    errors: Array | None = None,
 ) -> tuple[Fit, list[Note]]:
-    """The fit, calibrated if that is asked for, and the notes on its intervals, which it then has too."""
+    """The fit, calibrated if that is asked for, and the notes on its intervals, which it then has too.
+
+    ``errors`` are those of the coordinates, if the fit reports others than the asymptotic ones.
+    """
     near = Neighbourhood(problem, local, result.j_test.pvalue, prior_root)
     if not near.axes.size:
         return result, []
     assessment = Assessment(near, normal=True)
     ignored = without_interval(near) | local.constrained
-    notes = judge(assessment, ignored, calibrated=calibrated)
+    notes = judge(assessment, ignored, calibrated=calibrated, errors=errors)
     result = replace(result, notes=(*result.notes, *(note.message for note in notes)))
     if not calibrated or assessment.calibrated is None:
         return result, notes

@@ -6,7 +6,7 @@ estimating equations for the value that they have in replicate 0, so the sample 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -24,6 +24,8 @@ _SETTLED = 0.05
 
 _RIDGE = 1e-10
 """Holds a block's first step still along the parameters that it does not see."""
+
+_REPLICATED = ("t", "jacobian", "sigma", "slopes", "first_t")
 
 Weighting = Literal["fixed", "two-step", "iterated", "cue"]
 Equations = Callable[[Array], tuple[Array, Array]]
@@ -52,15 +54,25 @@ class LocalBlock:
     """Under continuous updating, what the variance's second derivatives add to the criterion's Hessian."""
 
     def sigma_at(self, moves: Array) -> Array:
-        return self.sigma + (moves[:, :, None, None] * self.slopes).sum(axis=1)
+        return self.sigma + _along(moves, self.slopes)
+
+    def in_sample(self) -> "LocalBlock":
+        """Replicate 0 alone."""
+        return replace(self, **{name: getattr(self, name)[:1] for name in _REPLICATED})
+
+    def partly(self, share: float) -> "LocalBlock":
+        """With each replicate moved from the sample by only this share of its change."""
+        fields = {name: getattr(self, name) for name in _REPLICATED}
+        return self if share == 1 else replace(self, **{name: x[0] + share * (x - x[0]) for name, x in fields.items()})
 
     def first_step(self, count: int) -> Array:
         """The moves of the first-step estimate."""
         size = self.jacobian.shape[-1]
+        variances, variance_slopes = (np.diagonal(one, axis1=-2, axis2=-1) for one in (self.sigma, self.slopes))
 
         def equations(moves: Array) -> tuple[Array, Array]:
             if self.first_weights is None:
-                weighted = self.jacobian / np.diagonal(self.sigma_at(moves), axis1=1, axis2=2)[:, :, None]
+                weighted = self.jacobian / (variances + _along(moves, variance_slopes))[:, :, None]
             else:
                 weighted = self.first_weights @ self.jacobian
             hessian = weighted.mT @ self.jacobian
@@ -68,6 +80,13 @@ class LocalBlock:
             return _times(weighted.mT, self.first_t + _times(self.jacobian, moves)) + moves @ ridge, hessian + ridge
 
         return _solve(equations, count, size, weights_move=self.first_weights is None)[0]
+
+
+def _along(moves: Array, slopes: Array) -> Array:
+    """Each replicate's change for its move. The slopes have the parameters on their second axis."""
+    if len(slopes) == 1:
+        return np.tensordot(moves, slopes[0], 1)
+    return np.einsum("hk,hk...->h...", moves, slopes)
 
 
 def _times(matrices: Array, vectors: Array) -> Array:

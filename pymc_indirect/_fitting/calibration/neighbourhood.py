@@ -43,6 +43,9 @@ _PROBE = 1e-3
 _MISFIT_LEVEL = 0.05
 """Where the J test does not reject at this level, the terms that a misfit multiplies are not worth evaluations."""
 
+_REJECTION_LEVEL = 0.01
+"""At this level of the J test, the default check looks into what the misfit does."""
+
 
 class Neighbourhood:
     """``local`` is the linearisation at the estimate, and ``prior_root`` a root of any priors' curvature in it.
@@ -84,6 +87,10 @@ class Neighbourhood:
     @property
     def misfits(self) -> bool:
         return bool(self.j_pvalue < _MISFIT_LEVEL)
+
+    @property
+    def is_rejected(self) -> bool:
+        return bool(self.j_pvalue < _REJECTION_LEVEL)
 
     def values(self, position: int, x: Array | None = None) -> Values:
         """The values of a block's tensors, by default at the estimate."""

@@ -13,17 +13,15 @@ from pymc_indirect._typing import Array
 class ReplicatedBlock:
     """Takes the derivatives of the ``rows`` one coordinate at a time, and keeps only their sums, to spare memory.
 
-    The rows are scaled so that their sum over sqrt(n) is t. If ``reweighted``, estimated weights follow the replicates.
+    The rows are scaled so that their sum over sqrt(n) is t. Estimated weights follow the replicates.
     """
 
-    def __init__(
-        self, near: Neighbourhood, position: int, rows: Array, replicates: Replicates, *, reweighted: bool
-    ) -> None:
+    def __init__(self, near: Neighbourhood, position: int, rows: Array, replicates: Replicates) -> None:
         self._near = near
         self._position = position
         self._rows = rows
         self._replicates = replicates
-        self._weighting = near.weighting(position) if reweighted else "fixed"
+        self._weighting = near.weighting(position)
         size, width = len(near.local.x), rows.shape[1]
         self._jacobian_changes = np.zeros((replicates.count, width, size))
         if self._weighting == "fixed":

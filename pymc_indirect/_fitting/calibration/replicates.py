@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pymc_indirect._numerics.constants import CACHE_ELEMENTS
 from pymc_indirect._typing import Array
 
 # Units are merged into this many groups, or this many for each parameter if that is more.
@@ -52,18 +51,22 @@ class Replicates:
         shares = kept / (kept @ sizes)[:, None]
         return shares - shares[0]
 
+    def sums(self, rows: Array) -> Array:
+        """Over each group."""
+        return self._members @ rows
+
+    def change_from_sums(self, sums: Array) -> Array:
+        """That of a mean in each replicate, from its groups' sums."""
+        return self._changes @ sums
+
     def change_of_mean(self, rows: Array) -> Array:
-        return self._changes @ (self._members @ rows)
+        return self.change_from_sums(self.sums(rows))
 
     def change_of_product(self, left: Array, right: Array) -> Array:
         """The change in the mean of the rows' outer products, made symmetric."""
         width = left.shape[1]
-        sums = np.zeros((self.count - 1, width * width))
-        step = max(1, CACHE_ELEMENTS // width)
-        for start in range(0, len(left), step):
-            chunk = slice(start, start + step)
-            members = self._members if step >= len(left) else self._members[:, chunk]
-            sums += members @ (left[chunk, :, None] * right[chunk, None, :]).reshape(-1, width * width)
+        members = np.split(np.argsort(self.groups, kind="stable"), np.cumsum(np.bincount(self.groups))[:-1])
+        sums = np.array([(left[rows].T @ right[rows]).ravel() for rows in members])
         changes = (self._changes @ sums).reshape(-1, width, width)
         return (changes + changes.mT) / 2
 

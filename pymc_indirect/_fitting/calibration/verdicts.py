@@ -5,10 +5,11 @@ import numpy as np
 from pymc_indirect._fitting.calibration.assessment import Assessment
 from pymc_indirect._fitting.calibration.contribution import Cause
 from pymc_indirect._fitting.calibration.neighbourhood import Neighbourhood
+from pymc_indirect._fitting.calibration.noise import Noise
+from pymc_indirect._fitting.calibration.weakness import weakly_identified
 from pymc_indirect._fitting.reporting import Note
 from pymc_indirect._messages import quoted
 from pymc_indirect._numerics import linalg
-from pymc_indirect._numerics.constants import TINY
 from pymc_indirect._typing import Array
 from pymc_indirect.errors import BudgetError, CoverageWarning, UserFunctionError
 
@@ -17,16 +18,6 @@ LEAST_COVERAGE = 0.905
 
 _LARGEST_BIAS = 0.7
 """A correction of more calibrated standard errors than this leaves too much of the bias, and adds noise."""
-
-_WEAK_SIGNAL = 9
-"""With one statistic, a first-stage F below 1 plus this is weak (Staiger and Stock, 1997). With q, the bar falls as
-1 / sqrt(q), as the noise in F does (Mikusheva and Sun, 2022)."""
-
-_LOADING = 0.3
-"""A weak direction involves the parameters that it moves by this share of the largest move, in standard errors."""
-
-_OPPOSED_SHARE = 0.1
-"""A Jacobian can be near zero by chance only if some rows, with this share of the others' pull, go the other way."""
 
 _FLAT = 0.5
 """A side of an interval is flat if the statistics move this share of what the Jacobian predicts."""
@@ -42,10 +33,10 @@ _CAUSES = {
 }
 
 
-def judge(assessment: Assessment, ignored: Array, *, calibrated: bool) -> list[Note]:
-    """``ignored`` marks coordinates that have been warned of."""
+def judge(assessment: Assessment, ignored: Array, *, calibrated: bool, errors: Array | None = None) -> list[Note]:
+    """``ignored`` marks coordinates that have been warned of. ``errors`` are reported in place of asymptotic ones."""
     try:
-        messages = _messages(assessment, ignored, calibrated)
+        messages = _messages(assessment, ignored, calibrated, errors)
     except (UserFunctionError, BudgetError) as error:
         if calibrated:
             raise
@@ -59,12 +50,12 @@ def unchecked(error: UserFunctionError | BudgetError) -> str:
     return f"The intervals could not be checked, because {cause}. {error}"
 
 
-def _messages(assessment: Assessment, ignored: Array, calibrated: bool) -> list[str]:
+def _messages(assessment: Assessment, ignored: Array, calibrated: bool, errors: Array | None) -> list[str]:
     near = assessment.near
     space = near.problem.space
-    weak = _weak(assessment)
+    weak = weakly_identified(near, assessment.noises)
     flat = _flat_sided(near) if assessment.normal else np.zeros(space.size, dtype=bool)
-    wandering = np.any([np.zeros(space.size, bool), *(sample.too_persistent for sample in assessment.samples)], axis=0)
+    wandering = np.any([np.zeros(space.size, bool), *(one.too_persistent for one in assessment.with_rows)], axis=0)
     messages = []
     if names := space.names(weak & ~ignored):
         messages.append(
@@ -89,14 +80,34 @@ def _messages(assessment: Assessment, ignored: Array, calibrated: bool) -> list[
             "interval covers reliably. Use pmi.robust_set or pmi.sample, or add statistics that respond to it."
         )
     ignored = ignored | lopsided
-    return messages + (_of_calibrated(assessment, ignored) if calibrated else _of_asymptotic(assessment, ignored))
+    crowded = [noise for noise in assessment.noises if noise.has_many_moments]
+    if crowded and (not calibrated or assessment.calibrated is not None):
+        return messages + [_of_many_moments(noise, is_corrected=calibrated or errors is not None) for noise in crowded]
+    if calibrated:
+        return messages + _of_calibrated(assessment, ignored)
+    return messages + _of_normal(assessment, ignored, near.errors if errors is None else errors)
 
 
-def _of_asymptotic(assessment: Assessment, ignored: Array) -> list[str]:
+def _of_many_moments(noise: Noise, *, is_corrected: bool) -> str:
+    units = "clusters" if noise.dependence.clustered else "observations"
+    count = f"{len(noise.columns)} for {noise.independent_units} {units}"
+    start = f"{noise.blocks[0].label} has many moments for its sample: {count}."
+    if is_corrected:
+        return (
+            f"{start} The standard errors allow for the noise in the weights. But the estimate may have a bias that "
+            "the data cannot measure, and the J test does not hold. Use fewer moments."
+        )
+    return (
+        f"{start} The weights are then noisy, so the standard errors are far too small, the estimate may be biased, "
+        'and the J test does not hold. Use fewer moments. Failing that, intervals="calibrated" mends the errors.'
+    )
+
+
+def _of_normal(assessment: Assessment, ignored: Array, errors: Array) -> list[str]:
     if ignored.all():
         return []
     expected = assessment.expected()
-    coverage = np.where(ignored, 1.0, expected.coverage(assessment.near.errors))
+    coverage = np.where(ignored, 1.0, expected.coverage(errors))
     names = assessment.near.problem.space.names(coverage < LEAST_COVERAGE)
     if not names:
         return []
@@ -115,7 +126,7 @@ def _of_calibrated(assessment: Assessment, ignored: Array) -> list[str]:
             "Drop the moments or parameters that rest on a single cluster or a few observations."
         ]
     messages = []
-    biased = np.abs(calibrated.bias) > _LARGEST_BIAS * calibrated.errors
+    biased = np.abs(calibrated.bias + calibrated.doubtful_bias) > _LARGEST_BIAS * calibrated.errors
     if names := assessment.near.problem.space.names(biased & ~ignored):
         messages.append(
             f"The estimate of {quoted(names)} is too biased for a correction to mend its interval. Use fewer moments, "
@@ -127,25 +138,6 @@ def _of_calibrated(assessment: Assessment, ignored: Array) -> list[str]:
         for block in assessment.without_jackknife
     ]
     return messages
-
-
-def _weak(assessment: Assessment) -> Array:
-    """Marks coordinates along which the Jacobian is small beside its own sampling error (Olea and Pflueger, 2013)."""
-    near = assessment.near
-    weak = np.zeros(len(near.errors), dtype=bool)
-    if not assessment.samples or near.problem.jagged:
-        return weak
-    noises, shares = zip(*(sample.jacobian_noise() for sample in assessment.samples), strict=True)
-    whitened_axes = near.axes @ linalg.inverse_root(near.axes.T @ near.hessian @ near.axes).T
-    inverse_f, directions = np.linalg.eigh(whitened_axes.T @ sum(noises) @ whitened_axes)
-    left_over = max(sum(len(sample.columns) for sample in assessment.samples) - len(inverse_f), 0)
-    for move in (whitened_axes @ directions[:, inverse_f * (1 + _WEAK_SIGNAL / np.sqrt(1 + left_over)) > 1]).T:
-        # Rows that all pull one way, as in least squares, cannot cancel, however much they differ in size.
-        pulls = np.concatenate([by_row @ move @ move for by_row in shares])
-        if -pulls[pulls < 0].sum() > _OPPOSED_SHARE * pulls[pulls > 0].sum():
-            in_errors = np.abs(move) / np.maximum(near.errors, TINY)
-            weak |= in_errors > _LOADING * in_errors.max()
-    return weak
 
 
 def _flat_sided(near: Neighbourhood) -> Array:

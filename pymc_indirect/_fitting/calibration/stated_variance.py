@@ -1,4 +1,4 @@
-"""The noise in the statistics of a block that matches them by simulation, measured on the data and not by the model.
+"""A block's stated Sigma, such as a simulator's, set against the noise that its data show.
 
 The jackknife of a statistic has a bias of its own, from dependence, from the joins that leaving rows out makes, or
 because the statistic is not smooth. Simulated data sets, whose variance is known, reveal it.
@@ -7,9 +7,9 @@ because the statistic is not smooth. Simulated data sets, whose variance is know
 import numpy as np
 from scipy import special
 
-from pymc_indirect._blocks.survey.recorded import is_budgeted
 from pymc_indirect._fitting.calibration.contribution import NORMAL_DF, Cause, Contribution, degrees_of_freedom, total
-from pymc_indirect._fitting.calibration.neighbourhood import Neighbourhood
+from pymc_indirect._fitting.calibration.local_model import LocalBlock
+from pymc_indirect._fitting.calibration.noise import Noise, influence
 from pymc_indirect._numerics.constants import TINY
 from pymc_indirect._numerics.statistics import cosines
 from pymc_indirect._typing import Array
@@ -33,67 +33,59 @@ _EVIDENT_Z = 1.5
 _CONCLUSIVE_Z = 2.7
 
 
-class SimulatedSample:
-    """The block at ``position``. ``deviations`` is None if it cannot leave parts of its data out."""
+class StatedVariance:
+    """For the :class:`Noise` of one block without rows. If that has no terms, the block is taken at its word."""
 
-    def __init__(self, near: Neighbourhood, position: int) -> None:
-        self.near = near
-        self.position = position
-        self.block = near.problem.blocks[position]
-        self.span = near.spans[position]
-        # Under a budget, Sigma is the first step's, and no further parameter value may be simulated.
-        self._values = self.block.values_at_first_step() if is_budgeted([self.block]) else near.values(position)
-        self._simulated: list[Array | None] = []
-        self.deviations = self._jackknife(None)
+    def __init__(self, noise: Noise) -> None:
+        self.noise = noise
+        self.near = noise.near
+        (self.position,), (self.block,) = noise.positions, noise.blocks
 
-    def _jackknife(self, simulated: int | None) -> Array | None:
-        deviations = self.block.jackknife(self._values, simulated)
-        return None if deviations is None else deviations * np.sqrt(self.block.nobs) / self.near.sd(self.position)
+    @property
+    def first_look(self) -> Contribution:
+        return Contribution.known(self.noise.asymptotic)
 
-    def _controls(self, count: int) -> list[Array]:
-        """Only a Sigma that comes from the model says what the variance of its data sets is."""
-        while self.block.covariance_varies and len(self._simulated) < count:
-            self._simulated.append(self._jackknife(len(self._simulated)))
-        return [deviations for deviations in self._simulated[:count] if deviations is not None]
-
-    def seems_noisier(self, response: Array) -> bool:
-        """A first look, which costs few simulations or none."""
-        if self.deviations is None:
-            return False
-        root = _variance_root(self.deviations @ response.T, _CONCLUSIVE_Z)
+    @property
+    def is_suspect(self) -> bool:
+        """Whether the model is rejected, or the data seem noisier than it says. It costs few simulations or none."""
+        noise = self.noise
+        if self.near.is_rejected or not noise.count:
+            return self.near.is_rejected
+        root = _variance_root(noise.influence, _CONCLUSIVE_Z)
         variances = (root**2).sum(axis=0)
-        expected = (1 - self.block.simulation_share) * np.diag(self.by_model(response))
-        critical = special.chdtri(len(root), _SCREENING_LEVEL / len(response)) / len(root)
+        expected = (1 - self.block.simulation_share) * np.diag(noise.asymptotic)
+        critical = special.chdtri(len(root), _SCREENING_LEVEL / len(noise.response)) / len(root)
         suspect = variances > max(critical, _HARMFUL_RATIO) * expected
-        if not suspect.any() or not (controls := self._controls(_FIRST_CONTROLS)):
+        if not suspect.any() or not (controls := noise.simulated_terms(_FIRST_CONTROLS)):
             return bool(suspect.any())
-        of_controls = np.mean([((one @ response.T) ** 2).sum(axis=0) for one in controls], axis=0)
+        of_controls = np.mean([(influence(terms, noise.response) ** 2).sum(axis=0) for terms in controls], axis=0)
         return bool((suspect & (variances > _HARMFUL_RATIO * of_controls)).any())
 
-    def seems_persistent(self, response: Array) -> bool:
+    @property
+    def seems_persistent(self) -> bool:
         """Whether even the long groups of the jackknife are correlated. It costs no simulation."""
-        if self.deviations is None or not self.block.covariance_varies:
+        if not self.noise.count or not self.block.covariance_varies:
             return False
-        groups = self.deviations @ response.T
-        return bool((cosines.persistence(groups) > _CONCLUSIVE_Z / np.sqrt(len(groups))).any())
+        return bool((self.noise.persistence > _CONCLUSIVE_Z / np.sqrt(self.noise.count)).any())
 
-    def by_model(self, response: Array) -> Array:
-        return response @ self.near.local.variance[self.span, self.span] @ response.T
+    @property
+    def local_blocks(self) -> dict[int, LocalBlock]:
+        return {self.position: self.near.local_block(self.position, self.near.rough_slopes(self.position))}
 
-    def contributions(self, response: Array) -> tuple[Contribution, Contribution]:
-        """The calibrated one; and the model's, changed only where the data contradict it."""
-        if self.deviations is None:
-            return (Contribution.known(self.by_model(response)),) * 2
+    def contributions(self, blocks: list[LocalBlock]) -> tuple[Contribution, Contribution]:
+        """The calibrated one; and the stated one, changed only where the data contradict it."""
+        response = self.near.full_response(blocks, self.position)
+        if not self.noise.count:
+            return (Contribution.known(response @ self.noise.variance @ response.T),) * 2
         return self._measured(response, cautious=True), self._measured(response, cautious=False)
 
     def _measured(self, response: Array, *, cautious: bool) -> Contribution:
         """A variance that is too small by chance is worse than one too large, so the ``cautious`` believe more."""
-        assert self.deviations is not None
-        by_model, share = self.by_model(response), self.block.simulation_share
+        by_model, share = response @ self.noise.variance @ response.T, self.block.simulation_share
         expected = (1 - share) * np.diag(by_model) + TINY
         evidence = _EVIDENT_Z if cautious else _CONCLUSIVE_Z
-        simulated = self._controls(_CONTROLS)
-        root, *controls = (_variance_root(one @ response.T, evidence) for one in [self.deviations, *simulated])
+        simulated = [influence(terms, response) for terms in self.noise.simulated_terms(_CONTROLS)]
+        root, *controls = (_variance_root(one, evidence) for one in [influence(self.noise.terms, response), *simulated])
         ratios = (root**2).sum(axis=0) / expected + TINY
         surprise = np.log(ratios)
         noise = np.full(len(ratios), np.sqrt(2 / len(root)))
@@ -102,7 +94,7 @@ class SimulatedSample:
             ratios = ratios / of_controls.mean(axis=0)
             surprise = surprise - np.log(of_controls).mean(axis=0)
             # Groups with heavy tails make a variance noisier, in the controls as in the data.
-            inverse_df = np.mean([1 / degrees_of_freedom(one @ response.T) for one in simulated], axis=0)
+            inverse_df = np.mean([1 / degrees_of_freedom(one) for one in simulated], axis=0)
             noise = np.maximum(noise, np.sqrt(2 * inverse_df))
             spread = np.log(of_controls).std(axis=0, ddof=1)
             noise = np.where(spread > _EVIDENTLY_NOISIER * noise, spread, noise)
