@@ -80,6 +80,16 @@ def arellano_bond(y, rho):
     return np.column_stack([y[:, s] * residual[:, t] for t in range(residual.shape[1]) for s in range(t + 1)])
 
 
+def many_instruments(count, units=100):
+    strengths = [np.sqrt(3 / count)] * count
+    return Design(1.0, partial(instruments, n=units, strengths=strengths), gmm(instrumented, **IID))
+
+
+def long_panel(periods, units):
+    """Arellano and Bond's (periods - 1) (periods - 2) / 2 moments."""
+    return Design(0.4, partial(panel, units=units, periods=periods), gmm(arellano_bond, **IID))
+
+
 def clustered(sizes):
     groups = np.repeat(np.arange(len(sizes)), sizes)
 
@@ -194,6 +204,12 @@ DESIGNS = {
     "10 instruments, CUE, n = 100": Design(
         1.0, partial(instruments, n=100, strengths=[0.35] * 10), gmm(instrumented, weights="cue", **IID)
     ),
+    "Many instruments, 30 for n = 100": many_instruments(30),
+    "Many instruments, 60 for n = 100": many_instruments(60),
+    "Many instruments, 80 for n = 100": many_instruments(80),
+    "Many lags, 36 for 120 units": long_panel(10, 120),
+    "Many lags, 45 for 75 units": long_panel(11, 75),
+    "Many lags, 55 for 69 units": long_panel(12, 69),
     "A weak instrument": Design(
         1.0, partial(instruments, n=200, strengths=[0.07] * 2, endogeneity=2.0), gmm(instrumented, **IID)
     ),

@@ -1,9 +1,12 @@
 """How often 95% intervals cover, how often they are warned of, and what checking and calibrating them costs.
 
 python interval_coverage.py fit|sample|cost [data sets] [words in the designs' names]
+
+The environment variable FIRST_SEED gives other data sets, on which to tune.
 """
 
 import logging
+import os
 import sys
 import time
 import warnings
@@ -20,6 +23,7 @@ import pymc_indirect as pmi
 from pymc_indirect._fitting import asymptotics
 from pymc_indirect.errors import CoverageWarning, IdentificationWarning
 
+FIRST_SEED = int(os.environ.get("FIRST_SEED", 1))
 DRAWS = 600
 KINDS = ("asymptotic", "calibrated")
 
@@ -30,7 +34,7 @@ def replications(name, count):
     with pm.Model() as model, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         blocks = np.atleast_1d(design.build(design.data(np.random.default_rng(0))))
-        for seed in range(1, count + 1):
+        for seed in range(FIRST_SEED, FIRST_SEED + count):
             rng = np.random.default_rng(seed)
             data = design.data(rng)
 
@@ -52,7 +56,8 @@ def with_warning(function, *args, **options):
 def by_fit(seed):
     for kind in KINDS:
         result, warned = with_warning(pmi.fit, intervals=kind)
-        yield *result.conf_int().loc["b"], warned
+        ends = result.conf_int().loc["b"]
+        yield *ends, ends.mean(), warned
 
 
 def by_sample(seed):
@@ -60,7 +65,7 @@ def by_sample(seed):
     options = {"chains": 1, "cores": 1, "repeated": True, "random_seed": seed, "progressbar": False}
     first = with_warning(pmi.sample, DRAWS, **options)
     for idata, warned in (first, with_warning(pmi.sandwich, first[0], intervals="calibrated")):
-        yield *np.quantile(idata.posterior["b"], [0.025, 0.975]), warned
+        yield *np.quantile(idata.posterior["b"], [0.025, 0.975, 0.5]), warned
 
 
 def study(name, count, estimator):
@@ -68,7 +73,8 @@ def study(name, count, estimator):
     for _, seed, update in replications(name, count):
         update()
         records.append(list(estimator(seed)))
-    lower, upper, warned = np.transpose(records)
+    lower, upper, centre, warned = np.transpose(records)
+    rmse = np.sqrt(((centre - DESIGNS[name].truth) ** 2).mean(axis=1))
     covered = 100 * ((lower <= DESIGNS[name].truth) & (DESIGNS[name].truth <= upper)).mean(axis=1)
     widths, warned = np.median(upper - lower, axis=1), 100 * warned.mean(axis=1)
     default_ok = covered[0] >= 90 or warned[0] >= 70
@@ -81,7 +87,8 @@ def study(name, count, estimator):
         "calibrated covers": covered[1],
         "calibrated warned": warned[1],
         "width ratio": widths[1] / widths[0],
-        "met": default_ok and calibrated_ok and easy_ok,
+        "RMSE ratio": rmse[1] / rmse[0],
+        "met": default_ok and calibrated_ok and easy_ok and rmse[1] <= 1.2 * rmse[0],
     }
 
 

@@ -1,5 +1,6 @@
 """The calibrated error of an estimate, and the one that the asymptotic intervals are judged against."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,8 @@ from pymc_indirect._fitting.calibration.neighbourhood import Neighbourhood
 from pymc_indirect._fitting.calibration.noise import Noise
 from pymc_indirect._fitting.calibration.reestimation import Reestimation
 from pymc_indirect._fitting.calibration.stated_variance import StatedVariance
+from pymc_indirect._fitting.calibration.weakness import weakly_identified
+from pymc_indirect._typing import Array
 
 _CURVED = 0.8
 """The default check pays for the errors' slopes if curvature moves an interval's end by so many standard errors."""
@@ -94,7 +97,16 @@ class Assessment:
     @cached_property
     def calibrated(self) -> Contribution | None:
         """The same, with degrees of freedom that allow for the ``error_slopes``, which cost evaluations."""
-        return None if self.jackknifed is None else self.jackknifed.with_noise(self.error_slopes.df)
+        if self.jackknifed is None:
+            return None
+        # A weakly identified estimate has no expansion from which a bias would follow.
+        found = replace(self.jackknifed, bias=np.where(self.weak, 0.0, self.jackknifed.bias))
+        return found.with_noise(self.error_slopes.df)
+
+    @cached_property
+    def weak(self) -> Array:
+        """Marks the coordinates whose Jacobian is small beside its own noise."""
+        return weakly_identified(self.near, self.noises)
 
     def expected(self) -> Contribution:
         """The best guess at the estimate's error. It goes to the cost of each part only where that may matter."""

@@ -43,8 +43,10 @@ large, and a jackknife counts it several times over (Efron and Stein, 1981)."""
 _NOISE_PER_SPREAD = 1.5
 _NOISE_PER_LEVERAGE = 2.2
 
-_USUAL_BIAS = 0.7
-"""In standard errors. A bias is believed as a measurement would be under a normal prior with this spread."""
+# A bias is believed as a measurement would be under a normal prior with this spread, in standard errors. Efficient
+# weights from the same units are the usual cause of a large one.
+_USUAL_BIAS_OF_WEIGHTS = 0.8
+_USUAL_BIAS = 0.3
 
 
 class Reestimation:
@@ -161,7 +163,8 @@ class Reestimation:
         if self.noise.leverage:
             terms = linear + (terms - linear) * np.minimum(_LARGEST_NONLINEAR * error / spread, 1.0)
         bias_noise = np.maximum(_NOISE_PER_SPREAD * spread / error, _NOISE_PER_LEVERAGE * self.noise.leverage)
-        return terms, bias / (1 + (bias_noise / _USUAL_BIAS) ** 2), bias
+        usual = _USUAL_BIAS_OF_WEIGHTS if self.noise.leverage else _USUAL_BIAS
+        return terms, bias / (1 + (bias_noise / usual) ** 2), bias
 
     def contributions(self, blocks: list[LocalBlock]) -> tuple[Contribution, Contribution]:
         """The calibrated one; and the first look with what the jackknife adds to it, which is less noisy.

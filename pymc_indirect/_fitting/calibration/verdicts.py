@@ -6,7 +6,6 @@ from pymc_indirect._fitting.calibration.assessment import Assessment
 from pymc_indirect._fitting.calibration.contribution import Cause
 from pymc_indirect._fitting.calibration.neighbourhood import Neighbourhood
 from pymc_indirect._fitting.calibration.noise import Noise
-from pymc_indirect._fitting.calibration.weakness import weakly_identified
 from pymc_indirect._fitting.reporting import Note
 from pymc_indirect._messages import quoted
 from pymc_indirect._numerics import linalg
@@ -53,7 +52,7 @@ def unchecked(error: UserFunctionError | BudgetError) -> str:
 def _messages(assessment: Assessment, ignored: Array, calibrated: bool, errors: Array | None) -> list[str]:
     near = assessment.near
     space = near.problem.space
-    weak = weakly_identified(near, assessment.noises)
+    weak = assessment.weak
     flat = _flat_sided(near) if assessment.normal else np.zeros(space.size, dtype=bool)
     wandering = np.any([np.zeros(space.size, bool), *(one.too_persistent for one in assessment.with_rows)], axis=0)
     messages = []
