@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import pytensor.scalar as ps
+from pytensor.compile.ops import ViewOp
 from pytensor.graph import Apply
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import Alloc, Join, MakeVector
@@ -17,7 +18,7 @@ _CONSTANT, _LINEAR, _NONLINEAR = 0, 1, 2
 
 _ADDING_OR_MOVING = (
     *(ps.Add, ps.Sub, ps.Neg, ps.Identity, Sum),
-    *(Alloc, DimShuffle, Join, MakeVector, Reshape, SpecifyShape),
+    *(Alloc, DimShuffle, Join, MakeVector, Reshape, SpecifyShape, ViewOp),
     *(Subtensor, AdvancedSubtensor, IncSubtensor),
 )
 

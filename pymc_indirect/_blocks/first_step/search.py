@@ -244,8 +244,9 @@ class FirstStep:
             if x is None:
                 return None
             optimum = self.descend_jagged(x) if self.jagged else self.descend(x, _SETTLED_AFTER_SEARCH)
-        has_ended = optimum is not None and (optimum.at_rest or self.jagged or stand_in.subsample is None)
-        return optimum if has_ended else None
+        if optimum is None or stand_in.has_misled(self.objective, optimum, at_wall=optimum.blocked):
+            return None
+        return optimum
 
     def _best_of_stand_in(self, stand_in: StandIn) -> Array | None:
         search = self._explored()

@@ -15,7 +15,7 @@ from pymc_indirect._blocks.survey.survey import Survey
 from pymc_indirect._messages import quoted
 from pymc_indirect._numerics.optimize.concentration import Concentrated, find_linear_part
 from pymc_indirect._numerics.optimize.estimate import Estimate, estimate_near
-from pymc_indirect._numerics.optimize.objective import LinearPart, Objective
+from pymc_indirect._numerics.optimize.objective import LinearPart, Objective, Optimum
 from pymc_indirect._numerics.optimize.search import Search
 from pymc_indirect._numerics.optimize.tolerances import APPROXIMATE, HOPELESS
 from pymc_indirect._typing import Array
@@ -82,6 +82,10 @@ class StandIn:
         """The point of the real objective that ``x`` stands for; None if there is none."""
         return x if self.linear is None else Concentrated(self._before_concentration(criterion)).completed(x)
 
+    def has_misled(self, real: Objective, optimum: Optimum, *, at_wall: bool) -> bool:
+        """A subsample may lack the few rows that make a wall, or that keep a parameter off a plateau."""
+        return self.subsample is not None and (at_wall or real.is_degenerate(optimum))
+
     def estimate(
         self, criterion: Criterion, rng: np.random.Generator, starts: int | None, *, jagged: bool
     ) -> Estimate | None:
@@ -99,10 +103,12 @@ class StandIn:
         if len(points) < len(ends) or not np.isfinite(real.evaluate(np.array(points))).all():
             return None
         found = sorted((estimate_near(real, x) for x in points), key=lambda one: one.optimum.value)
-        if not found[0].converged or (self.subsample is not None and found[0].verdict.at_wall):
+        best = found[0]
+        if not best.converged or self.has_misled(real, best.optimum, at_wall=best.verdict.at_wall):
             return None
 
-        best = replace(found[0], others=[one.optimum for one in found[1:]], shortcut=self._describe(criterion))
+        others = [one.optimum for one in found[1:] if not self.has_misled(real, one.optimum, at_wall=False)]
+        best = replace(best, others=others, shortcut=self._describe(criterion))
         if search is None:
             return replace(best, missed_chance=0.0, is_closed_form=self.subsample is None)
         return replace(best, **search.agreement)

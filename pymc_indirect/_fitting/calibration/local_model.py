@@ -79,7 +79,10 @@ class LocalBlock:
             ridge = _RIDGE * np.trace(hessian[0]) * np.eye(size)
             return _times(weighted.mT, self.first_t + _times(self.jacobian, moves)) + moves @ ridge, hessian + ridge
 
-        return _solve(equations, count, size, weights_move=self.first_weights is None)[0]
+        def through_weights() -> Array:
+            return -(self.jacobian * (self.first_t / variances**2)[:, :, None]).mT @ variance_slopes.mT
+
+        return _solve(equations, count, size, through_weights if self.first_weights is None else None)[0]
 
 
 def _along(moves: Array, slopes: Array) -> Array:
@@ -120,20 +123,32 @@ def reestimate(blocks: Sequence[LocalBlock], curvature: Array) -> tuple[Array, A
                 value = value - _times((block.slopes @ solved[:, None])[..., 0], weighted) / 2
         return value, hessian
 
-    moves, hessian = _solve(equations, count, len(curvature), weights_move=any(fixed is None for fixed in held))
+    def through_weights() -> Array:
+        still = np.zeros((count, len(curvature)))
+        value, hessian = equations(still)
+        changes = [equations(still + step)[0] - value for step in _STEP * np.eye(len(curvature))]
+        return np.stack(changes, axis=-1) / _STEP - hessian
+
+    weights_move = any(fixed is None for fixed in held)
+    moves, hessian = _solve(equations, count, len(curvature), through_weights if weights_move else None)
     return moves[1:], hessian[0]
 
 
-def _solve(equations: Equations, count: int, size: int, *, weights_move: bool) -> tuple[Array, Array]:
-    """The moves, and the equations' derivatives. Newton's method keeps the derivative of its first iteration."""
+def _solve(
+    equations: Equations, count: int, size: int, through_weights: Callable[[], Array] | None
+) -> tuple[Array, Array]:
+    """The moves, and the equations' derivatives. Newton's method keeps the derivative of its first iteration.
+
+    If the weights follow the parameters, ``through_weights`` gives what that adds to it.
+    """
     moves = np.zeros((count, size))
     value, hessian = equations(moves)
     target = value[0]
     with_still_weights = -_divide(hessian, value - target)
-    if not weights_move:
+    if through_weights is None:
         return with_still_weights, hessian
 
-    hessian = np.stack([equations(moves + step)[0] - value for step in _STEP * np.eye(size)], axis=-1) / _STEP
+    hessian = hessian + through_weights()
     for _ in range(_ITERATIONS):
         step = _divide(hessian, value - target)
         moves = moves - step

@@ -22,7 +22,7 @@ _UNITS_PER_STATISTIC = 30
 _AMPLE_DF = 20
 _SMALL_BIAS = 0.25
 
-_SMALL_MISFIT = 0.1
+_SMALL_MISFIT = 0.15
 """Nor does it under a misfit whose leading terms move the estimate by less than this share of a standard error."""
 
 # A cause is named if there are fewer clusters or degrees of freedom than this, or if it costs this share of a variance.
