@@ -1,8 +1,8 @@
 """Nevo's (2000) random-coefficient logit demand for cereal, as NumPy moments in ``GMM``: calls, and accuracy.
 
-One step of GMM with the weights (Z'Z/n)^-1 estimates the 13 nonlinear parameters. The product effects are absorbed, and
-the price coefficient is concentrated out. The data and the reference estimates come from pyblp (Conlon and Gortmaker,
-2020), which this script needs.
+One step of GMM with the weights (Z'Z/n)^-1 estimates 13 nonlinear parameters and 25 linear ones: the coefficient of the
+price, and the products' effects. The data and the reference estimates come from pyblp (Conlon and Gortmaker, 2020),
+which this script needs.
 """
 
 import time
@@ -51,9 +51,6 @@ class Demand:
             values = table[columns].to_numpy(float)
             return values.reshape(markets, -1, *values.shape[1:])
 
-        def demeaned(columns):
-            return (products[columns] - products.groupby("product_ids")[columns].transform("mean")).to_numpy()
-
         self.characteristics = by_market(products.assign(constant=1.0), CHARACTERISTICS)
         self.nodes = by_market(agents, [f"nodes{index}" for index in range(len(CHARACTERISTICS))])
         self.demographics = by_market(agents, DEMOGRAPHICS)
@@ -62,12 +59,10 @@ class Demand:
         self.log_shares = np.log(shares)
         self.logit_utilities = self.log_shares - np.log(1 - shares.sum(axis=1, keepdims=True))
 
-        self.product_codes = pd.factorize(products["product_ids"])[0]
-        self.prices = demeaned("prices")
-        self.instruments = demeaned(list(products.filter(like="demand_instruments")))
+        brands = pd.get_dummies(products["product_ids"], dtype=float)
+        self.regressors = pd.concat([products["prices"], brands], axis=1)
+        self.instruments = np.column_stack([products.filter(like="demand_instruments"), brands])
         self.weights = np.linalg.inv(self.instruments.T @ self.instruments / len(products))
-        fitted_prices = self.instruments @ np.linalg.lstsq(self.instruments, self.prices)[0]
-        self.price_projection = fitted_prices / (fitted_prices @ self.prices)
 
     def mean_utilities(self, theta):
         """Inverts the shares by Newton's method, in all unfinished markets at once. It returns NaN if that fails.
@@ -118,15 +113,6 @@ class Demand:
             errors = new_errors
         return np.full(self.log_shares.size, np.nan)
 
-    def regress(self, theta):
-        """The price coefficient by two-stage least squares, and the unobserved qualities that it leaves."""
-        with np.errstate(all="ignore"):
-            utilities = self.mean_utilities(theta)
-        product_means = np.bincount(self.product_codes, utilities) / np.bincount(self.product_codes)
-        utilities = utilities - product_means[self.product_codes]
-        price_coefficient = self.price_projection @ utilities
-        return price_coefficient, utilities - price_coefficient * self.prices
-
 
 def fit_with_pyblp(products, agents):
     pyblp.options.verbose = False
@@ -146,31 +132,32 @@ def main():
     demand = Demand(products, agents)
     durations = []
 
-    def moments(instruments, theta):
+    def moments(instruments, theta, beta):
         began = time.perf_counter()
-        rows = demand.regress(theta)[1][:, None] * instruments
+        with np.errstate(all="ignore"):
+            qualities = demand.mean_utilities(theta) - demand.regressors.to_numpy() @ beta
         durations.append(time.perf_counter() - began)
-        return rows
+        return qualities[:, None] * instruments
 
-    with joblib.parallel_config(n_jobs=1), pm.Model(coords={"term": NAMES}):  # workers' calls would go uncounted
-        theta = pm.Normal("theta", START, PRIOR_SD, dims="term")
-        GMM("demand", moments, theta, observed=demand.instruments, weights=demand.weights, covariance="iid")
+    coords = {"term": NAMES, "regressor": demand.regressors.columns}
+    with joblib.parallel_config(n_jobs=1), pm.Model(coords=coords):  # workers' calls would go uncounted
+        theta, beta = pm.Normal("theta", START, PRIOR_SD, dims="term"), pm.Normal("beta", 0, 100, dims="regressor")
+        GMM("demand", moments, theta, beta, observed=demand.instruments, weights=demand.weights, covariance="iid")
         building = len(durations)
         result = pmi.fit()
     print(f"Calls: {len(durations)}, of which {building} for building; {1000 * np.mean(durations):.1f} ms each")
-    print(f"Converged: {result.converged}", flush=True)
+    print(f"Converged: {result.converged}; {result.details['Search']}", flush=True)
 
     peer = fit_with_pyblp(products, agents)
     print(f"Objective: {result.criterion:.4f}; pyblp's is {peer.objective.item():.4f}")
-    price_coefficient = demand.regress(result.params.to_numpy())[0]
-    print(f"Price coefficient: {price_coefficient:.3f}; pyblp's is {peer.beta.item():.3f}\n")
+    shown = result.params.index[: len(NAMES) + 1]
     table = {
-        "estimate": result.params.to_numpy(),
-        "pyblp": np.concatenate([np.diag(peer.sigma), peer.pi[IS_FREE]]),
-        "std. error": result.std_errors.to_numpy(),
-        "pyblp's": np.concatenate([np.diag(peer.sigma_se), peer.pi_se[IS_FREE]]),
+        "estimate": result.params[shown],
+        "pyblp": np.concatenate([np.diag(peer.sigma), peer.pi[IS_FREE], peer.beta.ravel()]),
+        "std. error": result.std_errors[shown],
+        "pyblp's": np.concatenate([np.diag(peer.sigma_se), peer.pi_se[IS_FREE], peer.beta_se.ravel()]),
     }
-    show("The nonlinear parameters", pd.DataFrame(table, index=NAMES), digits=4)
+    show("The nonlinear parameters, and the coefficient of the price", pd.DataFrame(table), digits=4)
 
 
 if __name__ == "__main__":

@@ -97,7 +97,7 @@ class _Selection:
             if along not in (None, axis):
                 return pt.concatenate([self.of(part, axis) for part in parts], axis=along)
         if isinstance(getattr(op, "core_op", op), Dot) and all(one.ndim == tensor.ndim > 1 for one in node.inputs):
-            return self._of_product(op, *node.inputs, axis)
+            return self._of_product(op, first, node.inputs[1], axis)
         if axis == 0 and _looks_up_by_row(node):
             return first[self.of(node.inputs[1], 0)]
         raise _NotRowwise

@@ -2,6 +2,7 @@
 
 from unittest import mock
 
+import joblib
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -18,6 +19,14 @@ from pymc_indirect._graph.space import Space
 from pymc_indirect.errors import CoverageWarning, IdentificationWarning
 from pymc_indirect.likelihoods import GMM
 from pymc_indirect.likelihoods._row_graphs import some_rows, weighted_sum
+
+
+@pytest.fixture(autouse=True)
+def in_this_process():
+    """Workers' calls would go uncounted."""
+    with joblib.parallel_config(n_jobs=1):
+        yield
+
 
 RNG = np.random.default_rng(0)
 X, Z, CUBE = RNG.standard_normal((12, 3)), RNG.standard_normal((12, 4)), RNG.standard_normal((12, 4, 3))
