@@ -15,3 +15,4 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 
 Intervals: TypeAlias = Literal["asymptotic", "calibrated"]
+FitIntervals: TypeAlias = Literal["asymptotic", "calibrated", "windmeijer"]

@@ -8,6 +8,7 @@ from scipy.special import chdtri
 
 from pymc_indirect._blocks.base import values_at_point
 from pymc_indirect._blocks.criterion import Criterion, rest_of_model
+from pymc_indirect._blocks.description import has_fixed_weights
 from pymc_indirect._blocks.quadratic import QuadraticBlock
 from pymc_indirect._blocks.survey.recorded import is_budgeted
 from pymc_indirect._fitting import reporting
@@ -16,12 +17,13 @@ from pymc_indirect._fitting.linearization import Linearization, hessian_root, li
 from pymc_indirect._fitting.penalty_analysis import analyse_penalty
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._fitting.reporting import DeltaMethod, Note
-from pymc_indirect._fitting.results import ChiSquareTest, Fit, overidentification_test
+from pymc_indirect._fitting.results import CORRECTION, ChiSquareTest, Fit, overidentification_test
 from pymc_indirect._fitting.search_notes import search_details, search_notes
+from pymc_indirect._fitting.windmeijer import describe_correction, windmeijer_covariance
 from pymc_indirect._numerics import linalg
 from pymc_indirect._numerics.optimize.estimate import Estimate
 from pymc_indirect._runtime.evaluations import Counts
-from pymc_indirect._typing import Array, Intervals
+from pymc_indirect._typing import Array, FitIntervals
 from pymc_indirect.auxiliary.estimated import AuxiliaryFit
 from pymc_indirect.errors import ConvergenceWarning
 
@@ -38,7 +40,7 @@ def build_fit(
     *,
     priors: bool,
     local: Linearization | None = None,
-    intervals: Intervals | None = None,
+    intervals: FitIntervals | None = None,
 ) -> tuple[Fit, list[Note]]:
     """The fit at an estimate. ``local`` is the linearisation there, if it is known.
 
@@ -48,7 +50,11 @@ def build_fit(
     local = local or linearize(problem, criterion, estimate)
     prior_terms = rest_of_model(space, priors=priors, likelihood=False, penalties=False)
     prior_root = hessian_root(prior_terms, space.box, best.x)
-    covariance = local.sandwich(prior_root=prior_root).covariance
+    if intervals == "windmeijer":
+        covariance = windmeijer_covariance(problem, local, prior_root)
+    else:
+        covariance = local.sandwich(prior_root=prior_root).covariance
+    errors = np.sqrt(np.abs(np.diag(covariance)))
     _, unidentified = local.column_space(local.likelihood_root)
     without_variance = unidentified
     delta = DeltaMethod(space, best.x)
@@ -60,9 +66,9 @@ def build_fit(
         without_variance = unidentified | penalized.at_kink
         unidentified = penalized.unidentified
 
-    notes = _notes(problem, local, estimate, np.sqrt(np.abs(np.diag(covariance))), unidentified)
+    notes = _notes(problem, local, estimate, errors, unidentified)
     auxiliary = tuple(fit for block in problem.blocks for fit in block.auxiliary_fits())
-    details = _details(problem, local, estimate, auxiliary, priors)
+    details = _details(problem, local, estimate, auxiliary, priors, intervals)
     if penalized is not None:
         notes = [*penalized.leading_notes, *notes, *penalized.trailing_notes]
         details["Criterion"] = f"n g'Wg = {distance:.5g}; with the penalty {penalized.effect.criterion:.5g}"
@@ -154,22 +160,31 @@ def _unsolved_notes(problem: Problem, local: Linearization, estimate: Estimate) 
 
 
 def _details(
-    problem: Problem, local: Linearization, estimate: Estimate, auxiliary: Sequence[AuxiliaryFit], priors: bool
+    problem: Problem,
+    local: Linearization,
+    estimate: Estimate,
+    auxiliary: Sequence[AuxiliaryFit],
+    priors: bool,
+    intervals: FitIntervals | None,
 ) -> dict[str, str]:
     details = {block.name: block.describe() for block in [*problem.blocks, *problem.likelihoods, *problem.penalties]}
     details |= search_details(problem, estimate, _counts(problem, local))
     if problem.budgeted:
         budget = problem.survey.allowance.budget
         details["Budget"] = f"{budget} evaluations; the errors and their checks rest on an emulator"
-    details["Variance"] = _variance_formula(problem, local, priors)
+    details["Variance"] = _variance_formula(problem, local, priors, intervals)
+    if intervals == "windmeijer":
+        details[CORRECTION] = describe_correction(problem.blocks[0])
     for number, fit in enumerate(auxiliary, 1):
         details[f"Auxiliary {number}" if len(auxiliary) > 1 else "Auxiliary"] = repr(fit)
     return details
 
 
-def _variance_formula(problem: Problem, local: Linearization, priors: bool) -> str:
+def _variance_formula(problem: Problem, local: Linearization, priors: bool, intervals: FitIntervals | None) -> str:
     formula = "sandwich A^-1 B A^-1 / n, with Sigma at the estimate"
-    if problem.penalties:
+    if intervals == "windmeijer" and not has_fixed_weights(problem.blocks[0]):
+        formula = "Windmeijer's: the sandwich with Sigma as in the weights, and the effect of their estimation"
+    elif problem.penalties:
         formula = "sandwich H^-1 B H^-1 / n, with H = A + (Hessian of the penalty) / 2 and Sigma at the estimate"
     if problem.budgeted:
         formula = formula.replace("the estimate", "the first step's estimate")

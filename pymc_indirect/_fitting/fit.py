@@ -1,5 +1,7 @@
 """The classical estimate: a global search for the criterion's minimum."""
 
+from typing import get_args
+
 import numpy as np
 
 from pymc_indirect._blocks.criterion import Criterion
@@ -10,11 +12,12 @@ from pymc_indirect._fitting.interruption import interrupted_fit
 from pymc_indirect._fitting.maximum_likelihood import maximize_likelihood
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._fitting.results import Fit
+from pymc_indirect._fitting.windmeijer import require_two_step_gmm
 from pymc_indirect._messages import warn
 from pymc_indirect._numerics.optimize.estimate import Estimate, estimate_near
 from pymc_indirect._runtime.tasks import inside_task
-from pymc_indirect._typing import Intervals, Seed
-from pymc_indirect._validation import count, integer_seed
+from pymc_indirect._typing import FitIntervals, Seed
+from pymc_indirect._validation import choice, count, integer_seed
 from pymc_indirect.typing import Model
 
 _EVALUATIONS_PER_COORDINATE = 15
@@ -27,7 +30,7 @@ def fit(
     model: Model | None = None,
     random_seed: Seed = None,
     starts: int | None = None,
-    intervals: Intervals = "asymptotic",
+    intervals: FitIntervals = "asymptotic",
 ) -> Fit:
     """Minimise the blocks' criterion, together with any ordinary likelihood and potentials.
 
@@ -50,7 +53,9 @@ def fit(
     intervals
         ``"asymptotic"`` intervals are checked, and a ``CoverageWarning`` says if they are likely to be too short.
         ``"calibrated"`` ones allow for estimated weights, many moments, a misfit, few clusters, serial correlation, and
-        data that vary more than a simulator's. The errors and Wald tests follow them.
+        data that vary more than a simulator's. ``"windmeijer"`` gives one two-step GMM block the errors of Windmeijer
+        (2005), with normal quantiles; under fixed weights they are the robust one-step errors. The errors and Wald
+        tests follow the choice.
 
     Returns
     -------
@@ -69,7 +74,10 @@ def fit(
     """
     problem = Problem(model, "pmi.fit", quadratic=False)
     problem.require_point_identification("pmi.fit")
-    wants_calibration(intervals, problem, "pmi.fit")
+    if choice(intervals, "pmi.fit: intervals", get_args(FitIntervals)) == "windmeijer":
+        require_two_step_gmm(problem)
+    else:
+        wants_calibration(intervals, problem, "pmi.fit")
     return fit_problem(problem, priors=priors, random_seed=random_seed, starts=starts, intervals=intervals)
 
 
@@ -79,7 +87,7 @@ def fit_problem(
     priors: bool,
     random_seed: Seed = None,
     starts: int | None = None,
-    intervals: Intervals | None = None,
+    intervals: FitIntervals | None = None,
 ) -> Fit:
     """With None for ``intervals`` they are asymptotic and not checked, for callers that make their own."""
     problem.space.require_continuous("pmi.fit")

@@ -21,6 +21,9 @@ J_NULL = "the model matches all statistics"
 CONSTRAINTS = "Constraints"
 """The key, among a fit's details, of those that bind."""
 
+CORRECTION = "Correction"
+"""The key of the sentence on Windmeijer's correction, which a fit has if that was asked for."""
+
 _SUMMARY_DIGITS = 4
 
 _NORMAL_DF = 1e4
@@ -228,7 +231,7 @@ class Fit(Summarized):
     def _caveats(self) -> list[str]:
         """What a reader of the standard errors must know."""
         caveats = ["Standard errors rest on an emulator of the model."] if self.emulated else []
-        return caveats + ([self.details[CONSTRAINTS]] if CONSTRAINTS in self.details else [])
+        return caveats + [self.details[key] for key in (CORRECTION, CONSTRAINTS) if key in self.details]
 
     def statistics_table(self, *, digits: int = 3) -> Table:
         """The matched statistics in the data and in the model, and how far apart they are.

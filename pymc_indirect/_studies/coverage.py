@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from pymc_indirect._fitting.fit import fit
 from pymc_indirect._fitting.problem import Problem
-from pymc_indirect._fitting.results import Fit
+from pymc_indirect._fitting.results import CORRECTION, Fit
 from pymc_indirect._graph.draws import points_at, posterior_of
 from pymc_indirect._messages import quoted
 from pymc_indirect._results import Summarized, Summary
@@ -19,7 +19,7 @@ from pymc_indirect._sampling.sample import sample
 from pymc_indirect._studies.monte_carlo import monte_carlo
 from pymc_indirect._studies.new_data import own_simulation
 from pymc_indirect._studies.results import MonteCarlo
-from pymc_indirect._typing import Intervals, PathLike, Seed
+from pymc_indirect._typing import FitIntervals, Intervals, PathLike, Seed
 from pymc_indirect.typing import Axes, InferenceData, Model
 
 _TOLERATED_MISSES = 2
@@ -86,8 +86,9 @@ def check_coverage(
 ) -> CoverageCheck:
     """Simulate data sets at the estimate, estimate each again, and count how often the intervals cover.
 
-    For a ``Fit`` of quadratic blocks, both asymptotic and calibrated intervals are tried. For draws, it samples again
-    with their kind of interval. The data come from the model, so this cannot show what a wrong model does to coverage.
+    For a ``Fit`` of quadratic blocks, both asymptotic and calibrated intervals are tried, and Windmeijer's if the fit
+    has them. For draws, it samples again with their kind of interval. The data come from the model, so this cannot
+    show what a wrong model does to coverage.
 
     Parameters
     ----------
@@ -124,7 +125,9 @@ def check_coverage(
     estimators: dict[str, Any]
     if isinstance(result, Fit):
         truth = result.params
-        kinds: list[Intervals] = ["asymptotic", "calibrated"] if problem.blocks else ["asymptotic"]
+        kinds: list[FitIntervals] = ["asymptotic", "calibrated"] if problem.blocks else ["asymptotic"]
+        if CORRECTION in result.details:
+            kinds.append("windmeijer")
         estimators = {kind: partial(_fit, kind, priors) for kind in kinds}
     else:
         kind = posterior_of(result, caller).attrs.get("intervals", "asymptotic")
@@ -147,7 +150,7 @@ def check_coverage(
     return CoverageCheck(_table(study), study)
 
 
-def _fit(intervals: Intervals, priors: bool, data: Any, seed: int) -> Fit:
+def _fit(intervals: FitIntervals, priors: bool, data: Any, seed: int) -> Fit:
     return fit(intervals=intervals, priors=priors)
 
 
