@@ -1,5 +1,6 @@
 """Blocks: what goes into a PyMC model where the likelihood would."""
 
+from .dynamic_panel import DynamicPanel
 from .etel import ETEL
 from .exponential_tilting import ExponentialTilting
 from .gmm import GMM
@@ -12,6 +13,7 @@ from .state_space import StateSpace
 __all__ = [
     "ETEL",
     "GMM",
+    "DynamicPanel",
     "ExponentialTilting",
     "IndirectInference",
     "MinimumDistance",

@@ -13,7 +13,7 @@ from pymc_indirect._fitting.fit import fit
 from pymc_indirect._fitting.penalized import PenaltyEffect
 from pymc_indirect._fitting.penalty_path import PenaltyPath, penalty_path
 from pymc_indirect._fitting.penalty_selection import StrengthSelection, cross_validate_strength, select_strength
-from pymc_indirect._fitting.results import ChiSquareTest, Fit
+from pymc_indirect._fitting.results import ChiSquareTest, Fit, NormalTest
 from pymc_indirect._fitting.weak_identification import RobustSet, robust_set, robust_test
 from pymc_indirect._reference_table.table import ReferenceTable
 from pymc_indirect._sampling.marginal_likelihood import marginal_likelihood
@@ -43,6 +43,7 @@ __all__ = [
     "InequalityBlock",
     "LikelihoodBlock",
     "MonteCarlo",
+    "NormalTest",
     "Penalty",
     "PenaltyEffect",
     "PenaltyPath",

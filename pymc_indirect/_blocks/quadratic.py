@@ -1,9 +1,9 @@
 """The base class of blocks whose log quasi-likelihood is -mu n g'Wg / 2."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -232,6 +232,21 @@ class QuadraticBlock(Block, ABC):
             One fit for each auxiliary model.
         """
         return []
+
+    def specification(self, result: Any) -> Mapping[str, Any]:
+        """The block's own counts and tests, which a fit keeps as its ``specification`` and shows in its tables.
+
+        Parameters
+        ----------
+        result
+            A ``pmi.Fit`` of the block's model, with its final covariance.
+
+        Returns
+        -------
+        dict
+            By name, each a number, a ``pmi.ChiSquareTest`` or a ``pmi.NormalTest``.
+        """
+        return {}
 
     def values_at_first_step(self) -> Values:
         """The values of the tracked tensors at the first-step estimate, by key.

@@ -1,6 +1,8 @@
 """From the optimum of quadratic blocks to a ``Fit``: standard errors, the J test, and notes on what to distrust."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -44,7 +46,7 @@ def build_fit(
 ) -> tuple[Fit, list[Note]]:
     """The fit at an estimate. ``local`` is the linearisation there, if it is known.
 
-    With None for ``intervals`` they are asymptotic, and not checked.
+    With None for ``intervals`` they are asymptotic and not checked, and the blocks' own tests are left out.
     """
     space, best = problem.space, estimate.optimum
     local = local or linearize(problem, criterion, estimate)
@@ -95,7 +97,16 @@ def build_fit(
     if intervals is None:
         return result, notes
     result, on_intervals = with_intervals(result, problem, local, prior_root, calibrated=intervals == "calibrated")
-    return result, notes + on_intervals
+    return with_specification(result, problem), notes + on_intervals
+
+
+def with_specification(result: Fit, problem: Problem) -> Fit:
+    """The fit with the blocks' own counts and tests. They may rest on its covariance, so they come last."""
+    found: dict[str, Any] = {}
+    for block in problem.blocks:
+        prefix = f"{block.name}: " if len(problem.blocks) > 1 else ""
+        found |= {prefix + name: entry for name, entry in block.specification(result).items()}
+    return replace(result, specification=found or None)
 
 
 def j_test(problem: Problem, local: Linearization, distance: float) -> ChiSquareTest:

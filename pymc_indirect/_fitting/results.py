@@ -65,6 +65,28 @@ class ChiSquareTest:
         return f"{self.stat:.4g} on {df} df, p = {self.pvalue:.3g} (null: {self.null})"
 
 
+@dataclass(frozen=True)
+class NormalTest:
+    """A test whose statistic is standard normal under ``null``."""
+
+    stat: float
+    """The z statistic."""
+    null: str
+    """The hypothesis, in words."""
+    invalid: str | None = None
+    """Why the test does not apply, if it does not; ``pvalue`` is then NaN."""
+
+    @property
+    def pvalue(self) -> float:
+        """The chance of a statistic at least this far from zero, on either side, if the null is true."""
+        return np.nan if self.invalid else float(2 * special.ndtr(-abs(self.stat)))
+
+    def __str__(self) -> str:
+        if self.invalid:
+            return f"does not apply: {self.invalid}"
+        return f"z = {self.stat:.4g}, p = {self.pvalue:.3g} (null: {self.null})"
+
+
 def overidentification_test(stat: float, df: int) -> ChiSquareTest:
     """Hansen's (1982) test of the overidentifying restrictions."""
     return ChiSquareTest(stat, df, J_NULL, invalid=None if df > 0 else "no statistic is left over to test")
@@ -112,6 +134,9 @@ class Fit(Summarized):
     missed_chance: float = np.nan
     """The chance that the search missed an optimum whose criterion is lower by more than 4, from how often its
     descents agree. It is NaN after a search that was only local."""
+    specification: Mapping[str, float | ChiSquareTest | NormalTest] | None = None
+    """By name, the counts and tests that the blocks report themselves, such as a dynamic panel's tests of serial
+    correlation. None if they have none."""
 
     @property
     def std_errors(self) -> pd.Series:
@@ -206,10 +231,12 @@ class Fit(Summarized):
         if self.penalty is not None:
             cells["penalty's share"] = [cell(share, ".3f") for share in self.penalty.share]
         facts = {**self.details, "J test": str(self.j_test)}
+        for name, entry in (self.specification or {}).items():
+            facts[name] = f"{entry:.4g}" if isinstance(entry, float) else str(entry)
         return Summary.build("Classical estimate", facts, {"": aligned(cells)}, [*self.notes, *explanations])
 
     def to_table(self, prob: float = 0.95, *, digits: int = 3) -> Table:
-        """The estimates with their standard errors, tests of zero and intervals; and the sample size and J test.
+        """The estimates with their standard errors, tests of zero and intervals; and the model's counts and tests.
 
         Parameters
         ----------
@@ -270,6 +297,8 @@ class Fit(Summarized):
         facts = {"n" if len(sizes) == 1 else f"n, {name}": str(size) for name, size in sizes.items() if size > 1}
         if not (test := self.j_test).invalid:
             facts |= {"J statistic": f"{test.stat:.2f}", "df": str(test.df), "p-value": pvalue_cell(test.pvalue)}
+        for name, entry in (self.specification or {}).items():
+            facts |= _footer_rows(name, entry)
         return facts
 
     def _cells(self, prob: float, digits: int, extra: Mapping[str, pd.Series]) -> tuple[pd.DataFrame, list[str]]:
@@ -300,3 +329,13 @@ class Fit(Summarized):
 
         tests = {"z": [cell(value, "z.2f") for value in z], "p": [pvalue_cell(2 * tail) for tail in tails]}
         return pd.DataFrame(formatted(columns) | tests | formatted({**ends, **extra}), self.params.index), notes
+
+
+def _footer_rows(name: str, entry: float | ChiSquareTest | NormalTest) -> dict[str, str]:
+    """A number, or a test if it applies, as rows below a table."""
+    if not isinstance(entry, ChiSquareTest | NormalTest):
+        return {name: f"{entry:.2f}" if isinstance(entry, float) else str(entry)}
+    if entry.invalid:
+        return {}
+    law = "z" if isinstance(entry, NormalTest) else f"{entry.df} df"
+    return {f"{name}, {law}": f"{entry.stat:z.2f}", f"{name}, p-value": pvalue_cell(entry.pvalue)}

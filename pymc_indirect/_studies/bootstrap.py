@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_indirect._blocks.quadratic import QuadraticBlock
+from pymc_indirect._fitting.asymptotics import with_specification
 from pymc_indirect._fitting.fit import fit_problem
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._fitting.results import Fit
@@ -125,7 +126,8 @@ def bootstrap(
     else:
         kind = "parametric" if all(point is not None for point in points) else "rows of the moments"
     details = {**result.details, "Variance": f"bootstrap ({kind}), {len(estimates)} replications, seed {study.seed}"}
-    return replace(result, cov=cov, details=details, notes=(*result.notes, *notes), replicates=estimates)
+    result = replace(result, cov=cov, details=details, notes=(*result.notes, *notes), replicates=estimates)
+    return with_specification(result, problem)
 
 
 def _disagreement(ratios: pd.Series) -> list[str]:
