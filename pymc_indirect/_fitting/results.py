@@ -337,5 +337,8 @@ def _footer_rows(name: str, entry: float | ChiSquareTest | NormalTest) -> dict[s
         return {name: f"{entry:.2f}" if isinstance(entry, float) else str(entry)}
     if entry.invalid:
         return {}
-    law = "z" if isinstance(entry, NormalTest) else f"{entry.df} df"
-    return {f"{name}, {law}": f"{entry.stat:z.2f}", f"{name}, p-value": pvalue_cell(entry.pvalue)}
+    if isinstance(entry, NormalTest):
+        rows = {f"{name}, z": f"{entry.stat:z.2f}"}
+    else:
+        rows = {name: f"{entry.stat:.2f}", f"{name}, df": str(entry.df)}
+    return rows | {f"{name}, p-value": pvalue_cell(entry.pvalue)}
