@@ -192,6 +192,14 @@ def test_new_data_reach_one_copy_of_the_model(steps):
         copy.update(observed=PANEL.query("year < 2007"))
 
 
+def test_fixing_the_time_effects_at_their_estimate_leaves_the_coefficients():
+    block = block_of(time_effects=True)
+    result = fit(block)
+    fixed = pmi.fit(model=pm.do(block.model, {"p_time": result.params.to_numpy()[2:]}))
+    np.testing.assert_allclose(fixed.params, result.params[:2], rtol=1e-6)
+    assert fixed.j_test.df == result.j_test.df + 5
+
+
 def test_the_bootstrap_resamples_units_and_renews_the_tests(plain):
     result = pmi.bootstrap(40, n_jobs=1, random_seed=0, progressbar=False, model=block_of().model)
     np.testing.assert_allclose(result.std_errors, plain.std_errors, rtol=0.35)
