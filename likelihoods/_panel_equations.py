@@ -217,8 +217,13 @@ class _Stack:
         # The moments are linear in each period's error, and H is the sum of the outer products of those loadings.
         for loadings in self._in_equations(np.eye(len(self._panel.periods))) if instruments else ():
             if loadings.any():
-                root = np.linalg.qr(np.vstack([root, structure.products(entries, loadings[None])]), mode="r")
+                root = _triangle(np.vstack([root, structure.products(entries, loadings[None])]))
         return root
+
+
+def _triangle(matrix: Array) -> Array:
+    """R of the QR decomposition: few rows, whose columns have the same lengths and angles."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def independent_columns(matrix: Array) -> Array:
@@ -237,7 +242,7 @@ def independent_columns(matrix: Array) -> Array:
 def _check_regressors(regressors: Array, time_effects: int, terms: Terms, label: str) -> None:
     design = regressors.reshape(-1, regressors.shape[2])
     # Time effects go first, so that a relation is blamed on a regressor.
-    independent = independent_columns(np.linalg.qr(np.roll(design, time_effects, axis=1), mode="r"))[time_effects:]
+    independent = independent_columns(_triangle(np.roll(design, time_effects, axis=1)))[time_effects:]
     is_zero = ~design[:, : len(terms.labels)].any(axis=0)
     if is_zero.any() and not terms.system:
         raise InputError(
