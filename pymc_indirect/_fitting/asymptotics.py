@@ -1,6 +1,8 @@
 """From the optimum of quadratic blocks to a ``Fit``: standard errors, the J test, and notes on what to distrust."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,6 +10,7 @@ from scipy.special import chdtri
 
 from pymc_indirect._blocks.base import values_at_point
 from pymc_indirect._blocks.criterion import Criterion, rest_of_model
+from pymc_indirect._blocks.description import has_fixed_weights
 from pymc_indirect._blocks.quadratic import QuadraticBlock
 from pymc_indirect._blocks.survey.recorded import is_budgeted
 from pymc_indirect._fitting import reporting
@@ -16,12 +19,13 @@ from pymc_indirect._fitting.linearization import Linearization, hessian_root, li
 from pymc_indirect._fitting.penalty_analysis import analyse_penalty
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._fitting.reporting import DeltaMethod, Note
-from pymc_indirect._fitting.results import ChiSquareTest, Fit, overidentification_test
+from pymc_indirect._fitting.results import CORRECTION, ChiSquareTest, Fit, overidentification_test
 from pymc_indirect._fitting.search_notes import search_details, search_notes
+from pymc_indirect._fitting.windmeijer import describe_correction, windmeijer_covariance
 from pymc_indirect._numerics import linalg
 from pymc_indirect._numerics.optimize.estimate import Estimate
 from pymc_indirect._runtime.evaluations import Counts
-from pymc_indirect._typing import Array, Intervals
+from pymc_indirect._typing import Array, FitIntervals
 from pymc_indirect.auxiliary.estimated import AuxiliaryFit
 from pymc_indirect.errors import ConvergenceWarning
 
@@ -38,17 +42,21 @@ def build_fit(
     *,
     priors: bool,
     local: Linearization | None = None,
-    intervals: Intervals | None = None,
+    intervals: FitIntervals | None = None,
 ) -> tuple[Fit, list[Note]]:
     """The fit at an estimate. ``local`` is the linearisation there, if it is known.
 
-    With None for ``intervals`` they are asymptotic, and not checked.
+    With None for ``intervals`` they are asymptotic and not checked, and the blocks' own tests are left out.
     """
     space, best = problem.space, estimate.optimum
     local = local or linearize(problem, criterion, estimate)
     prior_terms = rest_of_model(space, priors=priors, likelihood=False, penalties=False)
     prior_root = hessian_root(prior_terms, space.box, best.x)
-    covariance = local.sandwich(prior_root=prior_root).covariance
+    if intervals == "windmeijer":
+        covariance = windmeijer_covariance(problem, local, prior_root)
+    else:
+        covariance = local.sandwich(prior_root=prior_root).covariance
+    errors = np.sqrt(np.abs(np.diag(covariance)))
     _, unidentified = local.column_space(local.likelihood_root)
     without_variance = unidentified
     delta = DeltaMethod(space, best.x)
@@ -60,9 +68,9 @@ def build_fit(
         without_variance = unidentified | penalized.at_kink
         unidentified = penalized.unidentified
 
-    notes = _notes(problem, local, estimate, np.sqrt(np.abs(np.diag(covariance))), unidentified)
+    notes = _notes(problem, local, estimate, errors, unidentified)
     auxiliary = tuple(fit for block in problem.blocks for fit in block.auxiliary_fits())
-    details = _details(problem, local, estimate, auxiliary, priors)
+    details = _details(problem, local, estimate, auxiliary, priors, intervals)
     if penalized is not None:
         notes = [*penalized.leading_notes, *notes, *penalized.trailing_notes]
         details["Criterion"] = f"n g'Wg = {distance:.5g}; with the penalty {penalized.effect.criterion:.5g}"
@@ -89,7 +97,16 @@ def build_fit(
     if intervals is None:
         return result, notes
     result, on_intervals = with_intervals(result, problem, local, prior_root, calibrated=intervals == "calibrated")
-    return result, notes + on_intervals
+    return with_specification(result, problem), notes + on_intervals
+
+
+def with_specification(result: Fit, problem: Problem) -> Fit:
+    """The fit with the blocks' own counts and tests. They may rest on its covariance, so they come last."""
+    found: dict[str, Any] = {}
+    for block in problem.blocks:
+        prefix = f"{block.name}: " if len(problem.blocks) > 1 else ""
+        found |= {prefix + name: entry for name, entry in block.specification(result).items()}
+    return replace(result, specification=found or None)
 
 
 def j_test(problem: Problem, local: Linearization, distance: float) -> ChiSquareTest:
@@ -154,22 +171,31 @@ def _unsolved_notes(problem: Problem, local: Linearization, estimate: Estimate) 
 
 
 def _details(
-    problem: Problem, local: Linearization, estimate: Estimate, auxiliary: Sequence[AuxiliaryFit], priors: bool
+    problem: Problem,
+    local: Linearization,
+    estimate: Estimate,
+    auxiliary: Sequence[AuxiliaryFit],
+    priors: bool,
+    intervals: FitIntervals | None,
 ) -> dict[str, str]:
     details = {block.name: block.describe() for block in [*problem.blocks, *problem.likelihoods, *problem.penalties]}
     details |= search_details(problem, estimate, _counts(problem, local))
     if problem.budgeted:
         budget = problem.survey.allowance.budget
         details["Budget"] = f"{budget} evaluations; the errors and their checks rest on an emulator"
-    details["Variance"] = _variance_formula(problem, local, priors)
+    details["Variance"] = _variance_formula(problem, local, priors, intervals)
+    if intervals == "windmeijer":
+        details[CORRECTION] = describe_correction(problem.blocks[0])
     for number, fit in enumerate(auxiliary, 1):
         details[f"Auxiliary {number}" if len(auxiliary) > 1 else "Auxiliary"] = repr(fit)
     return details
 
 
-def _variance_formula(problem: Problem, local: Linearization, priors: bool) -> str:
+def _variance_formula(problem: Problem, local: Linearization, priors: bool, intervals: FitIntervals | None) -> str:
     formula = "sandwich A^-1 B A^-1 / n, with Sigma at the estimate"
-    if problem.penalties:
+    if intervals == "windmeijer" and not has_fixed_weights(problem.blocks[0]):
+        formula = "Windmeijer's: the sandwich with Sigma as in the weights, and the effect of their estimation"
+    elif problem.penalties:
         formula = "sandwich H^-1 B H^-1 / n, with H = A + (Hessian of the penalty) / 2 and Sigma at the estimate"
     if problem.budgeted:
         formula = formula.replace("the estimate", "the first step's estimate")
