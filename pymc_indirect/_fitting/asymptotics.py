@@ -96,7 +96,10 @@ def build_fit(
     )
     if intervals is None:
         return result, notes
-    result, on_intervals = with_intervals(result, problem, local, prior_root, calibrated=intervals == "calibrated")
+    corrected = errors if intervals == "windmeijer" and not has_fixed_weights(problem.blocks[0]) else None
+    result, on_intervals = with_intervals(
+        result, problem, local, prior_root, calibrated=intervals == "calibrated", errors=corrected
+    )
     return with_specification(result, problem), notes + on_intervals
 
 
