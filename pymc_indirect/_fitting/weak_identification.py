@@ -45,6 +45,7 @@ _NEAR_RANGE = 6
 
 # An end of the set is found to this share of a grid cell. S is capped there, since the root finder cannot use infinity.
 _END_TOLERANCE = 1e-5
+_NO_WIDTH = 4 * _END_TOLERANCE
 _LARGEST_S = 1e6
 _END_SLACK = 0.01
 
@@ -217,7 +218,12 @@ class _Profile:
         box = self.problem.space.box
         position = int(self.fixed[0])
         inside = stat <= critical
-        ends = [crossing(i) for i in np.flatnonzero(inside[1:] != inside[:-1]).tolist()]
+        crossings = {i: crossing(i) for i in np.flatnonzero(inside[1:] != inside[:-1]).tolist()}
+        for i in np.flatnonzero(inside[:-2] & ~inside[1:-1] & inside[2:]).tolist():
+            # A gap without any width is a grid point at which the search over the other parameters fell short.
+            if crossings[i + 1] - crossings[i] < _NO_WIDTH * (grid[i + 2] - grid[i]):
+                del crossings[i], crossings[i + 1]
+        ends = list(crossings.values())
         if inside[0]:
             ends.insert(0, box.lower[position])
         if inside[-1]:
