@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymc_indirect._fitting.given_effect import GivenEffect
 from pymc_indirect._fitting.penalized import PenaltyEffect
 from pymc_indirect._fitting.wald import Restriction, restriction_function, wald
 from pymc_indirect._messages import quoted
@@ -137,6 +138,14 @@ class Fit(Summarized):
     specification: Mapping[str, float | ChiSquareTest | NormalTest] | None = None
     """By name, the counts and tests that the blocks report themselves, such as a dynamic panel's tests of serial
     correlation. None if they have none."""
+
+    given: GivenEffect | None = None
+    """With a ``pmi.Given``: the given values, how the estimates move with them, and their share of each variance."""
+
+    @property
+    def given_sensitivity(self) -> pd.DataFrame:
+        """The derivative of each estimate, in the rows, by each ``pmi.Given`` value, in the columns."""
+        return pd.DataFrame(index=self.params.index, dtype=float) if self.given is None else self.given.sensitivity
 
     @property
     def std_errors(self) -> pd.Series:
