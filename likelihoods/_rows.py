@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import chain, islice
 from typing import Any
 
@@ -14,11 +15,11 @@ from pytensor.graph import Constant
 from pytensor.graph.traversal import ancestors
 
 from pymc_indirect import checks
-from pymc_indirect.covariance import IID, Estimator
+from pymc_indirect.covariance import IID, DriscollKraay, Estimator
 from pymc_indirect.data import Timeline, read
-from pymc_indirect.errors import InputError, UserFunctionError
-from pymc_indirect.ops import current_value, is_tensor
-from pymc_indirect.typing import Array, Tensor
+from pymc_indirect.errors import CoverageWarning, InputError, UserFunctionError
+from pymc_indirect.ops import current_value, is_tensor, trial_values
+from pymc_indirect.typing import Array, Model, Tensor
 
 from ._moments import MomentFunction, Version, as_tensor, columns_of
 from ._observed import Observed
@@ -45,6 +46,30 @@ class DefaultName(str):
 DEFAULT_COVARIANCE = DefaultName("hac")
 
 
+@dataclass(frozen=True, eq=False)
+class _Table:
+    """A part of the data that has labels. Its time is read once."""
+
+    given: Any
+    dated: Any
+    """The same, with any column of dates as the index."""
+
+    @classmethod
+    def of(cls, table: Any, label: str) -> "_Table":
+        return cls(table, read(table, f"{label}: observed", keep_dates=True))
+
+    @cached_property
+    def timeline(self) -> Timeline | None:
+        """None unless the rows are dated, each with a date of its own."""
+        timeline = Timeline.of(self.dated.index)
+        return None if timeline is None or timeline.repeats else timeline
+
+    @cached_property
+    def unread_time(self) -> str:
+        """Sentences on labels that may be time, and that cannot be read."""
+        return Timeline.describe_unread(self.dated, any_text=True)
+
+
 def label_rows(
     version: Version, function: MomentFunction, trials: Iterable[list[Any]], source: Any, label: str
 ) -> None:
@@ -59,8 +84,8 @@ def label_rows(
     labelled = _labelled_tables(form, tables, label)
     if not labelled:
         return
-    timeline = _timeline_of(labelled, label)
-    unread = _unread_time(labelled, label) if timeline is None or timeline.alphabetical else ""
+    timeline = _timeline_of(labelled)
+    unread = _unread_time(labelled) if timeline is None or timeline.alphabetical else ""
     is_regular = not unread and (timeline is None or (timeline.order is None and not len(timeline.gaps)))
     for inputs in chain([first], trials) if is_regular else _generic_first(function, first, trials):
         params = function.split(inputs)[2]
@@ -74,14 +99,14 @@ def label_rows(
     def moments_of(parts: list[Any]) -> Array:
         return _numeric(function, function.guarded(partial(function.raw, form, parts, params), params), label)
 
-    if unread and _has_lags(moments_of, tables, len(labelled[0])):
+    if unread and _has_lags(moments_of, tables, len(labelled[0].given)):
         checks.warn(f"{label}: the moments depend on the order of the rows. {unread}")
     in_order = labelled
     if timeline is not None and timeline.order is not None:
         own_order = _check_sorting(moments_of, tables, timeline, label)
         if own_order is not None:
-            in_order = _reordered(labelled, own_order)
-    given, dated = _labelled_rows(result, len(rows), in_order, label)
+            in_order = [_Table(*_reordered([table.given, table.dated], own_order)) for table in labelled]
+    given, dated = _labelled_rows(result, len(rows), in_order)
     serial = isinstance(source, Estimator) and source.serial
     version.dated = timeline is not None
     if timeline is not None and not serial:
@@ -89,9 +114,9 @@ def label_rows(
     if given is None:
         if unread and serial:
             for table in labelled:
-                source.for_rows(table, label)  # it warns of labels that look like time
-        if timeline is not None and serial and not is_regular:
-            _check_unlabelled_rows(source, in_order, label)
+                source.for_rows(table.given, label)  # it warns of labels that look like time
+        if timeline is not None and serial:
+            _check_unlabelled_rows(source, _timeline_of(in_order) or timeline, len(rows), label)
         return
 
     version.rows = pd.DataFrame(index=given.index)
@@ -101,30 +126,21 @@ def label_rows(
         version.estimator = source.for_rows(dated if serial else given, label)
 
 
-def _labelled_tables(form: Observed, tables: Sequence[Any], label: str) -> list[Any]:
+def _labelled_tables(form: Observed, tables: Sequence[Any], label: str) -> list[_Table]:
     """The parts of the data that have labels. Separate columns count as one table if one of them holds the time."""
-    labelled = [table for table in tables if isinstance(table, pd.Series | pd.DataFrame)]
-    whole = form.as_one_table(tables)
-    if whole is None or _timeline_of(labelled, label) is not None:
+    labelled = [_Table.of(table, label) for table in tables if isinstance(table, pd.Series | pd.DataFrame)]
+    if _timeline_of(labelled) is not None or (side_by_side := form.as_one_table(tables)) is None:
         return labelled
-    holds_time = _timeline_of([whole], label) is not None or _unread_time([whole], label)
-    return [whole] if holds_time else labelled
+    whole = _Table.of(side_by_side, label)
+    return [whole] if whole.timeline is not None or whole.unread_time else labelled
 
 
-def _timeline_of(tables: Sequence[Any], label: str) -> Timeline | None:
-    """That of the first table whose rows are dated, each with a date of its own."""
-    for table in tables:
-        if isinstance(table, pd.Series | pd.DataFrame):
-            timeline = Timeline.of(read(table, f"{label}: observed", keep_dates=True).index)
-            if timeline is not None and not timeline.repeats:
-                return timeline
-    return None
+def _timeline_of(tables: Sequence[_Table]) -> Timeline | None:
+    return next((table.timeline for table in tables if table.timeline is not None), None)
 
 
-def _unread_time(tables: Sequence[Any], label: str) -> str:
-    """Sentences on the first table whose rows have labels that may be time, and that cannot be read."""
-    dated = (read(table, f"{label}: observed", keep_dates=True) for table in tables)
-    return next(filter(None, (Timeline.describe_unread(table, any_text=True) for table in dated)), "")
+def _unread_time(tables: Sequence[_Table]) -> str:
+    return next((table.unread_time for table in tables if table.unread_time), "")
 
 
 def _has_lags(moments_of: Callable[[list[Any]], Array], tables: list[Any], count: int) -> bool:
@@ -150,11 +166,24 @@ def _rows_interact(moments_of: Callable[[list[Any]], Array], tables: list[Any], 
     return any(_rows_changed(moments_of, tables, count, row).sum() > 1 for row in (middle - 1, middle, middle + 1))
 
 
-def _check_unlabelled_rows(estimator: Estimator, tables: Sequence[Any], label: str) -> None:
-    """Moments that have lost their dates cannot be sorted for a serial estimator, so the data must need no sorting."""
-    timeline = _timeline_of(tables, label)
-    assert timeline is not None
-    if estimator.for_rows(pd.DataFrame(index=timeline.labels), label) is not estimator:
+def _check_unlabelled_rows(estimator: Estimator, timeline: Timeline, count: int, label: str) -> None:
+    """Moments that have lost their labels cannot be sorted, nor told apart by unit, for a serial estimator."""
+    if isinstance(estimator, DriscollKraay):
+        return  # it refuses rows without periods
+    if timeline.units is None or not timeline.units.any():
+        is_irregular = timeline.order is not None or len(timeline.gaps)
+        is_in_order = not is_irregular or estimator.for_rows(pd.DataFrame(index=timeline.labels), label) is estimator
+    else:
+        is_in_order = timeline.order is None
+        # One row for each unit, or for each period, leaves no panel.
+        if is_in_order and count > max(timeline.units.max() + 1, len(np.unique(timeline.periods))):
+            checks.warn(
+                f"{label}: the data are a panel of {len(timeline.units)} rows, but the {count} rows of moments have no "
+                "index, so the covariance takes them for one series, and standard errors may be too small. Return "
+                "pandas objects that keep the index, or pass covariance=pmi.covariance.Cluster(units).",
+                CoverageWarning,
+            )
+    if not is_in_order:
         raise InputError(f"{label}: {estimator!r} depends on the order of the rows. {timeline.describe_disorder()}")
 
 
@@ -180,17 +209,14 @@ def _numeric(function: MomentFunction, result: Any, label: str) -> Array:
     return rows.reshape(len(rows), -1)
 
 
-def _labelled_rows(result: Any, count: int, tables: Sequence[Any], label: str) -> tuple[Any, Any]:
+def _labelled_rows(result: Any, count: int, tables: Sequence[_Table]) -> tuple[Any, Any]:
     """The data that belong to the ``count`` rows of a moment function's result: as given, and with dates as the index.
 
     Both are None if the rows have no labels. A result that is a pandas object says itself which rows it has.
     """
     parts = result.values() if isinstance(result, Mapping) else result if isinstance(result, list | tuple) else [result]
     own = next((part for part in parts if isinstance(part, pd.Series | pd.DataFrame)), None)
-    for table in tables:
-        if not isinstance(table, pd.Series | pd.DataFrame):
-            continue
-        dated = read(table, f"{label}: observed", keep_dates=True)
+    for table, dated in ((one.given, one.dated) for one in tables):
         # A frame built from plain arrays has the default index, which says nothing.
         if len(table) == count and (
             own is None or own.index.equals(table.index) or isinstance(own.index, pd.RangeIndex)
@@ -272,6 +298,13 @@ def graph_arrays(rows: Tensor) -> list[Array]:
         for v in roots
         if isinstance(v, Constant | SharedVariable)
     ]
+
+
+def count_parameters(tensors: Sequence[Tensor], model: Model) -> int:
+    """How many free numbers of the model these tensors depend on directly."""
+    reached = set(ancestors(tensors, blockers=model.free_RVs))
+    variables = [variable for variable in model.free_RVs if variable in reached]
+    return sum(np.size(value) for value in next(iter(trial_values(variables, model=model)))) if variables else 0
 
 
 def warn_if_sorted(rows: Array, columns: Sequence[Array], estimator: Estimator, label: str) -> None:

@@ -10,7 +10,7 @@ import pandas as pd
 from pytensor import tensor as pt
 
 from pymc_indirect import SimulatedBlock, checks
-from pymc_indirect.covariance import HAC, Bootstrap, Estimator, resolve
+from pymc_indirect.covariance import HAC, Bootstrap, Cluster, DriscollKraay, Estimator, resolve
 from pymc_indirect.errors import InputError, SingularCovarianceError, UserFunctionError
 from pymc_indirect.ops import (
     History,
@@ -37,7 +37,8 @@ from ._moments import (
     weighted_rows,
 )
 from ._observed import Observed
-from ._rows import DEFAULT_COVARIANCE, data_columns, graph_arrays, label_rows, warn_if_sorted
+from ._panels import DefaultCovariance, describe, panel_of, warn_of_ignored_dependence, warn_of_unindexed_panel
+from ._rows import DEFAULT_COVARIANCE, count_parameters, data_columns, graph_arrays, label_rows, warn_if_sorted
 
 
 class GMM(SimulatedBlock):
@@ -58,7 +59,8 @@ class GMM(SimulatedBlock):
         ``"optimal"`` (two-step), ``"iterated"``, ``"cue"``, ``"diagonal"``, ``"identity"`` or the matrix W.
     covariance
         Sigma, the variance of sqrt(n) g: ``"hac"``, ``"iid"``, ``"bootstrap"``, an estimator from
-        ``pmi.covariance``, or that matrix itself.
+        ``pmi.covariance``, or that matrix itself. The default is ``"hac"``, except that rows indexed by unit and time
+        are clustered by unit; with few units and long series they get :class:`~pymc_indirect.covariance.DriscollKraay`.
     scale
         mu in the log quasi-likelihood -mu n g'Wg / 2.
     names
@@ -131,13 +133,12 @@ class GMM(SimulatedBlock):
         count, size = self._first_finite().shape
         names = moment_names(names, self._function.keys if self._function else keys, size, label)
 
-        self._sigma_source = resolve(self.unshrunken(covariance, count), label)
+        is_default = covariance is DEFAULT_COVARIANCE
+        source = DefaultCovariance(size) if is_default else self.unshrunken(covariance, count)
+        self._sigma_source = resolve(source, label)
         self.covariance_varies = isinstance(self._sigma_source, Estimator)
-        if self.covariance_varies:
-            self.covariance_description = repr(self._sigma_source)
-        else:
+        if not self.covariance_varies:
             self._sigma_source = checks.symmetric_matrix(self._sigma_source, names, f"{label}: covariance")
-            self.covariance_description = "given"
         self._continuous = isinstance(weights, str) and weights == "cue" and self.covariance_varies
         if self._continuous and getattr(self._sigma_source, "prewhiten", False):
             raise InputError(f'{label}: prewhitening does not combine with weights="cue". Use "iterated".')
@@ -156,9 +157,11 @@ class GMM(SimulatedBlock):
                 scale=scale,
                 covariance=sigma,
                 first_weights=first_weights,
-                check=self._warn_if_sorted if covariance is DEFAULT_COVARIANCE else None,
+                check=self._warn_unless_series if is_default else None,
             )
         except SingularCovarianceError as error:
+            if not str(error).startswith(label):  # the estimator has named another cause
+                raise SingularCovarianceError(f"{label}: {error}") from None
             raise SingularCovarianceError(f"{error} Collinear or repeated instruments are the usual cause.") from None
 
     def _bind(
@@ -220,6 +223,11 @@ class GMM(SimulatedBlock):
         """The estimator of Sigma for the block's present rows; None if Sigma is given."""
         return self._version.estimator if self.covariance_varies else None
 
+    @property
+    def covariance_description(self) -> str:  # type: ignore[override]
+        """How Sigma is estimated for the block's present rows."""
+        return describe(self._version.estimator, self._sigma_source) if self.covariance_varies else "given"
+
     def row_labels(self) -> pd.Index | None:
         rows = self._version.dated_rows
         return None if rows is None else rows.index
@@ -230,9 +238,18 @@ class GMM(SimulatedBlock):
         arrays = [self.get(key) for key in self._data_keys]
         return [column for array in arrays if array.ndim and len(array) for column in data_columns([array], len(array))]
 
-    def _warn_if_sorted(self, values: Values) -> None:
+    def _warn_unless_series(self, values: Values) -> None:
+        if self._version.estimator is not self._sigma_source:
+            return
+        tables = []
+        if self._function is not None:
+            form = self._version.observed
+            tables = form.tables([self.get(key) for key in self._data_keys])
+            tables.append(form.as_one_table(tables))
+        rows = self.contributions_at(values)
+        warn_of_unindexed_panel(rows, tables, self._sigma_source, self.label)
         if not self._version.dated:
-            warn_if_sorted(self.contributions_at(values), self.row_data(), self._sigma_source, self.label)
+            warn_if_sorted(rows, self.row_data(), self._sigma_source, self.label)
 
     def _graph(self, count: int, size: int) -> tuple[Any, Any]:
         """g, and under continuous updating Sigma."""
@@ -276,12 +293,23 @@ class GMM(SimulatedBlock):
         if size != len(self.statistics):
             raise InputError(f"{self.label}: the new data give {size} moments in place of {len(self.statistics)}.")
         if self.covariance_varies:
-            self._version.estimator.check(count, size, self.label)
+            self._version.estimator.check(count, self._needed_rank(), self.label)
         multiplicity = self.get("multiplicity")
         self.set("count", count)
         self.set("shares", multiplicity / multiplicity.sum() if multiplicity.size else np.full(count, 1 / count))
 
+    def _needed_rank(self) -> int:
+        """Of Sigma. Unless the weights invert it, only the estimate's covariance must have full rank."""
+        size = len(self.statistics)
+        if self.efficient or not isinstance(self._version.estimator, Cluster | DriscollKraay):
+            return size
+        return min(size, count_parameters([self.tensor(key) for key in self._inputs], self.model))
+
     def settle(self, values: Values) -> None:
+        is_serial = self.covariance_varies and self._sigma_source.serial
+        is_resampled = bool(self.get("multiplicity").size)
+        if is_serial and not is_resampled and (panel := panel_of(self._version.dated_rows, self.label)):
+            warn_of_ignored_dependence(self.contributions_at(values), panel, self._version.estimator, self.label)
         # A bandwidth that moved with the parameters would put kinks in a continuously updated criterion.
         if self._continuous:
             self.set("bandwidth", self._version.estimator.tune(self.contributions_at(values)))
@@ -355,7 +383,8 @@ class GMM(SimulatedBlock):
             A NumPy generator.
         """
         version = self._version
-        if estimator is None and self.covariance_varies and not isinstance(self._sigma_source, HAC):
+        is_kernel = isinstance(self._sigma_source, HAC) and not isinstance(version.estimator, Cluster | DriscollKraay)
+        if estimator is None and self.covariance_varies and not is_kernel:
             estimator = version.estimator
         else:
             estimator = estimator or Bootstrap()

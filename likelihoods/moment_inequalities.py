@@ -7,13 +7,14 @@ import pandas as pd
 from pytensor import tensor as pt
 
 from pymc_indirect import InequalityBlock, checks
-from pymc_indirect.covariance import Estimator, resolve
+from pymc_indirect.covariance import Cluster, Estimator, resolve
 from pymc_indirect.data import Layout, Timeline, as_array, read
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops import current_value, is_tensor
 from pymc_indirect.typing import Data, Tensor
 
 from ._moments import Moments, as_tensor, first_finite, tensor_trials
+from ._panels import DefaultCovariance
 from ._rows import DEFAULT_COVARIANCE, data_columns, graph_arrays, warn_if_sorted
 
 
@@ -30,7 +31,8 @@ class MomentInequalities(InequalityBlock):
         An (n, k) array, DataFrame or ``pm.Data`` that is never negative. Each moment is multiplied by each column, so
         include a constant to keep the moments themselves. Its dates, or other row labels, count as the moments'.
     covariance
-        For critical values: ``"hac"``, ``"iid"``, ``"bootstrap"``, or an estimator from ``pmi.covariance``.
+        For critical values: ``"hac"``, ``"iid"``, ``"bootstrap"``, or an estimator from ``pmi.covariance`` other
+        than two-way clusters. If the instruments are indexed by unit and time, the default is that of :class:`GMM`.
     scale
         mu in the log quasi-likelihood -mu Q / 2. A larger one sharpens the edges of the draws.
     smoothing
@@ -73,7 +75,12 @@ class MomentInequalities(InequalityBlock):
             names += more_names
             equality_count = len(more_names)
         self._instrumented = instruments is not None
-        estimator = resolve(covariance, label)
+        estimator = DefaultCovariance(1) if covariance is DEFAULT_COVARIANCE else resolve(covariance, label)
+        if isinstance(estimator, Cluster) and estimator.two_way:
+            raise InputError(
+                f"{label}: two-way clusters are not offered, since critical values need a covariance that is never "
+                "indefinite. Cluster in one dimension, or use pmi.covariance.DriscollKraay."
+            )
         dated = False
         if instruments is not None:
             given = instruments

@@ -7,7 +7,8 @@ rows, clusters and blocks, and recompute the statistics.
 
 from pymc_indirect.covariance._base import IID, Estimator
 from pymc_indirect.covariance._clusters import Cluster
+from pymc_indirect.covariance._driscoll_kraay import DriscollKraay
 from pymc_indirect.covariance._options import Shrinkage, resolve
 from pymc_indirect.covariance._serial import HAC, Bootstrap
 
-__all__ = ["HAC", "IID", "Bootstrap", "Cluster", "Estimator", "Shrinkage", "resolve"]
+__all__ = ["HAC", "IID", "Bootstrap", "Cluster", "DriscollKraay", "Estimator", "Shrinkage", "resolve"]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_indirect._numerics.statistics import long_run
 from pymc_indirect._typing import Array, Data
 from pymc_indirect.data import read
 from pymc_indirect.data._arrays import as_array
@@ -63,11 +64,7 @@ class Estimator(ABC):
         return (sigma + sigma.T) / 2
 
     def _centred(self, rows: Array) -> Array:
-        if not self.center:
-            return rows
-        centred = rows - rows.mean(axis=0)
-        centred[:, (rows == rows[0]).all(axis=0)] = 0.0  # a constant has no variance, not rounding error
-        return centred
+        return long_run.centred(rows) if self.center else rows
 
     def tune(self, rows: Array) -> float:
         """The data-driven setting that K depends on, such as a bandwidth.
@@ -109,7 +106,7 @@ class Estimator(ABC):
         rows
             The number of rows.
         statistics
-            The number of statistics.
+            The rank that Sigma needs: the number of statistics if it is inverted, and otherwise that of the parameters.
         label
             The words with which error messages start.
         """

@@ -1,65 +1,116 @@
-"""The cluster-robust estimator, and the matching of its labels to the rows of the data."""
+"""The cluster-robust estimator, in one dimension or two."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
-from scipy import sparse
 
 from pymc_indirect._messages import warn
+from pymc_indirect._numerics import linalg
 from pymc_indirect._typing import Array, Data
 from pymc_indirect.covariance._base import Estimator
-from pymc_indirect.data._containers import as_pandas
-from pymc_indirect.data._labels import has_labels, same_groups
-from pymc_indirect.errors import InputError
+from pymc_indirect.covariance._groups import FEW_GROUPS, Groups, label_columns, matched
+from pymc_indirect.errors import InputError, SingularCovarianceError
 
-_FEW_CLUSTERS = 20
-"""With fewer clusters than this, cluster-robust standard errors are noticeably too small."""
+_NEGATIVE_EIGENVALUE = -1e-9
+"""Scaled to a unit diagonal, a matrix may be this indefinite through rounding."""
 
 
 class Cluster(Estimator):
-    """Any dependence within groups and none between them. ``groups`` has a label for each row.
+    """Any dependence within groups and none between them. ``groups`` has a label for each row, or two.
 
-    A Series is matched to the data by its index. With ``debias``, Sigma is multiplied by G / (G - 1) for G clusters.
+    Sigma is the outer product of the moments' sums by cluster, over n. With two columns, such as firm and year, rows
+    may be dependent if they share either label. Sigma is then the sum of the two one-way estimates, less the one whose
+    clusters are the pairs of labels (Cameron, Gelbach and Miller, 2011). That can be indefinite, which is an error.
+
+    A Series or a DataFrame is matched to the data by its index, and so is a MultiIndex with the data's level names.
+    With ``debias``, each estimate is multiplied by G / (G - 1) for its G clusters.
 
     Parameters
     ----------
     groups
-        The cluster of each row.
+        The cluster of each row. For two-way clusters a DataFrame, a MultiIndex or an array with two columns.
     center
         Whether to subtract the moments' mean first.
     debias
         Whether to apply the small-sample factor.
+    conservative
+        Whether two-way clusters leave out the subtraction. Sigma is then never indefinite, and up to twice too large.
+
+    Examples
+    --------
+    >>> index = pd.MultiIndex.from_product([range(30), range(2000, 2025)], names=["firm", "year"])
+    >>> pmi.covariance.Cluster(index)
+    Cluster(30 by 25 groups, center=True)
     """
 
-    def __init__(self, groups: Data, center: bool = True, *, debias: bool = False) -> None:
-        has_index = isinstance(groups, pd.Series | pd.DataFrame | xr.DataArray)
-        groups = as_pandas(groups)
-        if np.shape(groups)[1:] == (1,):
-            groups = groups.iloc[:, 0] if isinstance(groups, pd.DataFrame) else np.ravel(groups)
-        self._labelled: pd.Series | None = groups if has_index and isinstance(groups, pd.Series) else None
-        if np.ndim(groups) != 1:
-            raise InputError(f"Cluster: groups must hold one label a row, but has shape {np.shape(groups)}.")
-        self.codes, labels = pd.factorize(pd.Series(groups))
-        if (self.codes < 0).any():
-            raise InputError(f"Cluster: groups is missing in row {int(np.argmin(self.codes))}.")
-        self.clusters = len(labels)
+    conservative = False
+    _index: pd.MultiIndex | None = None
+    """Groups that were given as an index, which labels its own rows."""
+    _crossed: Array | None = None
+    """With two dimensions, ``codes`` and ``clusters`` are those of the smaller one, and these are the other's codes."""
+
+    def __init__(self, groups: Data, center: bool = True, *, debias: bool = False, conservative: bool = False) -> None:
+        table, has_index = label_columns(groups, "Cluster: groups")
+        if table.shape[1] > 2:
+            raise InputError(
+                f"Cluster: groups has {table.shape[1]} columns, and only one-way and two-way clusters are offered. "
+                "Pass one or two columns with a label for each row; of nested ones, keep the coarsest."
+            )
+        self._labelled: pd.DataFrame | None = table if has_index else None
+        if isinstance(groups, pd.MultiIndex):
+            self._index = groups
+        fewer, *more = sorted((Groups.of(column) for _, column in table.items()), key=lambda one: one.count)
+        self.codes = fewer.codes
+        self.clusters = fewer.count
+        # If one dimension is nested in the other, its term cancels against that of the pairs.
+        if more and fewer.crossed_with(more[0]).count > more[0].count:
+            self._crossed = more[0].codes
         self.center = center
         self.debias = debias
-        rows = np.arange(len(self.codes))
-        self._members = sparse.csr_array((np.ones(len(rows)), (self.codes, rows)))
+        self.conservative = conservative
 
     def __repr__(self) -> str:
+        counts = f"{self._terms[1][0].count} by {self.clusters}" if self.two_way else self.clusters
         debias = ", debias=True" if self.debias else ""
-        return f"Cluster({self.clusters} groups, center={self.center}{debias})"
+        conservative = ", conservative=True" if self.conservative and self.two_way else ""
+        return f"Cluster({counts} groups, center={self.center}{debias}{conservative})"
+
+    @property
+    def two_way(self) -> bool:
+        """Whether there are two dimensions, of which neither is nested in the other."""
+        return self._crossed is not None
+
+    @cached_property
+    def _terms(self) -> list[tuple[Groups, float]]:
+        """The groupings whose one-way estimates add up to Sigma, each with its weight."""
+        first = Groups(self.codes)
+        signed = [(first, 1.0)]
+        if self._crossed is not None:
+            second = Groups(self._crossed)
+            signed.append((second, 1.0))
+            if not self.conservative:
+                signed.append((first.crossed_with(second), -1.0))
+        if not self.debias:
+            return signed
+        return [(groups, sign * groups.count / max(groups.count - 1, 1)) for groups, sign in signed]
+
+    def _with_groups(self, columns: list[Array]) -> "Cluster":
+        table = np.column_stack(columns)
+        return Cluster(table, self.center, debias=self.debias, conservative=self.conservative)
 
     def for_rows(self, data: Any, label: str) -> "Cluster":
-        groups = self._labelled
-        if groups is None or not isinstance(data, pd.Series | pd.DataFrame) or groups.index.equals(data.index):
+        if not isinstance(data, pd.Series | pd.DataFrame):
             return self
-        return Cluster(_matched(groups, data, label).to_numpy(), self.center, debias=self.debias)
+        groups = self._labelled
+        if self._index is not None and self._index.names == data.index.names:
+            groups = self._index.to_frame()
+        if groups is None or groups.index.equals(data.index):
+            return self
+        table = matched(pd.DataFrame(groups), data, label, "cluster")
+        return self._with_groups([Groups.of(column).codes for _, column in table.items()])
 
     def take(self, rows: Array) -> "Cluster":
         """The estimator for the same rows in this order.
@@ -75,7 +126,7 @@ class Cluster(Estimator):
             A new estimator.
         """
         self._check_rows(len(rows), "Cluster")
-        return Cluster(self.codes[rows], self.center, debias=self.debias)
+        return self._with_groups([codes[rows] for codes in (self.codes, self._crossed) if codes is not None])
 
     def _check_rows(self, rows: int, label: str) -> None:
         if rows != len(self.codes):
@@ -85,49 +136,51 @@ class Cluster(Estimator):
 
     def check(self, rows: int, statistics: int, label: str) -> None:
         self._check_rows(rows, label)
-        if self.clusters <= statistics:
+        if self.clusters < 2:
+            raise InputError(f"{label}: too few clusters. All rows have the same label; cluster more finely.")
+        most = self._terms[1][0].count if self.two_way else self.clusters
+        if most <= statistics:
             raise InputError(
-                f"{label}: too few clusters. The covariance of {statistics} statistics needs more than "
-                f"{statistics} clusters, and there are {self.clusters}. Cluster more finely, or use fewer statistics."
+                f"{label}: too few clusters. There are {most}, and more than {statistics} are needed: more than "
+                "parameters, and more than statistics if the weights invert their covariance. Cluster more finely, use "
+                'fewer statistics, or in GMM pass weights="diagonal" or a matrix.'
             )
-        if self.clusters < _FEW_CLUSTERS:
-            warn(f"{label}: with only {self.clusters} clusters, standard errors tend to be too small.")
+        if self.clusters < FEW_GROUPS:
+            where = " in one dimension" if self.two_way else ""
+            warn(f"{label}: with only {self.clusters} clusters{where}, standard errors tend to be too small.")
+
+    def estimate(self, rows: Array) -> Array:
+        if type(self).smooth is not Cluster.smooth:  # a subclass has a K of its own
+            return super().estimate(rows)
+        self._check_rows(len(rows), "Cluster")
+        centred = self._centred(rows)
+        terms = [weight * groups.outer_product(centred) / len(rows) for groups, weight in self._terms]
+        sigma = np.sum(terms, axis=0)
+        if self.two_way and not self.conservative and np.isfinite(sigma).all():
+            self._refuse_if_indefinite(sigma, terms[0] + terms[1])
+        return sigma
+
+    def _refuse_if_indefinite(self, sigma: Array, before_subtraction: Array) -> None:
+        scales = linalg.correlation(before_subtraction)[1]
+        if np.linalg.eigvalsh(sigma / np.outer(scales, scales))[0] < _NEGATIVE_EIGENVALUE:
+            raise SingularCovarianceError(
+                f"{self!r}: the two-way covariance is not positive definite, so some combination of the moments has a "
+                "negative variance. That happens when a dimension has few clusters, or dummies among the moments. Pass "
+                "Cluster(groups, conservative=True), which errs on the large side; or cluster in one dimension."
+            )
 
     def smooth(self, rows: Array, setting: float) -> Array:
         self._check_rows(len(rows), "Cluster")
-        factor = self.clusters / (self.clusters - 1) if self.debias else 1.0
-        return (factor * (self._members @ rows))[self.codes]
+        smoothed, *others = ((weight * groups.sums(rows))[groups.codes] for groups, weight in self._terms)
+        for other in others:
+            smoothed += other
+        return smoothed
 
     def resamples(self, data: Array, draws: int, rng: np.random.Generator) -> Iterator[list[Array]]:
-        members = np.split(self._members.indices, self._members.indptr[1:-1])
-        return ([members[g] for g in rng.integers(self.clusters, size=self.clusters)] for _ in range(draws))
-
-
-def _matched(groups: pd.Series, data: pd.Series | pd.DataFrame, label: str) -> pd.Series:
-    """The clusters of the data's rows, from a Series with another index.
-
-    pandas' default index may label rows, or only count them. Where that is unclear and matters, it is refused.
-    """
-    rows = data.index
-    found = groups.index.is_unique and groups.index.nlevels == rows.nlevels and rows.isin(groups.index).all()
-    by_label = groups.reindex(rows) if found else None
-    if isinstance(data, pd.DataFrame) and groups.name in data.columns:
-        for candidate in (by_label, groups):
-            if candidate is not None and same_groups(candidate, data[groups.name]):
-                return candidate
-
-    if by_label is None:
-        if has_labels(groups.index) and has_labels(rows):
+        if self.two_way:
             raise InputError(
-                f"{label}: the index of the cluster labels does not cover that of the data. Take both from one table; "
-                "or, if they are in the same order, pass groups.to_numpy()."
+                f"{self!r}: two-way clusters cannot be resampled, since no group of rows is independent of the rest. "
+                "Resample by the clusters of one dimension, or use GMM with pmi.fit, which resamples nothing."
             )
-        return groups
-    from_the_same_table = has_labels(rows) and (has_labels(groups.index) or groups.name is not None)
-    if from_the_same_table or len(groups) != len(rows) or same_groups(by_label, groups):
-        return by_label if has_labels(rows) or len(groups) == len(rows) else groups
-    raise InputError(
-        f"{label}: the cluster labels and the data have the same index in different orders, and one of them is the "
-        "default 0, 1, 2, ..., so it is not clear whether to match them by label or by position. Take both from one "
-        "table; or, if they are in the same order, pass groups.to_numpy()."
-    )
+        members = self._terms[0][0].members()
+        return ([members[g] for g in rng.integers(self.clusters, size=self.clusters)] for _ in range(draws))

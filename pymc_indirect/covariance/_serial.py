@@ -14,21 +14,32 @@ from pymc_indirect._numerics.statistics import long_run
 from pymc_indirect._typing import Array
 from pymc_indirect._validation import choice, count, positive
 from pymc_indirect.covariance._base import Estimator
+from pymc_indirect.covariance._clusters import Cluster
+from pymc_indirect.covariance._groups import FEW_GROUPS, Groups
 from pymc_indirect.data._timeline import Timeline
 from pymc_indirect.errors import InputError
+
+
+def timeline_of(data: Any, label: str) -> Timeline | None:
+    """That of a table's index, with a warning if its labels look like time and cannot be read."""
+    try:
+        timeline = Timeline.of(data.index if isinstance(data, pd.Series | pd.DataFrame) else None)
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
+    if (timeline is None or timeline.alphabetical) and (unread := Timeline.describe_unread(data)):
+        warn(f"{label}: the covariance depends on the order of the rows. {unread}")
+    return timeline
 
 
 class _Serial(Estimator):
     serial = True
 
     def for_rows(self, data: Any, label: str) -> Estimator:
-        try:
-            timeline = Timeline.of(data.index if isinstance(data, pd.Series | pd.DataFrame) else None)
-        except InputError as error:
-            raise InputError(f"{label}: {error}") from None
-        if (timeline is None or timeline.alphabetical) and (unread := Timeline.describe_unread(data)):
-            warn(f"{label}: the covariance depends on the order of the rows. {unread}")
-        if timeline is None or timeline.repeats:  # a cross-section may be dated too
+        timeline = timeline_of(data, label)
+        return self if timeline is None else self._for_timeline(timeline, label)
+
+    def _for_timeline(self, timeline: Timeline, label: str) -> Estimator:
+        if timeline.repeats:  # a cross-section may be dated too
             return self
         if timeline.units is None and len(timeline.gaps):
             warn(
@@ -76,6 +87,8 @@ class InTimeOrder(Estimator):
 class HAC(_Serial):
     """Heteroskedasticity and autocorrelation consistent: lag j has the weight k(j / bandwidth).
 
+    On rows that are indexed by unit and time, lags stay within each unit, and units count as independent.
+
     Parameters
     ----------
     kernel
@@ -119,6 +132,15 @@ class HAC(_Serial):
         prewhiten = ", prewhiten=True" if self.prewhiten else ""
         return f"HAC({self.kernel!r}{width}, center={self.center}{prewhiten})"
 
+    def _for_timeline(self, timeline: Timeline, label: str) -> Estimator:
+        methods = ("tune", "smooth", "estimate")
+        is_own_kernel = any(getattr(type(self), name) is not getattr(HAC, name) for name in methods)  # in a subclass
+        if timeline.units is None or not timeline.units.any() or is_own_kernel:
+            return super()._for_timeline(timeline, label)
+        if self.prewhiten:
+            raise InputError(f"{label}: prewhitening is for one series, and the rows are a panel. Leave it out.")
+        return WithinUnits(self, timeline.units, timeline.periods)
+
     def tune(self, rows: Array) -> float:
         return long_run.andrews_bandwidth(rows, self.kernel) if self.bandwidth is None else self.bandwidth
 
@@ -143,10 +165,57 @@ class HAC(_Serial):
         return (sigma + sigma.T) / 2
 
 
+class WithinUnits(Estimator):
+    """A kernel estimator for a panel in any order. Rows of one unit and period are added up first."""
+
+    serial = True
+
+    def __init__(self, estimator: HAC, units: Array, periods: Array) -> None:
+        self.estimator = estimator
+        self.center = estimator.center
+        periods = periods - periods.min()
+        span = int(periods.max()) + 1
+        cells, codes = np.unique(units * span + periods, return_inverse=True)
+        self.cells = Groups(codes)
+        """Numbered in the order of units, and then of time."""
+        cell_units, cell_periods = np.divmod(cells, span)
+        starts_unit = np.diff(cell_units) > 0
+        self._steps = np.where(starts_unit, np.inf, np.diff(cell_periods))
+        spans = cell_periods[np.append(starts_unit, True)] - cell_periods[np.append(True, starts_unit)] + 1
+        self._longest = int(spans.max())
+
+    def __repr__(self) -> str:
+        return f"{self.estimator!r} within units"
+
+    def tune(self, rows: Array) -> float:
+        if self.estimator.bandwidth is not None:
+            return self.estimator.bandwidth
+        return long_run.andrews_bandwidth(self.cells.sums(rows), self.estimator.kernel, self._steps)
+
+    def _smooth_sums(self, sums: Array, setting: float) -> Array:
+        window = long_run.lag_window(self.estimator.kernel, setting, self._longest)
+        return long_run.smooth_spaced(sums, self._steps, window)
+
+    def smooth(self, rows: Array, setting: float) -> Array:
+        return self._smooth_sums(self.cells.sums(rows), setting)[self.cells.codes]
+
+    def estimate(self, rows: Array) -> Array:
+        centred = self._centred(rows)
+        sums = self.cells.sums(centred)
+        sigma = sums.T @ self._smooth_sums(sums, self.tune(centred)) / len(rows)
+        return (sigma + sigma.T) / 2
+
+    def check(self, rows: int, statistics: int, label: str) -> None:
+        if rows != len(self.cells.codes):
+            raise InputError(f"{label}: the panel's index has {len(self.cells.codes)} labels for {rows} rows.")
+        self.estimator.check(rows, statistics, label)
+
+
 class Bootstrap(_Serial):
     """The circular block bootstrap. By default the rule of Politis and White (2004) chooses the block length.
 
-    For the mean of moments, the bootstrap variance has a closed form, so nothing is drawn.
+    For the mean of moments, the bootstrap variance has a closed form, so nothing is drawn. In a panel of 20 units or
+    more, the default blocks are the units.
 
     Parameters
     ----------
@@ -159,6 +228,11 @@ class Bootstrap(_Serial):
 
     def __repr__(self) -> str:
         return f"Bootstrap(block_length={self.block_length})"
+
+    def _for_timeline(self, timeline: Timeline, label: str) -> Estimator:
+        if self.block_length is None and timeline.units is not None and timeline.units.max() + 1 >= FEW_GROUPS:
+            return Cluster(timeline.units)
+        return super()._for_timeline(timeline, label)
 
     def tune(self, rows: Array) -> float:
         return self.block_length or round(long_run.block_length(rows))

@@ -4,7 +4,7 @@ Automatic choices standardise each column first, so that they do not depend on t
 """
 
 import numpy as np
-from scipy import fft, ndimage, signal
+from scipy import fft, linalg, ndimage, signal
 
 from pymc_indirect._typing import Array
 
@@ -20,8 +20,32 @@ _NARROWEST_BANDWIDTH = 1e-3
 _LONGEST_DIRECT_WINDOW = 24
 """From this length on, convolution by Fourier transforms is faster."""
 
+# A table of at least so many columns is smoothed fastest by matrix products, in blocks of so many rows, unless the
+# window is longer than this.
+_FEWEST_BANDED_COLUMNS = 6
+_BAND_ROWS = 32
+_LONGEST_BANDED_WINDOW = 300
+
+_FIRST_ROWS = 64
+"""So many rows show the size of a column, and usually that it is not constant."""
+
+_ROUNDED_MEAN = 1e-12
+"""A mean below this share of a column's size is what rounding leaves after centring."""
+
 _LEAST_LONG_RUN_VARIANCE = 1e-3
 """Relative to the variance. It keeps the block length finite for a series that is differenced too often."""
+
+
+def centred(series: Array) -> Array:
+    """The columns less their means. Columns that are all centred already are returned without a copy."""
+    mean = np.einsum("ti->i", series) / len(series)
+    first_rows = series[:_FIRST_ROWS]
+    if (np.abs(mean) <= _ROUNDED_MEAN * np.abs(first_rows).max(axis=0)).all():
+        return series
+    for column in np.flatnonzero((first_rows == series[0]).all(axis=0)):
+        if (series[:, column] == series[0, column]).all():
+            mean[column] = series[0, column]  # a constant has no variance, not rounding error
+    return series - mean
 
 
 def lag_window(kernel: str, bandwidth: float, rows: int) -> Array:
@@ -40,16 +64,54 @@ def lag_window(kernel: str, bandwidth: float, rows: int) -> Array:
 def smooth(series: Array, window: Array) -> Array:
     """K times ``series``, for the symmetric Toeplitz matrix K whose first row starts with ``window``."""
     both_sides = np.concatenate([window[:0:-1], window])
+    if len(window) == 1:
+        return window[0] * series
+    if series.shape[1] >= _FEWEST_BANDED_COLUMNS and len(window) <= _LONGEST_BANDED_WINDOW:
+        return _banded_product(series, both_sides)
     if len(window) < _LONGEST_DIRECT_WINDOW:
         return ndimage.convolve1d(series, both_sides, axis=0, mode="constant")
     return np.column_stack([signal.oaconvolve(column, both_sides, mode="same") for column in series.T])
 
 
-def andrews_bandwidth(series: Array, kernel: str) -> float:
-    """Andrews' (1991) AR(1) plug-in rule, with each column scaled to unit variance."""
-    centred = series - series.mean(axis=0)
-    variance = np.einsum("ti,ti->i", centred, centred)
-    lagged = np.einsum("ti,ti->i", centred[1:], centred[:-1])
+def _banded_product(series: Array, both_sides: Array) -> Array:
+    """Every block of rows is the same band of K times the rows within its reach."""
+    reach = len(both_sides) // 2
+    padding = np.zeros(_BAND_ROWS - 1)
+    band = linalg.toeplitz(np.append(both_sides[0], padding), np.append(both_sides, padding))
+    smoothed = np.empty(series.shape)
+    for start in range(0, len(series), _BAND_ROWS):
+        block = smoothed[start : start + _BAND_ROWS]
+        first = max(start - reach, 0)
+        near = series[first : start + _BAND_ROWS + reach]
+        skipped = first - (start - reach)
+        np.matmul(band[: len(block), skipped : skipped + len(near)], near, out=block)
+    return smoothed
+
+
+def smooth_spaced(series: Array, steps: Array, window: Array) -> Array:
+    """As :func:`smooth`, for rows that are ``steps`` periods apart. An infinite step separates two series."""
+    # Rows of zeros fill the gaps, and no gap need be longer than the window.
+    places = np.append(0, np.cumsum(np.minimum(steps, len(window)))).astype(np.int64)
+    if places[-1] < len(series):
+        return smooth(series, window)
+    spaced = np.zeros((places[-1] + 1, series.shape[1]))
+    spaced[places] = series
+    return smooth(spaced, window)[places]
+
+
+def andrews_bandwidth(series: Array, kernel: str, steps: Array | None = None) -> float:
+    """Andrews' (1991) AR(1) plug-in rule, with each column scaled to unit variance.
+
+    With the ``steps`` from each row to the next, only rows that are one period apart count as neighbours.
+    """
+    series = centred(series)
+    variance = np.einsum("ti,ti->i", series, series)
+    if steps is None:
+        lagged = np.einsum("ti,ti->i", series[1:], series[:-1])
+    else:
+        are_neighbours = steps == 1
+        pair_weights = are_neighbours * len(steps) / max(are_neighbours.sum(), 1)
+        lagged = np.einsum("t,ti,ti->i", pair_weights, series[1:], series[:-1])
     if not (variance > 0).any():
         return 0.0
     rho = np.clip(lagged[variance > 0] / variance[variance > 0], -LARGEST_ROOT, LARGEST_ROOT)

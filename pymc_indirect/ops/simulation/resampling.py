@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_indirect._runtime.evaluations import call_user
 from pymc_indirect._typing import Array
-from pymc_indirect.covariance import Bootstrap, Cluster, Estimator
+from pymc_indirect.covariance import Bootstrap, Cluster, DriscollKraay, Estimator
 from pymc_indirect.data import Layout
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops.simulation.matching import Matching
@@ -23,6 +23,11 @@ def _same_spells(drawn: Layout, layout: Layout) -> bool:
 def _resampler(matching: Matching, estimator: Estimator) -> Estimator:
     """A panel is resampled by whole units."""
     layout = matching.layout
+    if isinstance(estimator, DriscollKraay):
+        raise InputError(
+            f"{matching.label}: DriscollKraay needs per-observation moments, and a panel's data are resampled by whole "
+            'units. Put the common shocks in the simulator, and pass covariance="simulated".'
+        )
     if _is_panel(layout):
         if isinstance(estimator, Bootstrap) and (estimator.block_length or 1) > 1:
             raise InputError(f"{matching.label}: a panel is resampled by whole units, so leave block_length out.")

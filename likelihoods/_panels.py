@@ -1,0 +1,150 @@
+"""The default covariance of a panel's moments, and warnings of dependence that an estimator leaves out."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_indirect import checks
+from pymc_indirect.covariance import HAC, IID, Cluster, DriscollKraay, Estimator
+from pymc_indirect.data import Timeline
+from pymc_indirect.errors import CoverageWarning, InputError
+from pymc_indirect.typing import Array
+
+# With fewer units than this, clusters give noisy standard errors. The default then rests on the periods, if there are
+# so many times as many of them.
+_FEW_UNITS = 20
+_PERIODS_PER_UNIT = 3
+
+# Dependence is warned of if a test finds it at this level, and if it adds this share to a variance, which lowers the
+# coverage of a 95% interval to 91%.
+_LEVEL = 0.005
+_HARMFUL_SHARE = 1 / 3
+
+
+class DefaultCovariance(HAC):
+    """HAC for a series of so many ``statistics``. A panel is clustered by unit, unless it has few and long series."""
+
+    def __init__(self, statistics: int) -> None:
+        super().__init__()
+        self._statistics = statistics
+
+    def for_rows(self, data: Any, label: str) -> Estimator:
+        panel = panel_of(data, label)
+        if panel is None:
+            return super().for_rows(data, label)
+        assert panel.units is not None
+        units = int(panel.units.max()) + 1
+        has_few_units = units < _FEW_UNITS or units <= self._statistics
+        if has_few_units and len(np.unique(panel.periods)) >= _PERIODS_PER_UNIT * units:
+            return DriscollKraay().for_rows(data, label)
+        return Cluster(panel.units)
+
+
+def describe(estimator: Estimator, source: Estimator) -> str:
+    """The ``estimator`` that the user's ``source`` has become for the rows, in words for a summary."""
+    if isinstance(source, DefaultCovariance) and isinstance(estimator, Cluster):
+        return f"{estimator!r} by unit, the default for a panel"
+    if isinstance(source, DefaultCovariance) and isinstance(estimator, DriscollKraay):
+        return f"{estimator!r}, the default for a long panel of few units"
+    return repr(estimator)
+
+
+def panel_of(data: Any, label: str) -> Timeline | None:
+    """The timeline of a table whose index has several units."""
+    if not isinstance(data, pd.Series | pd.DataFrame) or data.index.nlevels < 2:
+        return None
+    try:
+        timeline = Timeline.of(data.index)
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
+    if timeline is None or timeline.units is None or not timeline.units.any():
+        return None
+    return timeline
+
+
+def warn_of_ignored_dependence(rows: Array, panel: Timeline, estimator: Estimator, label: str) -> None:
+    """Warn if moments have unit effects that a serial estimator misses, or shocks that clusters by unit miss."""
+    assert panel.units is not None
+    rows = rows - rows.mean(axis=0)
+    if isinstance(estimator, Cluster):
+        if factor := _missed_factor(rows, pd.factorize(panel.periods)[0], IID(), estimator):
+            checks.warn(
+                f"{label}: the panel's units have shocks in common, which clusters by unit leave out, so a variance is "
+                f"about {factor:.2g} times too small. Cluster by unit and time, with "
+                "covariance=pmi.covariance.Cluster(data.index); or add time effects to the model.",
+                CoverageWarning,
+            )
+        return
+    with checks.collected_warnings():  # the block has spoken of the labels already
+        within_units = HAC().for_rows(pd.DataFrame(index=panel.labels), label)
+    if factor := _missed_factor(rows, panel.units, within_units, estimator):
+        checks.warn(
+            f"{label}: the panel's units have lasting effects, which {estimator!r} leaves out, so a variance is about "
+            f"{factor:.2g} times too small. Cluster by unit, with covariance=pmi.covariance.Cluster(units), and with "
+            'few units pass intervals="calibrated" to the fit; or take the effects out of the data.',
+            CoverageWarning,
+        )
+
+
+def warn_of_unindexed_panel(rows: Array, tables: Sequence[Any], estimator: Estimator, label: str) -> None:
+    """Warn if rows that the default takes for one series seem to be a panel, and its units matter."""
+    for source, units in _possible_units(tables, len(rows)):
+        if _missed_factor(rows - rows.mean(axis=0), units, IID(), estimator):
+            checks.warn(
+                f"{label}: the rows seem to be a panel whose units are {source}, but the default covariance takes them "
+                "for one series, so standard errors are too small. Pass covariance=pmi.covariance.Cluster(units), or "
+                "index a table by unit and time.",
+                CoverageWarning,
+            )
+            return
+
+
+def _possible_units(tables: Sequence[Any], count: int) -> Iterator[tuple[str, Array]]:
+    """Where the units may be, in words, and each row's unit."""
+    for table in tables:
+        if np.ndim(table) == 3 and 1 < len(table) < count and not count % len(table):
+            yield "the first axis of the data", np.repeat(np.arange(len(table)), count // len(table))
+        if not isinstance(table, pd.DataFrame) or len(table) != count:
+            continue
+        columns = [table.index, *(pd.Index(column) for _, column in table.items())]
+        time = next(filter(_is_repeated_time, columns), None)
+        if time is None:
+            continue
+        periods = pd.factorize(time)[0]
+        for column in columns:
+            units, distinct = pd.factorize(column, use_na_sentinel=False)
+            if len(distinct) <= count / 2 and pd.Index(units * count + periods).is_unique:
+                yield "the index" if column is table.index else f'the column "{column.name}"', units
+
+
+def _is_repeated_time(labels: pd.Index) -> bool:
+    try:
+        timeline = Timeline.of(labels)
+    except InputError:
+        return False
+    return timeline is not None and timeline.repeats
+
+
+def _missed_factor(rows: Array, groups: Array, without_effects: Estimator, estimator: Estimator) -> float | None:
+    """By what factor effects of the groups raise some variance above the estimator's; None if they are harmless.
+
+    Without effects, each group's squared sum is a chi-squared variable times the variance that the estimator
+    ``without_effects`` gives it. Their total is tested with Satterthwaite's degrees of freedom.
+    """
+    products = rows * without_effects.smooth(rows, without_effects.tune(rows))
+    variances = np.column_stack([np.bincount(groups, column) for column in products.T])
+    found = np.array([(np.bincount(groups, column) ** 2).sum() for column in rows.T])
+    expected = variances.sum(axis=0)
+    with np.errstate(all="ignore"):
+        df = expected**2 / (variances**2).sum(axis=0)
+        is_significant = special.chdtrc(df, df * found / expected) < _LEVEL / rows.shape[1]
+    if not is_significant.any():
+        return None
+    estimated = len(rows) * np.diag(estimator.estimate(rows))
+    if isinstance(estimator, Cluster | DriscollKraay):  # they allow for another dimension, and these effects add to it
+        found = estimated + found - expected
+    factor = float((found[is_significant] / estimated[is_significant]).max())
+    return factor if factor > 1 + _HARMFUL_SHARE else None
