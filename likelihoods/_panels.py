@@ -13,15 +13,18 @@ from pymc_indirect.data import Timeline
 from pymc_indirect.errors import CoverageWarning, InputError
 from pymc_indirect.typing import Array
 
-# With fewer units than this, clusters give noisy standard errors. The default then rests on the periods, if there are
-# so many times as many of them.
-_FEW_UNITS = 20
-_PERIODS_PER_UNIT = 3
+# With fewer units than this, clusters give very noisy standard errors. The default then rests on the periods, if there
+# are so many times as many of them, since all but small effects of the units are then noticed.
+_FEW_UNITS = 10
+_PERIODS_PER_UNIT = 15
 
 # Dependence is warned of if a test finds it at this level, and if it adds this share to a variance, which lowers the
 # coverage of a 95% interval to 91%.
 _LEVEL = 0.005
 _HARMFUL_SHARE = 1 / 3
+
+_LARGEST_LOSS = 0.9
+"""A unit is too short to show its variance if subtracting its mean removes this share of it."""
 
 
 class DefaultCovariance(HAC):
@@ -37,8 +40,9 @@ class DefaultCovariance(HAC):
             return super().for_rows(data, label)
         assert panel.units is not None
         units = int(panel.units.max()) + 1
-        has_few_units = units < _FEW_UNITS or units <= self._statistics
-        if has_few_units and len(np.unique(panel.periods)) >= _PERIODS_PER_UNIT * units:
+        periods = len(np.unique(panel.periods))
+        is_long = units < _FEW_UNITS and periods >= _PERIODS_PER_UNIT * units
+        if is_long or units <= self._statistics < periods:  # the second leaves no inverse of a clustered Sigma
             return DriscollKraay().for_rows(data, label)
         return Cluster(panel.units)
 
@@ -48,7 +52,7 @@ def describe(estimator: Estimator, source: Estimator) -> str:
     if isinstance(source, DefaultCovariance) and isinstance(estimator, Cluster):
         return f"{estimator!r} by unit, the default for a panel"
     if isinstance(source, DefaultCovariance) and isinstance(estimator, DriscollKraay):
-        return f"{estimator!r}, the default for a long panel of few units"
+        return f"{estimator!r}, the default for few, long series; it assumes no lasting effects of the units"
     return repr(estimator)
 
 
@@ -70,7 +74,7 @@ def warn_of_ignored_dependence(rows: Array, panel: Timeline, estimator: Estimato
     assert panel.units is not None
     rows = rows - rows.mean(axis=0)
     if isinstance(estimator, Cluster):
-        if factor := _missed_factor(rows, pd.factorize(panel.periods)[0], IID(), estimator):
+        if factor := _missed_shocks(rows, pd.factorize(panel.periods)[0], estimator):
             checks.warn(
                 f"{label}: the panel's units have shocks in common, which clusters by unit leave out, so a variance is "
                 f"about {factor:.2g} times too small. Cluster by unit and time, with "
@@ -80,7 +84,7 @@ def warn_of_ignored_dependence(rows: Array, panel: Timeline, estimator: Estimato
         return
     with checks.collected_warnings():  # the block has spoken of the labels already
         within_units = HAC().for_rows(pd.DataFrame(index=panel.labels), label)
-    if factor := _missed_factor(rows, panel.units, within_units, estimator):
+    if factor := _missed_effects(rows, panel.units, within_units, estimator):
         checks.warn(
             f"{label}: the panel's units have lasting effects, which {estimator!r} leaves out, so a variance is about "
             f"{factor:.2g} times too small. Cluster by unit, with covariance=pmi.covariance.Cluster(units), and with "
@@ -92,7 +96,7 @@ def warn_of_ignored_dependence(rows: Array, panel: Timeline, estimator: Estimato
 def warn_of_unindexed_panel(rows: Array, tables: Sequence[Any], estimator: Estimator, label: str) -> None:
     """Warn if rows that the default takes for one series seem to be a panel, and its units matter."""
     for source, units in _possible_units(tables, len(rows)):
-        if _missed_factor(rows - rows.mean(axis=0), units, IID(), estimator):
+        if _missed_effects(rows - rows.mean(axis=0), units, IID(), estimator):
             checks.warn(
                 f"{label}: the rows seem to be a panel whose units are {source}, but the default covariance takes them "
                 "for one series, so standard errors are too small. Pass covariance=pmi.covariance.Cluster(units), or "
@@ -128,23 +132,49 @@ def _is_repeated_time(labels: pd.Index) -> bool:
     return timeline is not None and timeline.repeats
 
 
-def _missed_factor(rows: Array, groups: Array, without_effects: Estimator, estimator: Estimator) -> float | None:
-    """By what factor effects of the groups raise some variance above the estimator's; None if they are harmless.
+def _missed_shocks(rows: Array, periods: Array, by_unit: Estimator) -> float | None:
+    """By what factor common shocks raise a variance above that of clusters by unit; None if they are harmless."""
+    sums, variances = _sums(rows, periods), _sums(rows**2, periods)
+    missed = (sums**2 - variances).sum(axis=0)
+    return _harmful_factor(missed, _variances(rows, by_unit), _exceed(sums, variances))
 
-    Without effects, each group's squared sum is a chi-squared variable times the variance that the estimator
-    ``without_effects`` gives it. Their total is tested with Satterthwaite's degrees of freedom.
-    """
-    products = rows * without_effects.smooth(rows, without_effects.tune(rows))
-    variances = np.column_stack([np.bincount(groups, column) for column in products.T])
-    found = np.array([(np.bincount(groups, column) ** 2).sum() for column in rows.T])
+
+def _missed_effects(rows: Array, units: Array, within_units: Estimator, estimator: Estimator) -> float | None:
+    """By what factor effects of the units raise a variance above the estimator's; None if they are harmless."""
+    sums, sizes = _sums(rows, units), np.bincount(units)[:, None]
+    # What the sums' variances would be without effects is seen in the deviations from each unit's mean.
+    deviations = rows - (sums / sizes)[units]
+    setting = within_units.tune(deviations)
+    lost_to_the_mean = _sums(within_units.smooth(np.ones((len(rows), 1)), setting), units) / sizes**2
+    variances = _sums(deviations * within_units.smooth(deviations, setting), units)
+    is_informative = lost_to_the_mean[:, 0] < _LARGEST_LOSS
+    is_significant = _exceed(sums[is_informative], variances[is_informative] / (1 - lost_to_the_mean[is_informative]))
+    if not is_significant.any():
+        return None
+
+    estimated = allowed_for = _variances(rows, estimator)
+    if isinstance(estimator, DriscollKraay):  # its variance also holds the dependence between units
+        allowed_for = (rows * within_units.smooth(rows, estimator.tune(rows))).sum(axis=0)
+    return _harmful_factor((sums**2).sum(axis=0) - allowed_for, estimated, is_significant)
+
+
+def _sums(rows: Array, groups: Array) -> Array:
+    return np.column_stack([np.bincount(groups, column) for column in rows.T])
+
+
+def _variances(rows: Array, estimator: Estimator) -> Array:
+    """Of the columns' sums."""
+    return len(rows) * np.diag(estimator.estimate(rows))
+
+
+def _exceed(sums: Array, variances: Array) -> Array:
+    """Marks the columns whose independent sums are too large for their variances, by Satterthwaite's chi-squared."""
     expected = variances.sum(axis=0)
     with np.errstate(all="ignore"):
         df = expected**2 / (variances**2).sum(axis=0)
-        is_significant = special.chdtrc(df, df * found / expected) < _LEVEL / rows.shape[1]
-    if not is_significant.any():
-        return None
-    estimated = len(rows) * np.diag(estimator.estimate(rows))
-    if isinstance(estimator, Cluster | DriscollKraay):  # they allow for another dimension, and these effects add to it
-        found = estimated + found - expected
-    factor = float((found[is_significant] / estimated[is_significant]).max())
-    return factor if factor > 1 + _HARMFUL_SHARE else None
+        return special.chdtrc(df, df * (sums**2).sum(axis=0) / expected) < _LEVEL / sums.shape[1]
+
+
+def _harmful_factor(missed: Array, estimated: Array, is_significant: Array) -> float | None:
+    shares = np.divide(missed, estimated, out=np.zeros(len(missed)), where=is_significant & (estimated > 0))
+    return 1 + float(shares.max()) if shares.max() > _HARMFUL_SHARE else None
