@@ -26,7 +26,7 @@ def run_sampler(problem: Problem, settings: Settings, requested: Sampler | None)
     for history in histories(problem.blocks):
         history.forget_if_quick("sample")
     posterior, size = job.posterior, problem.space.size
-    expects_our_workers = choose(job, requested).sampler.uses_our_workers
+    expects_our_workers = requested is None or requested.uses_our_workers
     expected = SEARCH_EVALUATIONS * size
     if expects_our_workers:
         expected += settings.chains * (settings.draws + _TRAINING_EVALUATIONS * size)
@@ -36,13 +36,16 @@ def run_sampler(problem: Problem, settings: Settings, requested: Sampler | None)
     ):
         job.modes = posterior.modes(search_rng, unimodal=settings.repeated and problem.warm_started)
         chosen = choose(job, requested)
-        if chosen.sampler.uses_our_workers:
+        while chosen.sampler.uses_our_workers:
             try:
                 return _draw(job, chosen), job
             except EmulatorFailure as failure:
-                chosen = Choice(Metropolis(), f"the {chosen.sampler.name} failed: {failure}")
-                message = f"pmi.sample: {chosen.reason}. Falling back to DEMetropolisZ, which is far slower."
-                warn(message, ConvergenceWarning)
+                reason = f"the {chosen.sampler.name} failed: {failure}"
+                if chosen.fallback is None:
+                    warn(
+                        f"pmi.sample: {reason}. Falling back to DEMetropolisZ, which is far slower.", ConvergenceWarning
+                    )
+                chosen = Choice(chosen.fallback or Metropolis(), reason)
     job.spreading = None
     return _draw(job, chosen), job
 

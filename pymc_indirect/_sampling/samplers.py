@@ -100,11 +100,14 @@ class Tempering:
     name = "tempering"
     uses_our_workers = True
 
+    def __init__(self, chain_type: type[ExactChain] = ExactChain) -> None:
+        self._chain_type = chain_type
+
     def check(self, problem: Problem) -> None:
         _require_plain(problem, self.name)
 
     def draw(self, job: Job) -> Groups:
-        return _corrected_groups(job, _with_second_search(job, ExactChain))
+        return _corrected_groups(job, _with_second_search(job, self._chain_type))
 
 
 class Emulator:
@@ -238,7 +241,8 @@ def _report_failures(job: Job, failures: int) -> None:
 
 def _pymc_arguments(job: Job, name: str) -> tuple[list[Mode], dict[str, Any]]:
     """The modes at which to start, and the options of ``pm.sample``."""
-    settings, heavy = job.settings, heavy_modes(job.modes)
+    settings = job.settings
+    heavy = heavy_modes([mode for mode in job.modes if not job.posterior.target.is_in_neck(mode)])
     if len(heavy) > 1:
         warn(
             f"pmi.sample: the quasi-posterior has {len(heavy)} separate modes, between which {name} "

@@ -224,7 +224,7 @@ def test_nuts_is_right_beside_the_edge_of_determinacy():
     y /= 1.08 * np.sqrt(np.mean(y**2))  # the mode is 0.8 standard errors inside
     with pm.Model():
         StateSpace("y", dsge.solve(phi=pm.Uniform("phi", 0.5, 2)), observed=y, columns=["x"])
-        idata = pmi.sample(1200, chains=2, cores=1, random_seed=0, progressbar=False)
+        idata = pmi.sample(1200, chains=2, cores=1, method="nuts", random_seed=0, progressbar=False)
     grid = np.linspace(1, 2, 5000)
     density = grid ** len(y) * np.exp(-(grid**2) * (y @ y) / 2)
     quartiles = np.interp([0.25, 0.5, 0.75], density.cumsum() / density.sum(), grid)

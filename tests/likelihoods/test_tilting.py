@@ -168,7 +168,7 @@ def test_it_is_an_observed_variable_with_loo_and_predictive_draws():
         idata = pmi.sample(300, cores=1, random_seed=0, progressbar=False)
         predictive = pm.sample_posterior_predictive(idata, random_seed=0, progressbar=False).posterior_predictive["y"]
     theta = idata.posterior["theta"].values
-    assert idata.posterior.attrs["sampling_method"] == "nuts" and "y ~" in model.str_repr()
+    assert idata.posterior.attrs["sampling_method"] == "tempering" and "y ~" in model.str_repr()
     np.testing.assert_allclose([theta.mean(), theta.std()], [Y.mean(), 60**-0.5], atol=0.025)
     np.testing.assert_allclose(idata.log_likelihood["y"], stats.norm.logpdf(Y, theta[..., None]), atol=1e-7)
     np.testing.assert_allclose([predictive.mean(), predictive.std()], [theta.mean(), np.sqrt(1 + 1 / 60)], atol=0.02)

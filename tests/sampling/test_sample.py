@@ -128,9 +128,9 @@ def test_results_do_not_depend_on_the_workers(monkeypatch, forks):
 
 
 @allows_coverage_warnings  # the mode is near a bound
-def test_cheap_differentiable_criteria_go_to_nuts(caplog):
+def test_nuts_starts_at_the_mode_and_leaves_the_model_as_it_was(caplog):
     model = build("bounded", symbolic=True)
-    idata = pmi.sample(4000, chains=2, model=model, **QUIET)
+    idata = pmi.sample(4000, chains=2, method="nuts", model=model, **QUIET)
     assert (idata.posterior.attrs["sampling_method"], idata.posterior.attrs["nuts_sampler"]) == ("nuts", "nutpie")
     assert "Sampling method: nuts" in caplog.text
     assert_matches(idata, *reference("bounded", model))

@@ -30,6 +30,11 @@ _GOOD_SHARE = 0.93
 _USABLE_SHARE = 0.3
 _LEAST_GAIN = 0.03
 
+# For a curved density, particles are drawn again up to so many times. The mixture fitted to them must then keep this
+# effective share.
+_MOST_CURVED_ROUNDS = 6
+_FAITHFUL_SHARE = 0.7
+
 _MOSTLY_WORKS = 0.7
 """If more than this share of fresh points work, the failures do not count against the emulator."""
 
@@ -255,3 +260,21 @@ class ExactChain(Chain):
 
     def _emulated(self, points: Array) -> Array:
         return self.target.log_density(points, self.target.residuals(points))
+
+
+class CurvedChain(ExactChain):
+    """For a cheap criterion whose density is far from normal, so that the first particles may miss its far ends.
+
+    Each round starts from the mixture fitted to the last, and so reaches further along a ridge.
+    """
+
+    _final_detail = 2
+
+    def train(self, *, from_prior: bool = True) -> None:
+        for _ in range(_MOST_CURVED_ROUNDS):
+            self._adapt(1.0, self._final_detail)
+            self.accuracy = self.target.share_kept_by(self._fitted, self.rng)
+            if self.accuracy > _GOOD_SHARE:
+                return
+        if self.accuracy < _FAITHFUL_SHARE:
+            raise EmulatorFailure("its proposals do not follow the shape of the density")

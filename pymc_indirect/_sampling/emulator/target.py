@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_indirect._numerics import linalg
 from pymc_indirect._numerics.emulation.mixture import Mixture
+from pymc_indirect._sampling.emulator.tempering import effective_share
 from pymc_indirect._typing import Array
 
 SEPARATE_REGIONS = 6.0
@@ -15,6 +16,12 @@ SEPARATE_REGIONS = 6.0
 # A mode matters if it is this many standard deviations from the others, and its log mass is within this of the largest.
 _SEPARATE_MODES = 5.0
 _HEAVY_LOG_MASS = 6
+
+_TRIAL_DRAWS = 400
+"""Enough to tell a proposal that fits from one that does not."""
+
+_NECK_DEPTH = 15
+"""A bounded parameter is at its very bound if its coordinate is so many of the prior's spreads from the middle."""
 
 _JITTER = 1e-13
 """Keeps a precision matrix with a unit diagonal invertible."""
@@ -36,6 +43,16 @@ class Target:
     def log_density(self, points: Array, residuals: Array) -> Array:
         total = self.rest(points) - 0.5 * (residuals**2).sum(axis=1)
         return np.where(np.isnan(total), -np.inf, total)
+
+    def is_in_neck(self, mode: "Mode") -> bool:
+        """Whether a mode is the tip of a funnel, where a scale is zero and the density has no limit, but no mass."""
+        depths = np.abs(mode.point - self.prior.means[0]) / np.diag(self.prior.factors[0])
+        return bool(((self.bounds > 0) & ~self.active & (depths > _NECK_DEPTH)).any())
+
+    def share_kept_by(self, proposal: Mixture, rng: np.random.Generator) -> float:
+        """The effective share of a proposal's draws under importance weights; one if it is this density."""
+        points = proposal.draw(_TRIAL_DRAWS, rng)
+        return effective_share(self.log_density(points, self.residuals(points)) - proposal.log_density(points))
 
 
 @dataclass(frozen=True)
