@@ -306,7 +306,8 @@ class GMM(SimulatedBlock):
         return min(size, count_parameters([self.tensor(key) for key in self._inputs], self.model))
 
     def settle(self, values: Values) -> None:
-        is_serial = self.covariance_varies and self._sigma_source.serial
+        source = self._sigma_source
+        is_serial = self.covariance_varies and (source.serial or isinstance(source, DriscollKraay))
         is_resampled = bool(self.get("multiplicity").size)
         if is_serial and not is_resampled and (panel := panel_of(self._version.dated_rows, self.label)):
             warn_of_ignored_dependence(self.contributions_at(values), panel, self._version.estimator, self.label)

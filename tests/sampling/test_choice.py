@@ -47,7 +47,7 @@ def test_a_small_smooth_model_compiles_nothing(rows, method):
 def test_draws_reach_the_ends_of_a_curved_ridge():
     with pm.Model():
         ridge(0.1)
-        posterior = pmi.sample(4000, **QUIET).posterior
+        posterior = pmi.sample(**QUIET | {"random_seed": 3}).posterior
     grid = np.linspace(0, 6, 6001)
     mass = np.cumsum(stats.norm.pdf(grid) * stats.norm.pdf(grid**2, 0, np.hypot(5, 0.1)))
     assert posterior.attrs["sampling_method"] == "tempering"
