@@ -117,7 +117,7 @@ class Noise:
 
     @cached_property
     def independent_units(self) -> int:
-        return self.count if self.dependence.serial else int(self.dependence.units.max()) + 1
+        return self.dependence.length if self.dependence.serial else int(self.dependence.units.max()) + 1
 
     @property
     def leverage(self) -> float:
@@ -134,7 +134,7 @@ class Noise:
         """Groups of the units to leave out, enough to give the covariance of so many ``parameters``."""
         if not self.dependence.serial:
             return Replicates.of_units(self.dependence.units, parameters)
-        blocks = cosines.count_for(self.count, float(self.persistence.max())) + 1
+        blocks = cosines.count_for(self.dependence.length, float(self.persistence.max())) + 1
         return Replicates.of_series(self.dependence.units, blocks, parameters)
 
     @cached_property

@@ -88,7 +88,7 @@ def _messages(assessment: Assessment, ignored: Array, calibrated: bool, errors: 
 
 
 def _of_many_moments(noise: Noise, *, is_corrected: bool) -> str:
-    units = "clusters" if noise.dependence.clustered else "observations"
+    units = "clusters" if noise.dependence.clustered else "periods" if noise.dependence.serial else "units"
     count = f"{len(noise.columns)} for {noise.independent_units} {units}"
     start = f"{noise.blocks[0].label} has many moments for its sample: {count}."
     if is_corrected:
