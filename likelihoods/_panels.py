@@ -13,11 +13,6 @@ from pymc_indirect.data import Timeline
 from pymc_indirect.errors import CoverageWarning, InputError
 from pymc_indirect.typing import Array
 
-# With fewer units than this, clusters give very noisy standard errors. The default then rests on the periods, if there
-# are so many times as many of them, since all but small effects of the units are then noticed.
-_FEW_UNITS = 10
-_PERIODS_PER_UNIT = 15
-
 # Dependence is warned of if a test finds it at this level, and if it adds this share to a variance, which lowers the
 # coverage of a 95% interval to 91%.
 _LEVEL = 0.005
@@ -28,7 +23,7 @@ _LARGEST_LOSS = 0.9
 
 
 class DefaultCovariance(HAC):
-    """HAC for a series of so many ``statistics``. A panel is clustered by unit, unless it has few and long series."""
+    """HAC for a series of so many ``statistics``. A panel is clustered by unit, unless the units are too few for that."""
 
     def __init__(self, statistics: int) -> None:
         super().__init__()
@@ -41,8 +36,7 @@ class DefaultCovariance(HAC):
         assert panel.units is not None
         units = int(panel.units.max()) + 1
         periods = len(np.unique(panel.periods))
-        is_long = units < _FEW_UNITS and periods >= _PERIODS_PER_UNIT * units
-        if is_long or units <= self._statistics < periods:  # the second leaves no inverse of a clustered Sigma
+        if units <= self._statistics < periods:  # a clustered Sigma would have no inverse
             return DriscollKraay().for_rows(data, label)
         return Cluster(panel.units)
 
@@ -52,7 +46,7 @@ def describe(estimator: Estimator, source: Estimator) -> str:
     if isinstance(source, DefaultCovariance) and isinstance(estimator, Cluster):
         return f"{estimator!r} by unit, the default for a panel"
     if isinstance(source, DefaultCovariance) and isinstance(estimator, DriscollKraay):
-        return f"{estimator!r}, the default for few, long series; it assumes no lasting effects of the units"
+        return f"{estimator!r}, the default for no more units than moments; it assumes no lasting effects of the units"
     return repr(estimator)
 
 

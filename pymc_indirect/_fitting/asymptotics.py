@@ -16,10 +16,11 @@ from pymc_indirect._blocks.survey.recorded import is_budgeted
 from pymc_indirect._fitting import reporting
 from pymc_indirect._fitting.calibration.fits import with_intervals
 from pymc_indirect._fitting.linearization import Linearization, hessian_root, linearize
+from pymc_indirect._fitting.pairing import why_not_invertible
 from pymc_indirect._fitting.penalty_analysis import analyse_penalty
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._fitting.reporting import DeltaMethod, Note
-from pymc_indirect._fitting.results import CORRECTION, ChiSquareTest, Fit, overidentification_test
+from pymc_indirect._fitting.results import CORRECTION, J_NULL, ChiSquareTest, Fit, overidentification_test
 from pymc_indirect._fitting.search_notes import search_details, search_notes
 from pymc_indirect._fitting.windmeijer import describe_correction, windmeijer_covariance
 from pymc_indirect._numerics import linalg
@@ -113,6 +114,9 @@ def with_specification(result: Fit, problem: Problem) -> Fit:
 
 
 def j_test(problem: Problem, local: Linearization, distance: float) -> ChiSquareTest:
+    if reason := why_not_invertible(problem.blocks, problem.paired):
+        df = len(local.standardized) - linalg.orthonormal_columns(local.jacobian @ local.free).shape[1]
+        return ChiSquareTest(np.nan, df, J_NULL, invalid=reason)
     terms = local.criterion.terms
     if problem.paired:
         whiten = linalg.inverse_root(local.variance)

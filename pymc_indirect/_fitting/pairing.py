@@ -9,6 +9,7 @@ from pymc_indirect._blocks.quadratic import QuadraticBlock
 from pymc_indirect._messages import warn
 from pymc_indirect._typing import Array
 from pymc_indirect.covariance import IID, Estimator
+from pymc_indirect.covariance._dependence import Dependence
 from pymc_indirect.data._labels import has_labels
 from pymc_indirect.errors import InputError
 
@@ -36,6 +37,17 @@ def joint_estimator(blocks: Sequence[QuadraticBlock]) -> Estimator:
     """The most general covariance estimator among blocks that share their rows."""
     estimators = [block.covariance_estimator for block in blocks if block.covariance_estimator]
     return next((estimator for estimator in estimators if not isinstance(estimator, IID)), estimators[0])
+
+
+def why_not_invertible(blocks: Sequence[QuadraticBlock], paired: Sequence[Sequence[int]]) -> str | None:
+    """Why no test may invert the blocks' Sigma, as when clusters are fewer than statistics; None if it may."""
+    with_rows = [[i] for i, block in enumerate(blocks) if block.covariance_estimator is not None]
+    for positions in [*with_rows, *paired]:
+        sample = [blocks[i] for i in positions]
+        dependence = Dependence.of(joint_estimator(sample), sample[0].nobs)
+        if reason := dependence.why_not_invertible(sum(len(block.statistics) for block in sample)):
+            return reason
+    return None
 
 
 def _check_pair(a: QuadraticBlock, b: QuadraticBlock) -> None:

@@ -60,5 +60,8 @@ def wald(function: Callable[[Array], Array], estimate: Array, cov: Array) -> tup
         return np.nan, len(value), "the restrictions involve a parameter that the data do not identify", involved
     variance = jacobian[:, known] @ cov[np.ix_(known, known)] @ jacobian[:, known].T
     if linalg.smallest_eigenvalue(variance) < _REDUNDANT:
-        raise InputError("wald_test: a restriction is constant or follows from the others. Drop it.")
+        raise InputError(
+            "wald_test: a restriction is constant or follows from the others, or there are no more clusters than "
+            "restrictions. Drop one."
+        )
     return float(value @ linalg.inverse(variance) @ value), len(value), None, involved

@@ -17,6 +17,7 @@ from pymc_indirect._fitting.asymptotics import build_fit
 from pymc_indirect._fitting.confirmation import confirmed
 from pymc_indirect._fitting.fit import starts_generator
 from pymc_indirect._fitting.linearization import joint_variance
+from pymc_indirect._fitting.pairing import why_not_invertible
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._fitting.results import ChiSquareTest
 from pymc_indirect._graph.starts import starting_points
@@ -123,6 +124,8 @@ class _Profile:
         self.problem = problem = Problem(model, caller)
         space = problem.space
         space.require_continuous(caller)
+        if reason := why_not_invertible(problem.blocks, problem.paired):
+            raise InputError(f"{caller}: {reason}, as this test must. Use fewer statistics, or cluster more finely.")
         positions = space.boxed_positions()
         if unknown := [name for name in names if name not in positions]:
             raise InputError(

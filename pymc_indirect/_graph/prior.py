@@ -30,7 +30,10 @@ def _batch_of_draws(variable: Tensor, parents: list[Tensor], count: Tensor) -> t
     if not isinstance(variable.owner.op, RandomVariable):
         return None  # a derived distribution cannot be vectorised over its parents
     stacked = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in parents]
-    return vectorize_graph(variable, dict(zip(parents, stacked, strict=True))), stacked
+    try:
+        return vectorize_graph(variable, dict(zip(parents, stacked, strict=True))), stacked
+    except ValueError:  # PyTensor extends a given size only if the first parameter is batched
+        return None
 
 
 class _Conditional:

@@ -14,15 +14,16 @@ from pytensor.graph import Constant
 from pytensor.graph.traversal import ancestors
 
 from pymc_indirect._blocks.description import criterion_tensors
+from pymc_indirect._blocks.discrepancy import cross_products
 from pymc_indirect._blocks.quadratic import QuadraticBlock
 from pymc_indirect._fitting.problem import Problem
+from pymc_indirect._graph.space import Space
 from pymc_indirect._messages import quoted
 from pymc_indirect._sampling.emulator.chain import CurvedChain
 from pymc_indirect._sampling.emulator.target import Mode, heavy_modes, separate
 from pymc_indirect._sampling.posterior import Posterior
 from pymc_indirect._sampling.samplers import BudgetedEmulator, Emulator, Job, Metropolis, Nuts, Sampler, Tempering
 from pymc_indirect._validation import choice
-from pymc_indirect.typing import Tensor
 
 MOST_EMULATED = 25
 """Beyond this many coordinates, mixtures and radial bases need more points than gradients would."""
@@ -94,7 +95,7 @@ def choose(job: Job, requested: Sampler | None) -> Choice:
         return Choice(Tempering(), "there are separate modes")
 
     size = problem.space.size
-    elements = sum(_elements_read(block, problem.space.rvs) for block in problem.blocks)
+    elements = sum(_elements_read(block, problem.space) for block in problem.blocks)
     may_use_nuts = not problem.jagged and not job.settings.repeated
     if may_use_nuts and not _is_nearly_normal(posterior, modes) and _has_gradient(problem):
         has_hyperparameters = not problem.direct.all()  # a mixture can fit a funnel well and still miss its neck
@@ -131,11 +132,13 @@ def _is_nearly_normal(posterior: Posterior, modes: Sequence[Mode]) -> bool:
     return posterior.target.share_kept_by(modes[0].laplace(), np.random.default_rng(0)) > _NEARLY_NORMAL
 
 
-def _elements_read(block: QuadraticBlock, parameters: Sequence[Tensor]) -> int:
+def _elements_read(block: QuadraticBlock, space: Space) -> int:
     """The size of the arrays behind one evaluation, which stands for its cost."""
     continuous = block.quadratic_options.continuously_updated
+    if not continuous and (linear := cross_products(block, space)) is not None:
+        return linear.slopes.size
     elements = _POINT_BY_POINT if continuous else 0
-    for variable in ancestors(criterion_tensors(block, continuous=continuous), blockers=parameters):
+    for variable in ancestors(criterion_tensors(block, continuous=continuous), blockers=space.rvs):
         if isinstance(variable, Constant):
             elements += np.size(variable.data)
         elif isinstance(variable, SharedVariable):

@@ -70,9 +70,9 @@ def sample(
     method
         ``"emulator"`` proposes from an emulator of the statistics and corrects exactly; ``"tempering"`` does the
         same with the criterion itself, which suits cheap ones with jumps or several modes; ``"nuts"`` uses nutpie
-        where it is installed; ``"metropolis"`` is thinned DEMetropolisZ. ``"auto"`` chooses from the model's
-        structure and never from timings, so a seed always gives the same draws. Under a block's budget, draws come from
-        the emulator itself.
+        where it is installed; ``"metropolis"`` is thinned DEMetropolisZ. ``"auto"`` takes the one that should finish
+        first, compilation included. It goes by the model's structure and density and never by timings, so a seed always
+        gives the same draws. Under a block's budget, draws come from the emulator itself.
     repeated
         Whether this is one of many runs on the same model. The default is True in a replication of
         ``pmi.monte_carlo``, and otherwise False. A repeated run has two chains on any machine, avoids the compilation

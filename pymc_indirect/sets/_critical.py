@@ -23,6 +23,8 @@ def calibrated_root(rows: Array, estimator: Estimator) -> tuple[Array, float]:
     # Each unit's sum as the jackknife has it, which is larger the more of the sample the unit is.
     sums = dependence.unit_sums(rows) / (1 - np.bincount(dependence.units) / len(rows))[:, None]
     variance = (len(sums) - 1) / len(sums) * sums.T @ sums / len(rows)
+    between_units = dependence.root_between_units(rows)
+    variance += between_units.T @ between_units / len(rows)
     return linalg.root(variance), float(np.median(degrees_of_freedom(sums)))
 
 
@@ -32,7 +34,7 @@ def check(rows: Array, estimator: Estimator, caller: str, *, calibrated: bool) -
     found, df = np.ones(rows.shape[1]), degrees_of_freedom(dependence.unit_sums(rows))
     if dependence.serial:
         rho = np.median(cosines.persistence(dependence.in_time_order(rows)), keepdims=True)
-        if cosines.affordable(len(rows), float(rho[0])) < cosines.FEWEST:
+        if cosines.affordable(dependence.length, float(rho[0])) < cosines.FEWEST:
             warn(
                 f"{caller}: the moments are so persistent that the sample holds only a few independent stretches, and "
                 "no region covers reliably. Difference them, model the persistence, or add data.",

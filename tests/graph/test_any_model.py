@@ -134,3 +134,11 @@ def test_an_op_without_python_code_goes_to_pytensor():
     pytensor.compile.optdb.register("twice", pytensor.graph.rewriting.basic.in2out(replace), "fast_run", position=0.2)
     x = pt.vector()
     np.testing.assert_allclose(Evaluator([x], [Twice()(x) + 1])(np.ones(2))[0], [3, 3])
+
+
+def test_a_vector_whose_later_parameter_is_random_can_be_drawn():
+    with pm.Model():
+        effects = pm.Normal("effects", 0, pm.HalfNormal("spread"), shape=3)
+        MinimumDistance("m", effects, observed=[1.0, 2.0, 3.0], covariance=[0.01] * 3, nobs=100)
+        with pytest.warns(pmi.errors.IdentificationWarning, match="spread"):
+            assert np.allclose(pmi.fit().params.filter(like="effects"), [1, 2, 3])

@@ -174,8 +174,8 @@ def test_the_default_clusters_a_panel_by_unit_in_new_data_too():
     assert "150 groups" in block.describe()
 
 
-def test_the_default_for_few_long_series_rests_on_the_periods():
-    data = make_panel(4, 200, by_year=1.0)
+def test_the_default_for_no_more_units_than_moments_rests_on_the_periods():
+    data = make_panel(2, 200, by_year=1.0)
     block = build(data)
     assert "DriscollKraay(200 periods" in block.describe()
     assert errors(block) == pytest.approx(clustered_error(data, level(data, "year")), 0.1)
@@ -186,7 +186,7 @@ def test_the_default_for_few_long_series_rests_on_the_periods():
     [
         (make_panel(60, 30, by_firm=1.0), {"covariance": "hac"}, "lasting effects"),
         (make_panel(60, 30, by_firm=1.0), {"covariance": DriscollKraay()}, "lasting effects"),
-        (make_panel(6, 200, by_firm=1.0), {}, "lasting effects"),
+        (make_panel(8, 120, by_firm=0.1), {}, "only 8 clusters"),
         (make_panel(60, 30, by_year=1.0), {}, "shocks in common"),
         (make_panel(60, 30, by_firm=1.0).reset_index(), {}, 'units are the column "firm"'),
         (dict(make_panel(60, 30, by_firm=1.0).reset_index().items()), {}, 'units are the column "firm"'),
@@ -289,3 +289,18 @@ SQUARE = make_panel(25, 25, by_firm=1.0)
 def test_what_is_refused(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+def test_calibrated_errors_allow_for_both_dimensions():
+    data = make_panel(60, 25, by_firm=1.0)
+    block = build(data, covariance=Cluster(data.index))
+    assert errors(block) > 2 * clustered_error(data, level(data, "year"))
+    assert errors(block, intervals="calibrated") == pytest.approx(errors(block), 0.1)
+
+
+def test_persistence_is_judged_against_the_number_of_periods():
+    data = make_panel(50, 30)
+    data["x"] = 1.0
+    data["y"] += np.sin(level(data, "year") / 8)
+    with pytest.warns(CoverageWarning, match="only a few independent stretches"):
+        errors(build(data, covariance=DriscollKraay()))

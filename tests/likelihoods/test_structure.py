@@ -52,7 +52,7 @@ FORMS = {
     ),
     "product": (lambda b: Z * (Y - b[0] * b[1])[:, None], False, True),
     "ratio": (lambda b: Z * (Y / b[0])[:, None], False, True),
-    "quantile": (lambda b: Z * (0.5 - (Y < X @ b))[:, None], False, True),
+    "quantile": (lambda b: Z * (0.5 - (X @ b > Y))[:, None], False, True),
     "kinked": (lambda b: Z * pt.switch(X @ b > 0, X @ b, 0.0)[:, None], False, True),
     "cumulative": (lambda b: Z * pt.cumprod(X @ b)[:, None], False, False),
 }

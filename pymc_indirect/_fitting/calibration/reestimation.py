@@ -62,7 +62,9 @@ class Reestimation:
         noise = self.noise
         if not noise.dependence.serial:
             return np.zeros(len(noise.response), dtype=bool)
-        return np.array([cosines.affordable(noise.dependence.length, rho) < cosines.FEWEST for rho in noise.persistence])
+        return np.array(
+            [cosines.affordable(noise.dependence.length, rho) < cosines.FEWEST for rho in noise.persistence]
+        )
 
     @cached_property
     def first_look(self) -> Contribution:
