@@ -23,7 +23,7 @@ _LARGEST_LOSS = 0.9
 
 
 class DefaultCovariance(HAC):
-    """HAC for a series of so many ``statistics``. A panel is clustered by unit, unless the units are too few for that."""
+    """HAC for a series of so many ``statistics``. A panel is clustered by unit, unless the units are too few."""
 
     def __init__(self, statistics: int) -> None:
         super().__init__()

@@ -65,7 +65,7 @@ class GMM(SimulatedBlock):
     covariance
         Sigma, the variance of sqrt(n) g: ``"hac"``, ``"iid"``, ``"bootstrap"``, an estimator from
         ``pmi.covariance``, or that matrix itself. The default is ``"hac"``, except that rows indexed by unit and time
-        are clustered by unit; with no more units than moments they get :class:`~pymc_indirect.covariance.DriscollKraay`.
+        are clustered by unit; with no more units than moments they get ``DriscollKraay``.
     scale
         mu in the log quasi-likelihood -mu n g'Wg / 2.
     names

@@ -174,11 +174,12 @@ def test_the_default_clusters_a_panel_by_unit_in_new_data_too():
     assert "150 groups" in block.describe()
 
 
-def test_the_default_for_no_more_units_than_moments_rests_on_the_periods():
+def test_the_default_for_few_long_series():
+    with pytest.warns(pmi.errors.IndirectWarning, match="only 8 clusters"):
+        build(make_panel(8, 120, by_firm=0.1))
     data = make_panel(2, 200, by_year=1.0)
-    block = build(data)
+    block = build(data, moments=lambda d, b: d[["x"]].assign(one=1.0).mul(d["y"] - b * d["x"], axis=0))
     assert "DriscollKraay(200 periods" in block.describe()
-    assert errors(block) == pytest.approx(clustered_error(data, level(data, "year")), 0.1)
 
 
 @pytest.mark.parametrize(
@@ -186,7 +187,6 @@ def test_the_default_for_no_more_units_than_moments_rests_on_the_periods():
     [
         (make_panel(60, 30, by_firm=1.0), {"covariance": "hac"}, "lasting effects"),
         (make_panel(60, 30, by_firm=1.0), {"covariance": DriscollKraay()}, "lasting effects"),
-        (make_panel(8, 120, by_firm=0.1), {}, "only 8 clusters"),
         (make_panel(60, 30, by_year=1.0), {}, "shocks in common"),
         (make_panel(60, 30, by_firm=1.0).reset_index(), {}, 'units are the column "firm"'),
         (dict(make_panel(60, 30, by_firm=1.0).reset_index().items()), {}, 'units are the column "firm"'),

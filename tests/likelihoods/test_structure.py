@@ -135,10 +135,10 @@ def test_cross_products_follow_new_data_edits_in_place_and_interventions():
     pm.set_data(dict(zip("yxz", sets[1], strict=True)), model=model)
     assert np.allclose(pmi.fit(model=model).params, expected(*sets[1]))
     y.get_value(borrow=True)[:] += sets[1][1][:, 0]
-    assert np.allclose(pmi.fit(model=model).params, expected(*sets[1]) + [1, 0])
+    assert np.allclose(pmi.fit(model=model).params, np.add(expected(*sets[1]), [1, 0]))
     other = pm.do(model, dict(zip("yxz", sets[2], strict=True)))
     assert np.allclose(pmi.fit(model=other).params, expected(*sets[2]))
-    assert np.allclose(pmi.fit(model=model).params, expected(*sets[1]) + [1, 0])
+    assert np.allclose(pmi.fit(model=model).params, np.add(expected(*sets[1]), [1, 0]))
 
 
 def test_a_bound_holds_a_linear_estimate():
