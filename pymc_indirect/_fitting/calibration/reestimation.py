@@ -62,7 +62,9 @@ class Reestimation:
         noise = self.noise
         if not noise.dependence.serial:
             return np.zeros(len(noise.response), dtype=bool)
-        return np.array([cosines.affordable(noise.count, rho) < cosines.FEWEST for rho in noise.persistence])
+        return np.array(
+            [cosines.affordable(noise.dependence.length, rho) < cosines.FEWEST for rho in noise.persistence]
+        )
 
     @cached_property
     def first_look(self) -> Contribution:
@@ -190,6 +192,9 @@ class Reestimation:
             df = np.minimum(first_look.df, np.maximum(degrees_of_freedom(terms), first_look.df / inflation**4))
         else:
             df = degrees_of_freedom(terms)
+
+        # Leaving out the units of one dimension does not show what the other one adds.
+        terms = np.vstack([terms, inflation * dependence.root_between_units(noise.influence)])
 
         causes = set(first_look.causes)
         notable = (inflation**2 > 1 + _NOTABLE_SHARE) | (bias**2 > _NOTABLE_SHARE * np.diag(noise.asymptotic))
