@@ -75,11 +75,13 @@ class GivenStatistics(QuadraticBlock):
         )
 
     def _matrix(self, covariance: Any) -> Array:
-        return checks.symmetric_matrix(self._labels.renamed(covariance), self.statistics, f"{self.label}: covariance")
+        return checks.symmetric_matrix(
+            self._labels.renamed(covariance), self.all_statistics, f"{self.label}: covariance"
+        )
 
     def prepare(self) -> None:
-        if as_array(self.get("observed"), f"{self.label}: observed").size != len(self.statistics):
-            raise InputError(f"{self.label}: observed must hold {len(self.statistics)} statistics.")
+        if as_array(self.get("observed"), f"{self.label}: observed").size != len(self.all_statistics):
+            raise InputError(f"{self.label}: observed must hold {len(self.all_statistics)} statistics.")
 
     def covariance_at(self, values: Values, *, rough: bool = False) -> Array:
         given = values("given")

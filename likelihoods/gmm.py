@@ -82,6 +82,8 @@ class GMM(SimulatedBlock):
         A folder that keeps the mean of each call's moments as it finishes. The same script then resumes from it.
     timeout
         Seconds after which a call of the search or a sampler is ended, and counts as a failure.
+    untargeted
+        Names of statistics that are computed and tested, and stay out of the criterion. Given weights leave them out.
 
     Examples
     --------
@@ -109,6 +111,7 @@ class GMM(SimulatedBlock):
         budget: int | None = None,
         checkpoint: PathLike | None = None,
         timeout: float | None = None,
+        untargeted: Sequence[str] | None = None,
     ) -> None:
         super().__init__(name)
         label = self.label
@@ -162,6 +165,7 @@ class GMM(SimulatedBlock):
                 scale=scale,
                 covariance=sigma,
                 first_weights=first_weights,
+                untargeted=untargeted,
                 check=self._warn_unless_series if is_default else None,
             )
         except SingularCovarianceError as error:
@@ -303,8 +307,8 @@ class GMM(SimulatedBlock):
 
     def prepare(self) -> None:
         count, size = self._first_finite().shape
-        if size != len(self.statistics):
-            raise InputError(f"{self.label}: the new data give {size} moments in place of {len(self.statistics)}.")
+        if size != len(self.all_statistics):
+            raise InputError(f"{self.label}: the new data give {size} moments in place of {len(self.all_statistics)}.")
         if self.covariance_varies:
             self._version.estimator.check(count, self._needed_rank(), self.label)
         multiplicity = self.get("multiplicity")
@@ -345,7 +349,10 @@ class GMM(SimulatedBlock):
             rows = weighted_rows(rows, shares, self._sigma_source.center)
             if self._continuous and not self.stale:
                 return long_run(rows, self._version.estimator, float(self.get("bandwidth")))
-            return self._version.estimator.estimate(rows)
+            estimator, is_target = self._version.estimator, np.isin(self.all_statistics, self.statistics)
+            if is_target.all() or not estimator.serial or getattr(estimator, "prewhiten", False):
+                return estimator.estimate(rows)
+            return long_run(rows, estimator, estimator.tune(rows[:, is_target]))  # the others must not move the weights
 
     def update(
         self,

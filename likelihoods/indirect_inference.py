@@ -1,13 +1,14 @@
 """Indirect inference: match an auxiliary estimator between observed and simulated data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from pymc_indirect import SimulatedBlock, Simulator, checks
 from pymc_indirect.auxiliary import Auxiliary, AuxiliaryFit
-from pymc_indirect.covariance import Estimator, resolve
+from pymc_indirect.covariance import IID, Estimator, resolve
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops import Binding, History, as_parameter, black_box, current_value, is_tensor
 from pymc_indirect.typing import Array, Covariance, Data, Parameter, PathLike, Seed, Tensor, Values, Weights
@@ -78,6 +79,10 @@ class IndirectInference(SimulatedBlock):
     budget, checkpoint, timeout
         As in :class:`SimulatedMoments`. An evaluation is all S data sets at one parameter value. A simulated covariance
         takes ``covariance_draws`` more at one of those values, which does not count against the budget.
+    sample
+        A name for the sample that the rows come from. Blocks and first stages of one name get a joint covariance.
+    untargeted
+        Names of statistics that are computed and tested, and stay out of the criterion. Given weights leave them out.
 
     Examples
     --------
@@ -109,9 +114,14 @@ class IndirectInference(SimulatedBlock):
         budget: int | None = None,
         checkpoint: PathLike | None = None,
         timeout: float | None = None,
+        sample: str | None = None,
+        untargeted: Sequence[str] | None = None,
     ) -> None:
         super().__init__(name)
         label = self.label
+        if sample is not None and not isinstance(sample, str):
+            raise InputError(f'{label}: sample must be a name, such as "survey", not {type(sample).__name__}.')
+        self.sample_name = sample
         self.form = checks.choice(form, f"{label}: form", ["wald", "score", "func", "cfs"])
         self.replications = checks.count(replications, f"{label}: replications")
         self.simulation_share = 1 / (1 + self.replications)
@@ -167,6 +177,7 @@ class IndirectInference(SimulatedBlock):
             covariance=sigma,
             allow_underidentified=allow_underidentified,
             check=self._check_at_estimate,
+            untargeted=untargeted,
         )
 
     def _keep(self, key: str, given: Any, values: Any) -> Tensor:
@@ -260,6 +271,19 @@ class IndirectInference(SimulatedBlock):
         if exogenous is not None:
             self.set("exogenous", exogenous)
 
+    def row_labels(self) -> pd.Index | None:
+        return self.binding.row_labels
+
+    def resampled_discrepancies(self, estimator: Estimator | None, draws: int) -> tuple[Array, Array]:
+        if self.has("exogenous"):
+            raise InputError(
+                f"{self.label} takes its exogenous data as fixed, so it has no joint covariance with others that do "
+                "not. Put all the statistics in this block, with pmi.auxiliary.Stack."
+            )
+        if isinstance(self._sigma_source, Estimator) and (estimator is None or isinstance(estimator, IID)):
+            estimator = self._sigma_source
+        return self._anchored.resample_in_common(self._data_set(), estimator, draws)
+
     @property
     def has_jackknife(self) -> bool:
         return not isinstance(self._sigma_source, np.ndarray)  # a given Sigma is taken at its word
@@ -322,8 +346,9 @@ class IndirectInference(SimulatedBlock):
         self.binding.warn_of_own_seed(self._params(values))
         if self._sigma_source is None:
             return
+        is_target = np.isin(self.all_statistics, self.statistics)
         with np.errstate(all="ignore"):
-            ratios = np.diag(self.get("covariance")) / np.diag(self._simulated(values, rough=True))
+            ratios = np.diag(self.get("covariance")) / np.diag(self._simulated(values, rough=True))[is_target]
         if isinstance(self._sigma_source, Estimator):
             self._check_resampled(ratios)
         elif (ratio := np.median(ratios)) < _SUSPICIOUS_RATIO:

@@ -43,6 +43,8 @@ class MinimumDistance(GivenStatistics):
         mu in the log quasi-likelihood -mu n g'Wg / 2.
     names
         Names for the statistics.
+    untargeted
+        Names of statistics that are computed and tested, and stay out of the criterion. Given weights leave them out.
 
     Examples
     --------
@@ -64,6 +66,7 @@ class MinimumDistance(GivenStatistics):
         weights: Weights = "optimal",
         scale: float = 1.0,
         names: Sequence[str] | None = None,
+        untargeted: Sequence[str] | None = None,
     ) -> None:
         super().__init__(name)
         label = self.label
@@ -78,7 +81,7 @@ class MinimumDistance(GivenStatistics):
         if shape != observed_shape and not is_flattened:
             raise InputError(f"{label}: implied has shape {shape}, but observed has shape {observed_shape}.")
         self._read_covariance(covariance, nobs)
-        self._complete_with(implied.ravel(), nobs, weights, scale)
+        self._complete_with(implied.ravel(), nobs, weights, scale, untargeted=untargeted)
 
     def _joined(self, groups: Any) -> tuple[Tensor, Sequence[Any]]:
         """A dict of scalars and groups as one vector, and its labels."""

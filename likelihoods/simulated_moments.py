@@ -1,7 +1,7 @@
 """The method of simulated moments, where the user's function returns the model's moments."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import pandas as pd
@@ -52,6 +52,8 @@ class SimulatedMoments(GivenStatistics, SimulatedBlock):
         Seconds after which an evaluation is ended, and counts as a failure.
     allow_underidentified
         Accept fewer moments than parameters, because priors or later blocks identify the rest.
+    untargeted
+        Names of statistics that are computed and tested, and stay out of the criterion. Given weights leave them out.
 
     Examples
     --------
@@ -80,6 +82,7 @@ class SimulatedMoments(GivenStatistics, SimulatedBlock):
         checkpoint: PathLike | None = None,
         timeout: float | None = None,
         allow_underidentified: bool = False,
+        untargeted: Sequence[str] | None = None,
     ) -> None:
         super().__init__(name)
         label = self.label
@@ -107,7 +110,9 @@ class SimulatedMoments(GivenStatistics, SimulatedBlock):
             self.statistics = self._labels.names
             if isinstance(covariance, pd.DataFrame | pd.Series | Mapping):
                 self.set("given", self._matrix(covariance))
-        self._complete_with(implied, nobs, weights, scale, allow_underidentified=allow_underidentified)
+        self._complete_with(
+            implied, nobs, weights, scale, allow_underidentified=allow_underidentified, untargeted=untargeted
+        )
 
     def update(
         self,

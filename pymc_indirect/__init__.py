@@ -4,12 +4,14 @@ from importlib.metadata import version
 
 from pymc_indirect import auxiliary, checks, covariance, data, dsge, errors, models, ops, penalties, sets, typing
 from pymc_indirect._blocks.base import Block, blocks, refresh
+from pymc_indirect._blocks.given import Given
 from pymc_indirect._blocks.inequality import InequalityBlock
 from pymc_indirect._blocks.likelihood import LikelihoodBlock
 from pymc_indirect._blocks.penalty import Penalty
 from pymc_indirect._blocks.quadratic import QuadraticBlock
 from pymc_indirect._blocks.simulated import SimulatedBlock
 from pymc_indirect._fitting.fit import fit
+from pymc_indirect._fitting.given_effect import GivenEffect
 from pymc_indirect._fitting.penalized import PenaltyEffect
 from pymc_indirect._fitting.penalty_path import PenaltyPath, penalty_path
 from pymc_indirect._fitting.penalty_selection import StrengthSelection, cross_validate_strength, select_strength
@@ -40,6 +42,8 @@ __all__ = [
     "CoverageCheck",
     "Diagnosis",
     "Fit",
+    "Given",
+    "GivenEffect",
     "InequalityBlock",
     "LikelihoodBlock",
     "MonteCarlo",

@@ -1,6 +1,6 @@
 """Checks on weight and covariance matrices, and the weights that follow from a covariance."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -95,6 +95,22 @@ def parse_weights(weights: str | Data, names: Sequence[str], what: str) -> tuple
             f"{quoted(names[i] for i in involved)}. Drop a statistic rather than weighting it by zero."
         )
     return "given", matrix
+
+
+def checked_untargeted(untargeted: Any, names: Sequence[str], label: str) -> list[str]:
+    """The names of the statistics that stay out of the criterion. That of a group, as in ``wealth[30]``, takes all."""
+    if untargeted is None:
+        return []
+    is_one = isinstance(untargeted, str) or not isinstance(untargeted, Iterable)
+    chosen = []
+    for wanted in map(str, [untargeted] if is_one else untargeted):
+        found = [wanted] if wanted in names else [name for name in names if name.startswith(f"{wanted}[")]
+        if not found:
+            raise InputError(f'{label}: untargeted has "{wanted}", which is not among its statistics, {quoted(names)}.')
+        chosen += found
+    if set(chosen) == set(names):
+        raise InputError(f"{label}: untargeted leaves no statistic to match. Target at least one for each parameter.")
+    return chosen
 
 
 def independent(sigma: Array, names: Sequence[str], label: str, otherwise: str = "") -> None:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pymc_indirect._blocks.base import values_at_point
-from pymc_indirect._blocks.description import Quadratic, criterion_tensors
+from pymc_indirect._blocks.description import Quadratic, among_targets, criterion_tensors, targets
 from pymc_indirect._blocks.discrepancy import discrepancy_function, discrepancy_jacobian, discrepancy_of_rows
 from pymc_indirect._blocks.survey.recorded import Recorded, is_budgeted, sessions
 from pymc_indirect._graph.space import PointFunction, Space
@@ -48,6 +48,8 @@ class Term:
     """Whether t is instead whitened by Sigma at each point."""
     subsample: int | None = None
     """If given, g is the mean of so many rows, and n is their number."""
+    whole: bool = False
+    """Whether it has the untargeted statistics too."""
 
     @classmethod
     def of(cls, block: Quadratic) -> "Term":
@@ -58,6 +60,21 @@ class Term:
             scale=block.scale,
             continuous=block.quadratic_options.continuously_updated,
         )
+
+    @classmethod
+    def of_all_statistics(cls, block: Quadratic) -> "Term":
+        """For the values and variances of t, and not to be minimised."""
+        sd = linalg.correlation(first_step_covariance(block, whole=True))[1]
+        return cls(block, weights=np.diag(sd**-2.0), sd=sd, whole=True)
+
+    @property
+    def statistics(self) -> Array:
+        """The positions of its own among all of the block's."""
+        return np.arange(len(self.sd)) if self.whole else targets(self.block)
+
+    @property
+    def discrepancy(self) -> Tensor:
+        return self.block.tensor("whole discrepancy" if self.whole else "discrepancy")
 
     def root(self) -> Array:
         """R with |R t|^2 = mu n g'Wg."""
@@ -70,7 +87,7 @@ class Term:
         if self.continuous:
             return partial(_whitened, space.function(criterion_tensors(self.block, continuous=True)))
         if self.subsample is None:
-            return discrepancy_function(self.block, space)
+            return discrepancy_function(self.block, space, self.discrepancy)
         rows = np.random.default_rng(0).choice(self.block.nobs, self.subsample, replace=False)
         return discrepancy_of_rows(self.block, space, np.sort(rows))
 
@@ -215,14 +232,16 @@ class Criterion:
             self.space.box,
             rest=self.rest,
             exact_jacobian=self.exact_jacobian(),
-            seen=self.space.reaching([term.block.tensor("discrepancy") for term in self.terms]),
+            seen=self.space.reaching([term.discrepancy for term in self.terms]),
         )
 
     def exact_jacobian(self) -> Callable[[Array], Array] | None:
         """The Jacobian of t by automatic differentiation, if every term has one."""
         if self.continuous or self.emulator is not None or any(term.subsample for term in self.terms):
             return None
-        parts = [part for term in self.terms if (part := discrepancy_jacobian(term.block, self.space))]
+        parts = [
+            part for term in self.terms if (part := discrepancy_jacobian(term.block, self.space, term.discrepancy))
+        ]
         if len(parts) < len(self.terms):
             return None
 
@@ -239,11 +258,16 @@ class Criterion:
         return float(sum(np.sum((self.root[span, span] @ t[span]) ** 2) / term.scale for term, span in spans))
 
 
-def covariance_at(block: Quadratic, space: Space, x: Array, *, rough: bool = False) -> Array:
+def first_step_covariance(block: Quadratic, *, whole: bool) -> Array:
+    return block.get("whole covariance" if whole and block.has("whole covariance") else "covariance")
+
+
+def covariance_at(block: Quadratic, space: Space, x: Array, *, rough: bool = False, whole: bool = False) -> Array:
     """A block's Sigma at a point. Under a budget it stays at the first step's, since another point would count."""
     if not block.stale and (not block.covariance_varies or is_budgeted([block])):
-        return block.get("covariance")
-    return np.asarray(block.covariance_at(values_at_point(block, space, x), rough=rough), dtype=np.float64)
+        return first_step_covariance(block, whole=whole)
+    sigma = np.asarray(block.covariance_at(values_at_point(block, space, x), rough=rough), dtype=np.float64)
+    return sigma if whole else among_targets(block, sigma)
 
 
 def other_potentials(model: Model) -> list[Tensor]:

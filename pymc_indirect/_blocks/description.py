@@ -5,6 +5,8 @@ calls them. These keys of a block hold it:
 
 ===========================  ======================================================================
 ``"discrepancy"``            g, a tensor.
+``"whole discrepancy"``      The same with any untargeted statistics.
+``"whole covariance"``       Sigma for that at the first-step estimate, only if there are any.
 ``"continuous covariance"``  Sigma as a tensor, only under continuous updating.
 ``"covariance"``             Sigma at the first-step estimate.
 ``"weights"``                W.
@@ -12,16 +14,19 @@ calls them. These keys of a block hold it:
 ``"nobs"`` and ``"scale"``   n and mu.
 ===========================  ======================================================================
 
-A block may also have ``"observed"`` and ``"implied"``, the two sides of g, and ``"data"``, its data set.
+A block may also have ``"observed"`` and ``"implied"``, the two sides of the whole g, and ``"data"``, its data set.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymc_indirect._typing import Array
+from pymc_indirect.covariance import Estimator
 from pymc_indirect.typing import Model, Tensor, Values
 
 SHARES = "shares"
@@ -55,7 +60,13 @@ class Quadratic(Protocol):
     statistics: list[str]
     covariance_varies: bool
     quadratic_options: QuadraticOptions
+    sample_name: str | None
+    simulation_share: float
 
+    @property
+    def all_statistics(self) -> list[str]: ...
+    @property
+    def covariance_estimator(self) -> Estimator | None: ...
     @property
     def weighting(self) -> str: ...
     @property
@@ -73,6 +84,24 @@ class Quadratic(Protocol):
     def get(self, key: str) -> Array: ...
     def set(self, key: str, value: ArrayLike) -> None: ...
     def covariance_at(self, values: Values, *, rough: bool = False) -> Array: ...
+    def contributions_at(self, values: Values) -> Array: ...
+    def row_labels(self) -> pd.Index | None: ...
+    def resampled_discrepancies(self, estimator: Estimator | None, draws: int) -> tuple[Array, Array]: ...
+
+
+def targets(block: Quadratic) -> Array:
+    """The positions, among all the statistics that a block computes, of those in its criterion."""
+    return np.flatnonzero(np.isin(block.all_statistics, block.statistics))
+
+
+def of_targets(block: Quadratic, table: Array) -> Array:
+    """The targets' part of the last axis."""
+    return table if block.all_statistics is block.statistics else table[..., targets(block)]
+
+
+def among_targets(block: Quadratic, matrix: Array) -> Array:
+    """The targets' rows and columns."""
+    return of_targets(block, of_targets(block, matrix).T).T
 
 
 def criterion_tensors(block: Quadratic, *, continuous: bool) -> list[Tensor]:

@@ -41,13 +41,14 @@ class CrossProducts:
         return self.intercept + points @ self.slopes.T
 
 
-def discrepancy_function(block: Quadratic, space: Space) -> Batched:
-    """g at a batch of points. It holds no model, so it can go to workers."""
-    return cross_products(block, space) or _from_graph(block, space)
+def discrepancy_function(block: Quadratic, space: Space, g: Tensor) -> Batched:
+    """``g`` at a batch of points. It holds no model, so it can go to workers."""
+    linear = cross_products(block, space) if g is block.tensor("discrepancy") else None
+    return linear or _from_graph(block, space, g)
 
 
-def _from_graph(block: Quadratic, space: Space) -> Batched:
-    return partial(_at_points, space.function([block.tensor("discrepancy")]), vectorizes=not block.costly)
+def _from_graph(block: Quadratic, space: Space, g: Tensor) -> Batched:
+    return partial(_at_points, space.function([g]), vectorizes=not block.costly)
 
 
 def _at_points(function: PointFunction, points: Array, *, vectorizes: bool) -> Array:
@@ -100,16 +101,17 @@ def _data_if_linear(space: Space, discrepancy: Tensor) -> list[Any] | None:
 
 def _form(block: Quadratic, space: Space) -> CrossProducts | None:
     with np.errstate(all="ignore"):
-        values = _from_graph(block, space)(_HUGE_STEP * np.eye(space.size + 1, space.size, -1))
+        values = _from_graph(block, space, block.tensor("discrepancy"))(
+            _HUGE_STEP * np.eye(space.size + 1, space.size, -1)
+        )
         slopes = (values[1:] - values[0]).T / _HUGE_STEP
     return CrossProducts(values[0], slopes) if np.isfinite(slopes).all() else None
 
 
-def discrepancy_jacobian(block: Quadratic, space: Space) -> Callable[[Array], Array] | None:
+def discrepancy_jacobian(block: Quadratic, space: Space, g: Tensor) -> Callable[[Array], Array] | None:
     """The exact Jacobian of g at a point, if there is one."""
-    if (linear := cross_products(block, space)) is not None:
+    if g is block.tensor("discrepancy") and (linear := cross_products(block, space)) is not None:
         return lambda x: linear.slopes
-    g = block.tensor("discrepancy")
     tangent = cached(space.model, (space, "tangent", g), partial(_tangent, space, g))
     if tangent is None:
         return None

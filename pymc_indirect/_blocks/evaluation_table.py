@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pymc_indirect._blocks.description import Quadratic
+from pymc_indirect._blocks.description import Quadratic, of_targets
 from pymc_indirect._blocks.first_step.findings import own_space
 from pymc_indirect._blocks.survey.recorded import Recorded, recorded_nodes
 from pymc_indirect._graph.parameters import element_labels
@@ -30,14 +30,18 @@ def evaluation_table(block: Quadratic) -> pd.DataFrame:
     values = np.reshape([row.value for row in rows], (-1, int(np.prod(node.op.shape))))
     criterion = np.full(len(rows), np.nan)
     names = [f"result[{i}]" for i in range(values.shape[1])]
-    is_discrepancy = node.outputs[0] in (discrepancy := block.tensor("discrepancy"), *discrepancy.owner.inputs[:1])
-    g = values if is_discrepancy and not block.has("implied") and values.shape[1] == len(block.statistics) else None
+    is_discrepancy = node.outputs[0] in (
+        discrepancy := block.tensor("whole discrepancy"),
+        *discrepancy.owner.inputs[:1],
+    )
+    g = values if is_discrepancy and not block.has("implied") and values.shape[1] == len(block.all_statistics) else None
     if block.has("implied") and block.has("observed") and block.tensor("implied").owner is node:
         g = block.get("observed") - values
     if g is not None:
+        g = of_targets(block, g)
         with np.errstate(over="ignore", invalid="ignore"):  # far from the data, the statistics may be huge
             criterion = block.nobs * ((g @ block.get("weights")) * g).sum(axis=1)
-        names = block.statistics
+        names = block.all_statistics
     record = {
         "criterion": criterion,
         "failure": [row.failure or ("no finite result" if np.isnan(row.value).any() else "") for row in rows],

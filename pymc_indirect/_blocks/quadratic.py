@@ -10,9 +10,10 @@ import pandas as pd
 from pytensor import tensor as pt
 
 from pymc_indirect._blocks.base import Block, blocks_of_type, values_at_point
-from pymc_indirect._blocks.description import STATE_VERSION, QuadraticOptions
+from pymc_indirect._blocks.description import STATE_VERSION, SUM_OF_SOME_ROWS, QuadraticOptions, targets
 from pymc_indirect._blocks.first_step.estimation import run_first_step
 from pymc_indirect._blocks.first_step.findings import Findings, first_step_estimates, needs_joint_first_step, own_space
+from pymc_indirect._blocks.given_values import SLOPES
 from pymc_indirect._blocks.survey.recorded import histories
 from pymc_indirect._blocks.survey.survey import declare_survey
 from pymc_indirect._blocks.witnesses import check_functions, choose_witnesses
@@ -21,10 +22,11 @@ from pymc_indirect._graph.state import cached
 from pymc_indirect._numerics.fingerprint import checksum
 from pymc_indirect._typing import Array, Data
 from pymc_indirect._validation import positive
-from pymc_indirect._weights import EFFICIENT, WEIGHTINGS, parse_weights
+from pymc_indirect._weights import EFFICIENT, WEIGHTINGS, checked_untargeted, parse_weights
 from pymc_indirect.auxiliary.estimated import AuxiliaryFit
 from pymc_indirect.covariance import Estimator, Shrinkage
 from pymc_indirect.errors import InputError
+from pymc_indirect.ops.markers import given_nodes
 from pymc_indirect.ops.routine import costly_ops
 from pymc_indirect.typing import Covariance, Model, Tensor, Values, Weights
 
@@ -55,11 +57,13 @@ class QuadraticBlock(Block, ABC):
     """Set by a block that has :meth:`contributions_at`. Such blocks get a joint Sigma when they share their rows."""
 
     sample_name: str | None = None
-    """Among such blocks, those with one name share their rows, and those with different names are independent."""
+    """Blocks with one name share their rows, and those with different names are independent. One that has no
+    :meth:`contributions_at` needs :meth:`resampled_discrepancies` for it."""
 
     simulation_share = 0.0
     """How much of Sigma is the block's own simulation noise."""
     _shrinkage: Callable[[Array], Array] | None = None
+    _all_statistics: list[str] | None = None
 
     def unshrunken(self, covariance: Covariance, observations: int) -> Covariance:
         """Take any ``pmi.covariance.Shrinkage`` off a user's ``covariance``, and apply it to the weights.
@@ -96,6 +100,7 @@ class QuadraticBlock(Block, ABC):
         first_weights: Weights | None = None,
         allow_underidentified: bool = True,
         check: Callable[[Values], None] | None = None,
+        untargeted: Sequence[str] | None = None,
     ) -> None:
         """Run the first step and add the potential to the model.
 
@@ -119,8 +124,15 @@ class QuadraticBlock(Block, ABC):
             Whether the block may have fewer statistics than parameters when it is alone in the model.
         check
             Called once after the first step, with the same ``values`` as :meth:`covariance_at`.
+        untargeted
+            Names of statistics that stay out of the criterion. The block's methods still cover all the statistics,
+            and only the weights and ``self.statistics`` leave these out.
         """
         self.statistics = list(statistics)
+        whole = pt.specify_shape(pt.as_tensor(discrepancy).astype("float64"), (len(self.statistics),))
+        discrepancy = self.track("whole discrepancy", whole)
+        if left_out := checked_untargeted(untargeted, self.statistics, self.label):
+            discrepancy, covariance = self._leave_out(left_out, covariance)
         size = len(self.statistics)
         weighting, given = parse_weights(weights, self.statistics, f"{self.label}: weights")
         continuous = weighting == "cue" and self.covariance_varies
@@ -137,7 +149,9 @@ class QuadraticBlock(Block, ABC):
                 raise InputError(f'{self.label}: first_weights must be a matrix or "identity".')
             self.state("first_weights", first_weights, derived=False)
 
-        self.track("discrepancy", pt.specify_shape(pt.as_tensor(discrepancy).astype("float64"), (size,)))
+        self.track("discrepancy", discrepancy)
+        if given_nodes([whole]):
+            self.state(SLOPES, np.empty((0, 0)))
         self.track("nobs", pt.as_tensor(nobs).astype("float64"))
         if continuous:
             self.track("continuous covariance", covariance)
@@ -159,6 +173,21 @@ class QuadraticBlock(Block, ABC):
         for other in quadratic_blocks(self.model):
             if needs_joint_first_step(other):
                 other._recompute()
+
+    def _leave_out(self, untargeted: Sequence[str], covariance: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """g and Sigma without these statistics."""
+        self._all_statistics = self.statistics
+        self.statistics = [name for name in self.statistics if name not in untargeted]
+        kept = targets(self)
+        self.state("whole covariance", np.eye(len(self.all_statistics)))
+        if self.has(SUM_OF_SOME_ROWS):
+            self.track(SUM_OF_SOME_ROWS, self.tensor(SUM_OF_SOME_ROWS)[kept])
+        return self.tensor("whole discrepancy")[kept], None if covariance is None else covariance[kept][:, kept]
+
+    @property
+    def all_statistics(self) -> list[str]:
+        """The names of the statistics, with any untargeted ones."""
+        return self._all_statistics or self.statistics
 
     @abstractmethod
     def covariance_at(self, values: Values, *, rough: bool = False) -> Array:
@@ -297,6 +326,25 @@ class QuadraticBlock(Block, ABC):
         """
         raise NotImplementedError
 
+    def resampled_discrepancies(self, estimator: Estimator | None, draws: int) -> tuple[Array, Array]:
+        """For a block with a ``sample_name`` and no per-observation moments: its g in bootstrap samples of its data.
+
+        The samples must follow from the arguments and the layout of the data, so that other blocks draw the same.
+
+        Parameters
+        ----------
+        estimator
+            Says which rows are independent, if any block of the sample does.
+        draws
+            The number of samples.
+
+        Returns
+        -------
+        tuple
+            g up to a constant, with a row for each sample; and how often each sample holds each row of the data.
+        """
+        raise InputError(f"{self.label} has no data to resample, so it cannot share a sample with other blocks.")
+
     @property
     def has_jackknife(self) -> bool:
         """Whether the block has data of which :meth:`jackknife` should be able to leave parts out."""
@@ -409,9 +457,11 @@ class QuadraticBlock(Block, ABC):
         return self.refresh()
 
     def describe(self) -> str:
+        untargeted = len(self.all_statistics) - len(self.statistics)
+        statistics = f"{len(self.statistics)} statistics" + (f" and {untargeted} untargeted" if untargeted else "")
         shrunken = "" if self._shrinkage is None else " with shrinkage"
         return (
-            f"{type(self).__name__}, n = {self.nobs}, {len(self.statistics)} statistics, {self.weighting} "
+            f"{type(self).__name__}, n = {self.nobs}, {statistics}, {self.weighting} "
             f"weights{shrunken}, scale {self.scale:g}; Sigma: {self.covariance_description}"
         )
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_indirect._blocks.criterion import first_step_covariance
 from pymc_indirect._blocks.description import Quadratic
 from pymc_indirect._blocks.first_step.findings import own_space
 from pymc_indirect._blocks.survey.recorded import Recorded, recorded_nodes
@@ -45,22 +46,22 @@ def check_functions(block: Quadratic) -> None:
 
 def _prepare(block: Quadratic, node: Any) -> tuple[list[str] | None, Evaluator | None]:
     """The names of the function's results, and a function for its arguments that do not vary. Either may be None."""
-    is_labelled = _gives_statistics(block, node) and has_labels(block.statistics)
+    is_labelled = _gives_statistics(block, node) and has_labels(block.all_statistics)
     arguments = node.inputs[: node.op.argument_count]
     others = [one for i, one in enumerate(arguments) if i not in node.op.history.function.varying]
     context = Evaluator([], others) if others and all(map(is_fixed, others)) else None
-    return list(block.statistics) if is_labelled else None, context
+    return list(block.all_statistics) if is_labelled else None, context
 
 
 def _gives_statistics(block: Quadratic, node: Any) -> bool:
-    return bool(node.op.shape == (len(block.statistics),))
+    return bool(node.op.shape == (len(block.all_statistics),))
 
 
 def choose_witnesses(block: Quadratic, space: Space, x: Array) -> None:
     """After a first step that ended at ``x``, tell each history which of its evaluations matters."""
     if not (nodes := recorded_nodes(block)):
         return
-    errors = np.sqrt(np.fmax(block.get("covariance").diagonal(), 0) / block.get("nobs"))
+    errors = np.sqrt(np.fmax(first_step_covariance(block, whole=True).diagonal(), 0) / block.get("nobs"))
     for node, recorded in zip(nodes, Recorded.all_of([block], space), strict=True):
         history, arguments = recorded.history, recorded.arguments(x)
         estimate = history.function.split(arguments)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_indirect._blocks.criterion import first_step_covariance
 from pymc_indirect._blocks.description import Quadratic
 from pymc_indirect._blocks.first_step.findings import Findings, first_step_estimates, own_space
 from pymc_indirect._graph.editing import rebuild
@@ -32,19 +33,19 @@ class Yardstick:
     def __call__(self, params: Array, first: Array, second: Array) -> float:
         """The largest difference in a statistic, or in a combination of them. NaN if there are no standard errors."""
         block = self.block
-        if first.size != len(block.statistics):
+        if first.size != len(block.all_statistics):
             near_zero = _RELATIVE_TOLERANCE * np.abs(first).mean()
             if not np.allclose(second, first, rtol=_RELATIVE_TOLERANCE, atol=near_zero):
                 return np.inf
         if len(Findings.of(block).estimate):
-            sigma = block.get("covariance")
+            sigma = first_step_covariance(block, whole=True)
         else:  # a rough one has too few draws for its correlations
             sigma = np.diag(np.diag(block.covariance_at(partial(self._value, params, first), rough=True)))
         if not (np.isfinite(sigma).all() and (np.diag(sigma) > 0).all()):
             return np.nan
 
         root_n = np.sqrt(block.get("nobs"))
-        before, after = (root_n * self._value(params, result, "discrepancy") for result in (first, second))
+        before, after = (root_n * self._value(params, result, "whole discrepancy") for result in (first, second))
         to_errors = np.vstack([np.diag(np.diag(sigma) ** -0.5), linalg.inverse_root(sigma)])
         unit = max(np.abs(to_errors @ before).max() / _MISS_WITHOUT_EFFECT, 1.0)
         return float(np.abs(to_errors @ (after - before)).max() / unit)

@@ -10,11 +10,12 @@ from scipy.special import chdtri
 
 from pymc_indirect._blocks.base import values_at_point
 from pymc_indirect._blocks.criterion import Criterion, rest_of_model
-from pymc_indirect._blocks.description import has_fixed_weights
+from pymc_indirect._blocks.description import has_fixed_weights, of_targets
 from pymc_indirect._blocks.quadratic import QuadraticBlock
 from pymc_indirect._blocks.survey.recorded import is_budgeted
 from pymc_indirect._fitting import reporting
 from pymc_indirect._fitting.calibration.fits import with_intervals
+from pymc_indirect._fitting.given_noise import GivenResponse, origin_of, with_given
 from pymc_indirect._fitting.linearization import Linearization, hessian_root, linearize
 from pymc_indirect._fitting.pairing import why_not_invertible
 from pymc_indirect._fitting.penalty_analysis import analyse_penalty
@@ -22,6 +23,7 @@ from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._fitting.reporting import DeltaMethod, Note
 from pymc_indirect._fitting.results import CORRECTION, J_NULL, ChiSquareTest, Fit, overidentification_test
 from pymc_indirect._fitting.search_notes import search_details, search_notes
+from pymc_indirect._fitting.untargeted import with_untargeted
 from pymc_indirect._fitting.windmeijer import describe_correction, windmeijer_covariance
 from pymc_indirect._numerics import linalg
 from pymc_indirect._numerics.optimize.estimate import Estimate
@@ -53,10 +55,8 @@ def build_fit(
     local = local or linearize(problem, criterion, estimate)
     prior_terms = rest_of_model(space, priors=priors, likelihood=False, penalties=False)
     prior_root = hessian_root(prior_terms, space.box, best.x)
-    if intervals == "windmeijer":
-        covariance = windmeijer_covariance(problem, local, prior_root)
-    else:
-        covariance = local.sandwich(prior_root=prior_root).covariance
+    found = local.sandwich(prior_root=prior_root)
+    covariance = windmeijer_covariance(problem, local, prior_root) if intervals == "windmeijer" else found.covariance
     errors = np.sqrt(np.abs(np.diag(covariance)))
     _, unidentified = local.column_space(local.likelihood_root)
     without_variance = unidentified
@@ -95,13 +95,16 @@ def build_fit(
         notes=tuple(note.message for note in notes),
         details=details,
     )
-    if intervals is None:
-        return result, notes
-    corrected = errors if intervals == "windmeijer" and not has_fixed_weights(problem.blocks[0]) else None
-    result, on_intervals = with_intervals(
-        result, problem, local, prior_root, calibrated=intervals == "calibrated", errors=corrected
-    )
-    return with_specification(result, problem), notes + on_intervals
+    if intervals is not None:
+        corrected = errors if intervals == "windmeijer" and not has_fixed_weights(problem.blocks[0]) else None
+        result, on_intervals = with_intervals(
+            result, problem, local, prior_root, calibrated=intervals == "calibrated", errors=corrected
+        )
+        result = with_untargeted(result, problem, local, found)
+        result, notes = replace(result, _origin=origin_of(problem, local, found)), notes + on_intervals
+    if problem.given:
+        result = with_given(result, problem, best.x, GivenResponse.of_blocks(problem, local, found, priors=priors))
+    return result if intervals is None else with_specification(result, problem), notes
 
 
 def with_specification(result: Fit, problem: Problem) -> Fit:
@@ -118,7 +121,7 @@ def j_test(problem: Problem, local: Linearization, distance: float) -> ChiSquare
         df = len(local.standardized) - linalg.orthonormal_columns(local.jacobian @ local.free).shape[1]
         return ChiSquareTest(np.nan, df, J_NULL, invalid=reason)
     terms = local.criterion.terms
-    if problem.paired:
+    if problem.missed_by_weights:
         whiten = linalg.inverse_root(local.variance)
     else:
         # An efficient block's own Sigma is the inverse of its weights.
@@ -133,8 +136,8 @@ def j_test(problem: Problem, local: Linearization, distance: float) -> ChiSquare
     removable = linalg.orthonormal_columns(whiten @ local.jacobian @ local.free)
     df = len(whiten) - removable.shape[1]
 
-    efficient = not problem.paired and all(term.block.efficient and term.scale == terms[0].scale for term in terms)
-    if efficient and local.criterion.rest is None:
+    efficient = all(term.block.efficient and term.scale == terms[0].scale for term in terms)
+    if efficient and not problem.missed_by_weights and local.criterion.rest is None:
         return overidentification_test(distance, df)
     # The part of g that no change of parameters removes has the same law at any consistent estimate.
     residual = whiten @ local.standardized
@@ -209,7 +212,7 @@ def _variance_formula(problem: Problem, local: Linearization, priors: bool, inte
     if problem.jagged:
         formula += " and G from a regression slope"
     if problem.paired:
-        formula += "; Sigma is joint across GMM blocks that are paired row by row"
+        formula += "; Sigma is joint across blocks that are paired row by row"
     independent_groups = len(problem.blocks) - sum(len(group) - 1 for group in problem.paired)
     if independent_groups > 1 or len(local.likelihood_root):
         formula += f"; {'other blocks' if problem.paired else 'blocks'} and likelihood terms count as independent"
@@ -226,7 +229,7 @@ def _statistics(problem: Problem, local: Linearization) -> pd.DataFrame:
             return np.full(len(block.statistics), np.nan)
         if key == "implied" and is_budgeted([block]):  # in a study the estimate is the emulator's
             return side(block, "observed", span) - discrepancy[span]
-        return values_at_point(block, problem.space, local.x)(key)
+        return of_targets(block, values_at_point(block, problem.space, local.x)(key))
 
     columns = {}
     for key in ("observed", "implied"):

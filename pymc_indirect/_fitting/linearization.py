@@ -6,14 +6,13 @@ prior adds its Hessian to H.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from pymc_indirect._blocks.base import values_at_point
 from pymc_indirect._blocks.criterion import Criterion, covariance_at
-from pymc_indirect._fitting.pairing import joint_estimator
 from pymc_indirect._fitting.problem import Problem
+from pymc_indirect._fitting.variance import Variance, variance_of_t
 from pymc_indirect._numerics import differences, linalg
 from pymc_indirect._numerics.bounds import Box
 from pymc_indirect._numerics.differences import Batched
@@ -33,14 +32,19 @@ class Linearization:
     standardized: Array
     """t = sqrt(n) g / sd, over all blocks."""
     jacobian: Array
-    variance: Array
-    """Of t."""
+    variances: Variance
+    """Of t, by source."""
     likelihood_root: Array
     """A root of the information in observed variables and other potentials."""
     penalty_hessian: Array
     """Of minus the penalties' potentials. It need not be positive."""
     criterion: Criterion
     binding: Sequence[Constraint] = ()
+
+    @cached_property
+    def variance(self) -> Array:
+        """Of t."""
+        return self.variances.total
 
     @property
     def constrained(self) -> Array:
@@ -118,12 +122,9 @@ def linearize(
     objective = criterion.objective()
     t = criterion.standardized(x[None])[0] if optimum is None else optimum.standardized
     is_local = isinstance(at, Estimate) and at.verdict.expansion is not None and at.verdict.expansion.is_local
-    if problem.jagged and not (is_local and optimum):
+    if optimum is None or (problem.jagged and not is_local):
         unit_steps = objective.unit_steps(x, t)
-        jacobian = trend_jacobian(criterion.standardized, x, t, unit_steps, space.box, trend_width(problem))
-    elif optimum is None:
-        unit_steps = objective.unit_steps(x, t)
-        jacobian = objective.careful_jacobian(x, t, unit_steps)
+        jacobian = jacobian_at(problem, criterion, x, t, unit_steps)
     else:
         jacobian = optimum.jacobian
         unit_steps = objective.unit_steps(x, t, jacobian, measure=False)
@@ -135,12 +136,19 @@ def linearize(
         x=x,
         standardized=t,
         jacobian=jacobian,
-        variance=joint_variance(problem, criterion, x, sigmas),
+        variances=variance_of_t(problem, criterion, x, sigmas),
         likelihood_root=hessian_root(problem.likelihood_terms(), space.box, x),
         penalty_hessian=penalty_hessian,
         criterion=criterion,
         binding=binding,
     )
+
+
+def jacobian_at(problem: Problem, criterion: Criterion, x: Array, t: Array, unit_steps: Array) -> Array:
+    """Of t; or of its trend, if it has jumps."""
+    if problem.jagged:
+        return trend_jacobian(criterion.standardized, x, t, unit_steps, problem.space.box, trend_width(problem))
+    return criterion.objective().careful_jacobian(x, t, unit_steps)
 
 
 def trend_width(problem: Problem) -> float:
@@ -154,26 +162,3 @@ def hessian_root(function: Batched | None, box: Box, x: Array) -> Array:
     if function is None:
         return np.zeros((0, len(x)))
     return linalg.root(differences.gradient_and_hessian(function, x, box)[1])
-
-
-def joint_variance(problem: Problem, criterion: Criterion, x: Array, sigmas: Sequence[Array] | None = None) -> Array:
-    """The variance of t at ``x``. ``sigmas`` are the blocks' own, if they are known."""
-    terms, spans = criterion.terms, criterion.slices
-    sigmas = sigmas or [covariance_at(term.block, problem.space, x) for term in terms]
-    own = [sigma / np.outer(term.sd, term.sd) for sigma, term in zip(sigmas, terms, strict=True)]
-    variance = linalg.block_diagonal(own)
-    for group in problem.paired:
-        blocks = [problem.blocks[i] for i in group]
-        rows = np.hstack([block.contributions_at(values_at_point(block, problem.space, x)) for block in blocks])
-        positions = np.r_[tuple(spans[i] for i in group)]
-        cells = np.ix_(positions, positions)
-        joint = np.zeros_like(variance)
-        joint[cells] = joint_estimator(blocks).estimate(rows / np.concatenate([terms[i].sd for i in group]))
-
-        # Keep each block's own Sigma, and take only the correlation between blocks from the joint estimate.
-        power = linalg.symmetric_power
-        match = block_diag(
-            *[power(own[i], 0.5) @ power(joint[spans[i], spans[i]], -0.5, linalg.SINGULAR) for i in group]
-        )
-        variance[cells] = match @ joint[cells] @ match.T
-    return variance

@@ -3,14 +3,18 @@
 The variance is White's (1982) sandwich H^-1 J H^-1, with H the Hessian and J the variance of the summed scores.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from pymc_indirect._blocks.base import values_at_point
 from pymc_indirect._blocks.criterion import rest_of_model
 from pymc_indirect._blocks.likelihood import LikelihoodBlock
+from pymc_indirect._blocks.shared_sample import Origin
 from pymc_indirect._fitting import reporting
 from pymc_indirect._fitting.density import Density
+from pymc_indirect._fitting.given_noise import GivenResponse, with_given
 from pymc_indirect._fitting.interruption import without_errors
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._fitting.reporting import DeltaMethod, Note
@@ -48,7 +52,7 @@ def maximize_likelihood(
     problem.jagged = estimate.objective.jagged
     x = estimate.optimum.x
     deviations = 1 / np.maximum(np.linalg.norm(estimate.optimum.hessian_root, axis=0), 1 / space.box.scale)
-    covariance, unidentified = _covariance(problem, estimate, deviations, priors)
+    covariance, inverse_hessian, unidentified = _covariance(problem, estimate, deviations, priors)
     errors = np.sqrt(np.abs(np.diag(covariance)))
 
     notes = reporting.identification_notes(problem, errors, unidentified)
@@ -77,7 +81,9 @@ def maximize_likelihood(
         details=details,
         nobs={block.name: np.size(term) for block, term in zip(problem.likelihoods, terms, strict=True)},
     )
-    return result, notes
+    if problem.given:
+        result = with_given(result, problem, x, GivenResponse.of_likelihood(problem, x, inverse_hessian, priors=priors))
+    return replace(result, _origin=Origin(tuple((None, size) for size in (result.nobs or {}).values()))), notes
 
 
 def _search(
@@ -101,11 +107,11 @@ def _estimators(problem: Problem) -> list[tuple[LikelihoodBlock, Estimator]]:
     return [(block, block.covariance_estimator) for block in problem.likelihoods if block.covariance_estimator]
 
 
-def _covariance(problem: Problem, estimate: Estimate, deviations: Array, priors: bool) -> tuple[Array, Array]:
-    """Along the constraints that bind, and NaN for a coordinate that they hold; and which are unidentified."""
+def _covariance(problem: Problem, estimate: Estimate, deviations: Array, priors: bool) -> tuple[Array, Array, Array]:
+    """Along the constraints that bind, and NaN for what they hold; the inverse Hessian; and what is unidentified."""
     x, expansion = estimate.optimum.x, estimate.verdict.expansion
     if expansion is None:
-        return np.full((len(x), len(x)), np.nan), np.zeros(len(x), dtype=bool)
+        return np.full((len(x), len(x)), np.nan), np.zeros((len(x), len(x))), np.zeros(len(x), dtype=bool)
     hessian = expansion.rest_hessian
     free = free_directions(estimate.verdict.binding, deviations)
 
@@ -127,12 +133,12 @@ def _covariance(problem: Problem, estimate: Estimate, deviations: Array, priors:
     found = sandwich(
         hessian_root=linalg.root(directions.T @ hessian @ directions, absolute=True),
         score_root=np.vstack(score_roots) @ identified,
-    )
-    covariance = found.along(directions).covariance
+    ).along(directions)
+    covariance = found.covariance
     held = ~free.any(axis=1)
     covariance[held] = np.nan
     covariance[:, held] = np.nan
-    return covariance, np.asarray(free[:, lacks_effect].any(axis=1))
+    return covariance, found.inverse_hessian, np.asarray(free[:, lacks_effect].any(axis=1))
 
 
 def _information_without_scores(problem: Problem, x: Array, hessian: Array, deviations: Array, priors: bool) -> Array:

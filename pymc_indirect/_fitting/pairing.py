@@ -5,10 +5,12 @@ from itertools import combinations
 
 import numpy as np
 
+from pymc_indirect._blocks.given_values import GivenValues
 from pymc_indirect._blocks.quadratic import QuadraticBlock
+from pymc_indirect._blocks.shared_sample import most_general
 from pymc_indirect._messages import warn
 from pymc_indirect._typing import Array
-from pymc_indirect.covariance import IID, Estimator
+from pymc_indirect.covariance import Estimator
 from pymc_indirect.covariance._dependence import Dependence
 from pymc_indirect.data._labels import has_labels
 from pymc_indirect.errors import InputError
@@ -24,7 +26,7 @@ def paired_groups(blocks: Sequence[QuadraticBlock]) -> list[list[int]]:
     """Positions of blocks whose rows are paired: those of one named sample, and unnamed ones with equally many rows."""
     groups: dict[str | int, list[int]] = {}
     for i, block in enumerate(blocks):
-        if block.covariance_estimator is not None:
+        if block.covariance_estimator is not None or block.sample_name is not None:
             groups.setdefault(block.nobs if block.sample_name is None else block.sample_name, []).append(i)
     paired = [group for group in groups.values() if len(group) > 1]
     for group in paired:
@@ -35,17 +37,19 @@ def paired_groups(blocks: Sequence[QuadraticBlock]) -> list[list[int]]:
 
 def joint_estimator(blocks: Sequence[QuadraticBlock]) -> Estimator:
     """The most general covariance estimator among blocks that share their rows."""
-    estimators = [block.covariance_estimator for block in blocks if block.covariance_estimator]
-    return next((estimator for estimator in estimators if not isinstance(estimator, IID)), estimators[0])
+    estimator = most_general([block.covariance_estimator for block in blocks])
+    assert estimator is not None
+    return estimator
 
 
-def why_not_invertible(blocks: Sequence[QuadraticBlock], paired: Sequence[Sequence[int]]) -> str | None:
-    """Why no test may invert the blocks' Sigma, as when clusters are fewer than statistics; None if it may."""
-    with_rows = [[i] for i, block in enumerate(blocks) if block.covariance_estimator is not None]
-    for positions in [*with_rows, *paired]:
+def why_not_invertible(blocks: Sequence[QuadraticBlock], paired: Sequence[Sequence[int]], size: int = 0) -> str | None:
+    """Why no test may invert the blocks' Sigma, or one of this ``size``, as when clusters are too few; else None."""
+    for positions in [*([i] for i in range(len(blocks))), *paired]:
         sample = [blocks[i] for i in positions]
+        if all(block.covariance_estimator is None for block in sample):
+            continue
         dependence = Dependence.of(joint_estimator(sample), sample[0].nobs)
-        if reason := dependence.why_not_invertible(sum(len(block.statistics) for block in sample)):
+        if reason := dependence.why_not_invertible(size or sum(len(block.statistics) for block in sample)):
             return reason
     return None
 
@@ -73,10 +77,11 @@ def _check_pair(a: QuadraticBlock, b: QuadraticBlock) -> None:
 def warn_of_shared_data(blocks: Sequence[QuadraticBlock]) -> None:
     """Warn where an assumption that the user has not stated, of independence or of pairing, changes the intervals."""
     for a, b in combinations([block for block in blocks if block.has("data")], 2):
-        if np.array_equal(a.get("data"), b.get("data")):
+        if None in (a.sample_name, b.sample_name) and np.array_equal(a.get("data"), b.get("data")):
             warn(
                 f"{a.label} and {b.label} use the same data, but blocks count as independent, so intervals may "
-                "be too narrow. Put all the statistics in one block, with pmi.auxiliary.Stack."
+                "be too narrow. Give both the same sample= name, or put all the statistics in one block, with "
+                "pmi.auxiliary.Stack."
             )
     for a, b in combinations([block for block in blocks if block.covariance_estimator is not None], 2):
         names = [block.sample_name for block in (a, b) if block.sample_name is not None]
@@ -99,6 +104,20 @@ def warn_of_shared_data(blocks: Sequence[QuadraticBlock]) -> None:
                 "correlation changes the intervals. If they are the same observations, give both the same sample= "
                 "name. If they are independent samples, which sorting makes look correlated, give each its own."
             )
+
+
+def warn_of_shared_first_stage(blocks: Sequence[QuadraticBlock], given: GivenValues) -> None:
+    """Warn if a first stage has as many rows as a block, and no names say whether they are the same."""
+    for node in given.nodes:
+        for name, size in node.op.origin.samples if node.op.origin else ():
+            for block in blocks:
+                has_data = block.covariance_estimator is not None or block.has("data")
+                if has_data and block.nobs == size and None in (name, block.sample_name):
+                    warn(
+                        f'The first stage of "{node.op.name}" and {block.label} have {size} rows each, and count as '
+                        "independent. If they are the same observations, give both blocks the same sample= name; if "
+                        "not, give each its own."
+                    )
 
 
 def _known_to_share_rows(a: QuadraticBlock, b: QuadraticBlock) -> bool:

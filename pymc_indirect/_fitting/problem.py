@@ -7,16 +7,18 @@ import numpy as np
 from pymc_indirect._blocks.base import blocks_of_type
 from pymc_indirect._blocks.criterion import Criterion, Term, other_potentials, rest_of_model
 from pymc_indirect._blocks.first_step.findings import Findings, first_step_estimates
+from pymc_indirect._blocks.given_values import GivenValues
 from pymc_indirect._blocks.inequality import InequalityBlock
 from pymc_indirect._blocks.likelihood import likelihood_blocks
 from pymc_indirect._blocks.penalty import Penalty
-from pymc_indirect._blocks.quadratic import quadratic_blocks
+from pymc_indirect._blocks.quadratic import QuadraticBlock, quadratic_blocks
 from pymc_indirect._blocks.survey.stand_in import StandIn
 from pymc_indirect._blocks.survey.survey import Survey
 from pymc_indirect._fitting.budgeted import Budgeted
-from pymc_indirect._fitting.pairing import paired_groups, warn_of_shared_data
+from pymc_indirect._fitting.pairing import paired_groups, warn_of_shared_data, warn_of_shared_first_stage
 from pymc_indirect._graph.editing import model_of
 from pymc_indirect._graph.space import Space
+from pymc_indirect._messages import quoted
 from pymc_indirect._numerics.differences import Batched
 from pymc_indirect._numerics.optimize.estimate import Estimate, estimate_near
 from pymc_indirect._typing import Array
@@ -37,6 +39,8 @@ class Problem:
         Whether the criterion has jumps, as far as the first steps and the searches so far have found.
     budgeted
         Whether some block has a budget. Criteria are then emulated, unless they are asked to be exact.
+    given
+        The model's ``pmi.Given`` values.
     direct
         Marks the coordinates that the blocks see, as opposed to those that only shape a prior.
     paired
@@ -58,12 +62,7 @@ class Problem:
                 "variable that could be its likelihood. Add one."
             )
         if quadratic:
-            self.require_point_identification(caller)
-            if not self.blocks:
-                raise InputError(
-                    f"{caller} works on quadratic blocks, and {self.likelihood_label} is a likelihood. pmi.fit "
-                    "gives it sandwich errors."
-                )
+            self.require_quadratic(caller)
 
         self.space = Space.of(self.model)
         self.jagged = any(Findings.of(block).jagged for block in self.blocks)
@@ -74,6 +73,7 @@ class Problem:
         self.direct = self.space.reaching(outputs) if outputs else np.ones(self.space.size, dtype=bool)
 
         self.paired = paired_groups(self.blocks)
+        self.given = GivenValues.of_model(self.model, caller)
         self.survey = Survey(self.blocks, self.space)
         self.budgeted = self.survey.budgeted
 
@@ -81,6 +81,14 @@ class Problem:
     def likelihood_label(self) -> str:
         """For messages about a model without a quadratic block."""
         return self.likelihoods[0].label if self.likelihoods else f'"{self._likelihood_terms[0].name}"'
+
+    def require_quadratic(self, caller: str) -> None:
+        self.require_point_identification(caller)
+        if not self.blocks:
+            raise InputError(
+                f"{caller} works on quadratic blocks, and {self.likelihood_label} is a likelihood. pmi.fit gives it "
+                "sandwich errors."
+            )
 
     def require_point_identification(self, caller: str) -> None:
         if self.inequalities:
@@ -141,9 +149,26 @@ class Problem:
 
     @property
     def statistic_labels(self) -> list[str]:
-        if len(self.blocks) == 1:
-            return list(self.blocks[0].statistics)
-        return [f"{block.name}: {name}" for block in self.blocks for name in block.statistics]
+        return [self._label(block, name) for block in self.blocks for name in block.statistics]
+
+    @property
+    def all_statistic_labels(self) -> list[str]:
+        """With the untargeted ones."""
+        return [self._label(block, name) for block in self.blocks for name in block.all_statistics]
+
+    def _label(self, block: QuadraticBlock, statistic: str) -> str:
+        return statistic if len(self.blocks) == 1 else f"{block.name}: {statistic}"
+
+    @property
+    def missed_by_weights(self) -> str | None:
+        """Which part of the variance of t even efficient weights leave out, as a clause; None if there is none."""
+        if self.paired:
+            return f"{quoted(self.blocks[i].name for i in self.paired[0])} may share their observations"
+        uncertain = [block for block in self.blocks if GivenValues.of(block).uncertain.any()]
+        if uncertain and (len(self.blocks) > 1 or uncertain[0].quadratic_options.continuously_updated):
+            return "the weights allow for only part of the given values' errors"
+        return None
 
     def warn_of_shared_data(self) -> None:
         warn_of_shared_data(self.blocks)
+        warn_of_shared_first_stage(self.blocks, self.given)

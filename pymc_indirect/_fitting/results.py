@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymc_indirect._blocks.shared_sample import Origin
 from pymc_indirect._fitting.given_effect import GivenEffect
 from pymc_indirect._fitting.penalized import PenaltyEffect
 from pymc_indirect._fitting.wald import Restriction, restriction_function, wald
@@ -141,6 +142,12 @@ class Fit(Summarized):
 
     given: GivenEffect | None = None
     """With a ``pmi.Given``: the given values, how the estimates move with them, and their share of each variance."""
+
+    untargeted: pd.DataFrame | None = None
+    """As ``statistics``, for those that stayed out of the criterion. Their ``sd`` allows for the estimation."""
+    untargeted_test: ChiSquareTest = ChiSquareTest(np.nan, 0, "", invalid="no statistic is untargeted")
+    """The joint test that the model matches those too."""
+    _origin: Origin | None = None
 
     @property
     def given_sensitivity(self) -> pd.DataFrame:

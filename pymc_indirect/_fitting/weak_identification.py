@@ -16,10 +16,10 @@ from scipy import optimize, special
 from pymc_indirect._fitting.asymptotics import build_fit
 from pymc_indirect._fitting.confirmation import confirmed
 from pymc_indirect._fitting.fit import starts_generator
-from pymc_indirect._fitting.linearization import joint_variance
 from pymc_indirect._fitting.pairing import why_not_invertible
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._fitting.results import ChiSquareTest
+from pymc_indirect._fitting.variance import variance_of_t
 from pymc_indirect._graph.starts import starting_points
 from pymc_indirect._messages import quoted
 from pymc_indirect._numerics import linalg
@@ -146,7 +146,7 @@ class _Profile:
         """Each point at which S has been found, with its value."""
 
         self._criterion = criterion.with_fixed_weights()
-        self.df = len(linalg.inverse_root(joint_variance(problem, self._criterion, self.estimate)))
+        self.df = len(linalg.inverse_root(variance_of_t(problem, self._criterion, self.estimate).total))
         if choice(nuisance, f"{caller}: nuisance", ("weak", "strong")) == "strong":
             self.df -= len(self.free)
         if self.df < 1:
@@ -156,7 +156,7 @@ class _Profile:
         out = self._criterion.standardized(points)
         for row, x in zip(out, points, strict=True):
             if not np.isnan(row[0]):
-                row[:] = _whiten(row, joint_variance(self.problem, self._criterion, x))
+                row[:] = _whiten(row, variance_of_t(self.problem, self._criterion, x).total)
         return out
 
     def __call__(self, values: Any) -> float:

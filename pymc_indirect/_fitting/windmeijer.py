@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_indirect._blocks.base import values_at_point
 from pymc_indirect._blocks.criterion import other_potentials
-from pymc_indirect._blocks.description import has_fixed_weights
+from pymc_indirect._blocks.description import among_targets, has_fixed_weights, of_targets
 from pymc_indirect._blocks.quadratic import QuadraticBlock
 from pymc_indirect._fitting.linearization import Linearization, linearize, trend_width
 from pymc_indirect._fitting.problem import Problem
@@ -53,6 +53,8 @@ def require_two_step_gmm(problem: Problem) -> None:
             f"{_OPTION} is for GMM whose Sigma is estimated from the rows of its moments, and that of {block.label} is "
             'not. Leave intervals out, or pass intervals="calibrated".'
         )
+    if problem.given.uncertain.any():
+        raise InputError(f'{_OPTION} does not allow for the errors of given values. Pass intervals="calibrated".')
     if block.quadratic_options.continuously_updated:
         raise InputError(
             f'{_OPTION} corrects for a first step, and under weights="cue" the estimate of {block.label} has none. '
@@ -125,7 +127,9 @@ def _first_step(problem: Problem, local: Linearization) -> Linearization:
     if block.has("first_weights"):
         weights = block.get("first_weights")
     else:
-        weights = linalg.inverse(block.covariance_at(values_at_point(block, problem.space, x), rough=True))
+        weights = linalg.inverse(
+            among_targets(block, block.covariance_at(values_at_point(block, problem.space, x), rough=True))
+        )
     term = replace(local.criterion.terms[0], weights=weights)
     return linearize(problem, local.criterion.with_terms([term]), x)
 
@@ -143,10 +147,12 @@ def _weight_slopes(problem: Problem, at: Linearization, steps: list[Linearizatio
     block, space = problem.blocks[0], problem.space
     sd = at.criterion.terms[0].sd
     weighted = [step.criterion.terms[0].weights @ (step.standardized * sd) for step in steps]
-    inverse_weights = _InverseWeights(block, block.contributions_at(values_at_point(block, space, at.x)))
+    inverse_weights = _InverseWeights(
+        block, of_targets(block, block.contributions_at(values_at_point(block, space, at.x)))
+    )
 
     def products(x: Array) -> Array:
-        rows = block.contributions_at(values_at_point(block, space, x))
+        rows = of_targets(block, block.contributions_at(values_at_point(block, space, x)))
         if not np.isfinite(rows).all():
             return np.full(len(steps) * len(sd), np.nan)
         of_last_step = inverse_weights.times(rows, weighted[0])

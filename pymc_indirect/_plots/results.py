@@ -71,6 +71,17 @@ def along_strengths(
     return figure
 
 
+def given_moves(moves: pd.DataFrame, ax: "Axes | None") -> Figure:
+    """A panel for each row, and in it a bar for each column."""
+    figure, panels = figures.panels(list(moves.index), ax)
+    for axes, (_, row) in zip(panels, moves.iterrows(), strict=True):
+        axes.barh(range(len(row)), row.fillna(0.0), height=0.6)
+        axes.axvline(0, color=figures.MUTED, linewidth=0.8)
+        figures.label_rows(axes, list(row.index))
+        axes.set_xlabel("change, in standard errors")
+    return figure
+
+
 def coverage(table: pd.DataFrame, prob: float, ax: "Axes | None") -> Figure:
     figure, axes = figures.single(ax, (6, 0.3 * len(table) + 0.9))
     # Rounding can put an end of the interval just inside a coverage of 0 or 1.

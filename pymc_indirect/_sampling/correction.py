@@ -101,7 +101,7 @@ def check_draws(problem: Problem, points: Array) -> None:
     corrector.warn()
 
 
-def _prior_root(space: Space) -> Array:
+def normal_prior_root(space: Space) -> Array:
     """A root of the precision of a normal that resembles the prior."""
     sample, scale = space.prior_sample, space.box.scale
     spread = np.where(space.proper, np.minimum(sample.std(axis=0), _WIDEST_PROPER * scale), _IMPROPER_WIDTH * scale)
@@ -131,7 +131,7 @@ class _Corrector:
         self.space = problem.space
         self.criterion = problem.criterion(priors=False)
         self.objective = self.criterion.objective(problem.jagged)
-        self.prior_root = _prior_root(self.space)
+        self.prior_root = normal_prior_root(self.space)
         self.unidentified = np.zeros(self.space.size, dtype=bool)
         self.prior_dominates = np.zeros(self.space.size, dtype=bool)
         self.nonlinear = False

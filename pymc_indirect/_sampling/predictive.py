@@ -5,6 +5,7 @@ import xarray as xr
 
 from pymc_indirect._blocks.base import values_at_point
 from pymc_indirect._blocks.criterion import Term
+from pymc_indirect._blocks.description import of_targets
 from pymc_indirect._blocks.inequality import InequalityBlock, describe_violations, squared_violations
 from pymc_indirect._compat import from_groups, to_groups
 from pymc_indirect._fitting.problem import Problem
@@ -96,7 +97,7 @@ def _statistics(
     rng = np.random.default_rng([seed, 2])  # a stream apart from the sampler's
     observed, simulated = {}, {}
     for block, span in zip(problem.blocks, criterion.slices, strict=True):
-        centre = block.get("observed") if block.has("observed") else np.zeros(len(block.statistics))
+        centre = of_targets(block, block.get("observed")) if block.has("observed") else np.zeros(len(block.statistics))
         t = standardized[..., span]
         gaps = t * Term.of(block).sd - rng.standard_normal(t.shape) @ linalg.root(block.get("covariance"))
         labels = {f"{block.name}_statistic": block.statistics}

@@ -120,6 +120,8 @@ def sample(
     problem.warn_of_shared_data()
     calibrated = wants_calibration(intervals, problem, "pmi.sample")
     correction = reason_to_correct(problem) or ("the intervals are to be calibrated" if calibrated else None)
+    if not correction and problem.given.uncertain.any():
+        correction = "the given values are uncertain"
     if correction:
         problem.require_point_identification(f"The sandwich correction is needed because {correction}")
         problem.space.require_continuous(f"The sandwich correction, needed because {correction},")

@@ -10,8 +10,8 @@ from pymc_indirect._compat import from_groups, to_groups
 from pymc_indirect._fitting.calibration.fits import wants_calibration
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._graph.draws import points_of, posterior_of, variables_at
-from pymc_indirect._messages import quoted
 from pymc_indirect._sampling.correction import correct_draws
+from pymc_indirect._sampling.given_draws import given_variables, variables_with_given, with_given_draws
 from pymc_indirect._typing import Intervals
 from pymc_indirect.errors import FileFormatError, StaleBlockError
 from pymc_indirect.typing import InferenceData, Model
@@ -30,9 +30,7 @@ def reason_to_correct(problem: Problem) -> str | None:
             return f'the weights of "{block.name}" are not efficient'
         if block.scale != 1:
             return f'"{block.name}" has scale {block.scale:g}'
-    if problem.paired:
-        return f"{quoted(problem.blocks[i].name for i in problem.paired[0])} may share their observations"
-    return None
+    return problem.missed_by_weights
 
 
 def sandwich(idata: InferenceData, *, model: Model | None = None, intervals: Intervals = "asymptotic") -> InferenceData:
@@ -46,6 +44,9 @@ def sandwich(idata: InferenceData, *, model: Model | None = None, intervals: Int
     Deterministics recomputed. Groups computed from the raw draws get the prefix ``quasi_``.
 
     ``intervals`` is as in :func:`fit`. Calibrated draws also lose the estimate's bias, and have t tails.
+
+    Each ``pmi.Given`` that has a covariance joins ``posterior``, with its own normal law and its correlation with the
+    parameters.
 
     Parameters
     ----------
@@ -74,7 +75,10 @@ def sandwich(idata: InferenceData, *, model: Model | None = None, intervals: Int
     """
     posterior_of(idata, "pmi.sandwich")
     groups = to_groups(idata)
-    problem = Problem(model, "pmi.sandwich")
+    problem = Problem(model, "pmi.sandwich", quadratic=False)
+    has_uncertain_values = problem.given.uncertain.any()
+    if problem.inequalities or not has_uncertain_values:
+        problem.require_quadratic("pmi.sandwich")
     calibrated = wants_calibration(intervals, problem, "pmi.sandwich")
     space = problem.space
     space.require_continuous("pmi.sandwich")
@@ -83,12 +87,18 @@ def sandwich(idata: InferenceData, *, model: Model | None = None, intervals: Int
     points = points_of(space, raw, "pmi.sandwich")
     needed = reason_to_correct(problem) is not None
     with sessions(problem.blocks, "sample", 0):
-        corrected = correct_draws(problem, points.reshape(-1, space.size), needed=needed, calibrated=calibrated)
-    corrected = corrected.reshape(points.shape)
+        flat = points.reshape(-1, space.size)
+        if problem.blocks:
+            flat = correct_draws(problem, flat, needed=needed, calibrated=calibrated)
+        if has_uncertain_values:
+            flat = with_given_draws(problem, flat, np.random.default_rng([int(raw.attrs.get("random_seed", 0)), 3]))
+    corrected = flat.reshape(*points.shape[:2], -1)
 
     posterior = raw.copy(deep=True)
+    if has_uncertain_values:
+        posterior = posterior.assign(given_variables(problem, corrected))
     if not np.array_equal(corrected, points):
-        values = variables_at(space, corrected)
+        values = variables_with_given(problem, corrected) if has_uncertain_values else variables_at(space, corrected)
         transformed = [v.name for v in problem.model.value_vars if v.name not in values and v.name in posterior]
         posterior = posterior.drop_vars(transformed)
         for name in values.keys() & posterior.data_vars.keys():

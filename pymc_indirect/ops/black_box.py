@@ -27,6 +27,7 @@ from pymc_indirect.data._results import aligned, label_template
 from pymc_indirect.errors import UserFunctionError
 from pymc_indirect.ops import _numba
 from pymc_indirect.ops.arguments import as_parameter, parameter_names, trial_values, unpacked
+from pymc_indirect.ops.markers import given_nodes
 from pymc_indirect.typing import Parameter, Tensor
 
 _serial = itertools.count()
@@ -132,7 +133,9 @@ class BlackBox(Op):
 
     def apply(self, data: Sequence[Any], params: Sequence[Tensor], history: History | None = None) -> Tensor:
         if history is not None:
-            varying = [self.data_count + i for i, param in enumerate(params) if not is_fixed(param)]
+            # Given values vary too, when their effect is measured.
+            varies = [not is_fixed(param) or given_nodes([param]) for param in params]
+            varying = [self.data_count + i for i, flag in enumerate(varies) if flag]
             history.attach(VectorFunction(self._compute, varying), self.shape, self.evaluations)
             self.history = history
         # The tables are empty until a block has measured the scale of each parameter.

@@ -24,6 +24,9 @@ from pymc_indirect.typing import Tensor
 
 BlockKind = Literal["quadratic", "likelihood", "inequality", "penalty"]
 
+COVARIANCE_SUFFIX = "::cov"
+"""Ends the name of a given value's covariance."""
+
 
 class _PassThrough(Op):
     view_map = {0: [0]}  # noqa: RUF012
@@ -58,6 +61,21 @@ class BlockMarker(_PassThrough, Transparent):
             if variable.owner and isinstance(variable.owner.op, Guard) and is_fixed(variable):
                 evaluate(variable)
         return super().pullback(inputs, outputs, cotangents)
+
+
+class GivenMarker(_PassThrough, Transparent):
+    """Wraps a ``pmi.Given``. Its second input is the covariance, so that a block is stale when that changes too."""
+
+    def __init__(self, name: str, origin: Any) -> None:
+        self.name = name
+        self.origin = origin
+
+    def __str__(self) -> str:
+        return "Given"
+
+
+def given_nodes(outputs: Sequence[Tensor]) -> list[Any]:
+    return [v.owner for v in ancestors(outputs) if v.owner and isinstance(v.owner.op, GivenMarker)]
 
 
 class Observation(_PassThrough, Transparent, MeasurableOp):
@@ -96,7 +114,7 @@ class FiniteGradient(_PassThrough, Transparent):
         return [pt.switch(pt.isnan(cotangents[0]) | pt.isinf(cotangents[0]), 0.0, cotangents[0])]
 
 
-@node_rewriter([BlockMarker, FiniteGradient, Observation])
+@node_rewriter([BlockMarker, FiniteGradient, GivenMarker, Observation])
 def _remove_marker(fgraph: Any, node: Any) -> list[Tensor]:
     return node.inputs[:1]
 

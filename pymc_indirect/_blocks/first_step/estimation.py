@@ -71,9 +71,9 @@ def _search_globally(block: Quadratic, space: Space, other_blocks: Sequence[Quad
         optimum = search.solve()
 
     sd = search.sd  # of the optimum's t; iterating the weights changes the search's
-    weights, sigma = search.weights_and_covariance(optimum)
+    weights, sigma, total = search.weights_and_covariance(optimum)
     if optimum.at_rest or not search.survey.budgeted:
-        _warn_of_gross_miss(block, optimum.standardized[: search.size] * sd, sigma)
+        _warn_of_gross_miss(block, optimum.standardized[: search.size] * sd, total)
     block.set("weights", weights)
     block.set("covariance", sigma)
     Findings(
@@ -82,7 +82,7 @@ def _search_globally(block: Quadratic, space: Space, other_blocks: Sequence[Quad
         identified=identified,
         unimodal=unimodal,
         other_terms=other_terms,
-        j_statistic=_j_statistic(space, optimum, sd, sigma)[0] if identified else 0.0,
+        j_statistic=_j_statistic(space, optimum, sd, total)[0] if identified else 0.0,
     ).store(block)
 
 
@@ -111,8 +111,8 @@ def _warm_start(block: Quadratic, space: Space) -> bool:
 
     sd = search.sd
     difference_steps.tune(search, optimum)
-    weights, sigma = search.weights_and_covariance(optimum)
-    j_statistic, df = _j_statistic(space, optimum, sd, sigma)
+    weights, sigma, total = search.weights_and_covariance(optimum)
+    j_statistic, df = _j_statistic(space, optimum, sd, total)
     # Correlated statistics can miss jointly, though each is close.
     if search.is_unmatched(j_statistic):
         return False

@@ -35,7 +35,14 @@ def check_order_condition(search: FirstStep, *, alone: bool) -> None:
     needed = int(effective.sum())
     if arguments := _arguments(search):  # a hierarchy may feed many variables into few parameters
         needed = min(needed, sum(np.size(value) for value in space.function(arguments)(search.starts[0])))
-    if needed > search.size and alone and not block.quadratic_options.allow_underidentified:
+    if needed <= search.size or not alone or block.quadratic_options.allow_underidentified:
+        return
+    if needed <= len(block.all_statistics):
+        raise InputError(
+            f"{block.label}: untargeted leaves {search.size} statistics ({quoted(block.statistics)}) for {needed} "
+            f"parameters ({quoted(space.names(effective))}). Target more of them, or fix parameters."
+        )
+    else:
         raise InputError(
             f"{block.label} has fewer statistics than parameters: {search.size} ({quoted(block.statistics)}) "
             f"for {needed} ({quoted(space.names(effective))}). Add statistics or fix parameters. If "

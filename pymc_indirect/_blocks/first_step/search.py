@@ -11,7 +11,9 @@ import numpy as np
 from scipy.stats import rankdata
 
 from pymc_indirect._blocks.criterion import Criterion, Term, covariance_at, rest_of_model
-from pymc_indirect._blocks.description import Quadratic, has_fixed_weights
+from pymc_indirect._blocks.description import Quadratic, among_targets, has_fixed_weights, targets
+from pymc_indirect._blocks.given_values import SLOPES, GivenValues, calls_for_slopes, keep_slopes
+from pymc_indirect._blocks.shared_sample import added_variance, covariance_with_given
 from pymc_indirect._blocks.survey.allowance import FIT_UNITS
 from pymc_indirect._blocks.survey.stand_in import StandIn, promising_ends
 from pymc_indirect._blocks.survey.survey import CUT_SHORT, Survey
@@ -122,9 +124,9 @@ class FirstStep:
         self.space.require_continuous(f"{label}: a budget")
         if self.block.quadratic_options.continuously_updated:
             raise InputError(f'{label}: weights="cue" needs a new Sigma at every point, which no budget allows.')
-        if allowance.budget < allowance.least_budget:
+        if allowance.budget < (least := allowance.least_budget + calls_for_slopes(self.block)):
             raise InputError(
-                f"{label}: budget must be at least {allowance.least_budget} for {allowance.size} parameters, not "
+                f"{label}: budget must be at least {least} for {allowance.size} parameters, not "
                 f"{allowance.budget}. A fit typically needs {FIT_UNITS * allowance.unit}."
             )
 
@@ -148,7 +150,9 @@ class FirstStep:
 
     def _evaluate_starts(self) -> None:
         survey = self._search_survey
-        room = survey.allowance.for_first_step(survey.room) if self.block.covariance_varies else survey.room
+        room = survey.room - calls_for_slopes(self.block)
+        if self.block.covariance_varies or GivenValues.of(self.block).uncertain.any():  # the fit has other weights
+            room = survey.allowance.for_first_step(room)
         archive = self._archive = survey.archive(self.objective, self._rng, room=room, with_adopted=True)
         works = np.isfinite(archive.values)
         if not np.isfinite(archive.standardized).any():
@@ -167,7 +171,10 @@ class FirstStep:
     def _sigma(self, x: Array, *, rough: bool = False) -> Array:
         if self._constant_sigma is not None:
             return self._constant_sigma
-        sigma = covariance_at(self.block, self.space, x, rough=rough)
+        whole = covariance_at(self.block, self.space, x, rough=rough, whole=True)
+        sigma = among_targets(self.block, whole)
+        if self.block.has("whole covariance") and not (rough and self.block.covariance_varies):
+            self.block.set("whole covariance", whole)
         if not self.block.covariance_varies:
             self._constant_sigma = sigma
         return sigma
@@ -371,8 +378,21 @@ class FirstStep:
         others = [other for other in self._others if self.objective.distance(optimum, other.x) > SEPARATE_OPTIMA]
         return any(other.standardized @ other.standardized < limit for other in others)
 
-    def weights_and_covariance(self, optimum: Optimum) -> tuple[Array, Array]:
-        """The block's W and Sigma, from the first-step ``optimum``. Iterated weights are iterated here."""
+    def _with_given(self, x: Array, sigma: Array) -> Array:
+        """Sigma with what the errors in given values add to it."""
+        block, given = self.block, GivenValues.of(self.block)
+        keep_slopes(block, self.space, x, jagged=self.jagged)
+        if not given.uncertain.any():
+            return sigma
+        slopes = np.sqrt(block.nobs) * block.get(SLOPES)[targets(block)]
+        cross = covariance_with_given(block, self.space, x, given, sigma, targets(block))
+        return sigma + added_variance(slopes, given.covariance, cross)
+
+    def weights_and_covariance(self, optimum: Optimum) -> tuple[Array, Array, Array]:
+        """The block's W and Sigma from the first-step ``optimum``, and Sigma with the given values' errors.
+
+        Iterated weights are iterated here.
+        """
         block = self.block
         is_rough = self.jagged or self.survey.budgeted
         tolerance = _JAGGED_ITERATED_TOLERANCE if is_rough else _ITERATED_TOLERANCE
@@ -380,21 +400,22 @@ class FirstStep:
             sigma = self._sigma(optimum.x)
             if not np.isfinite(sigma).all():
                 raise InputError(f"{block.label}: the covariance of its statistics is not finite at the first step.")
+            total = self._with_given(optimum.x, sigma)
             if has_fixed_weights(block):
-                return block.get("weights"), sigma
-            weights = self._weights_for(sigma)
+                return block.get("weights"), sigma, total
+            weights = self._weights_for(total)
             if block.weighting != "iterated" or not block.covariance_varies:
-                return weights, sigma
+                return weights, sigma, total
 
             self._reweight(sigma, weights)
             previous = optimum.x
             optimum = self._descended(test_jumps=False).best if is_rough else polish(self.objective, previous)
             moved = self.objective.distance(optimum, previous)
             if moved < tolerance:
-                return weights, sigma
+                return weights, sigma, total
         warn(
             f"{block.label}: iterated weights did not settle; the last step moved the estimate by "
             f'{moved:.2g} standard errors. The weights are still valid; "optimal" is cheaper.',
             ConvergenceWarning,
         )
-        return weights, sigma
+        return weights, sigma, total

@@ -15,6 +15,7 @@ import numpy as np
 from pymc_indirect._blocks.base import Block
 from pymc_indirect._blocks.description import Quadratic
 from pymc_indirect._blocks.first_step.findings import first_step_estimates, own_space, positions_by_name
+from pymc_indirect._blocks.given_values import GivenValues
 from pymc_indirect._blocks.survey.allowance import Allowance
 from pymc_indirect._blocks.survey.recorded import Recorded, histories, locate, recorded_nodes
 from pymc_indirect._graph.space import Space
@@ -134,7 +135,8 @@ class Survey:
 
     def _context(self, block: Quadratic) -> float:
         own = own_space(block)
-        return checksum([one.context(own.initial_point) for one in Recorded.all_of([block], own)])
+        contexts = [one.context(own.initial_point) for one in Recorded.all_of([block], own)]
+        return checksum([*contexts, *GivenValues.of(block).arrays])
 
     def _base(self) -> Array:
         """Supplies the coordinates that a block does not see."""

@@ -13,10 +13,13 @@ from pymc_indirect._fitting.calibration.noise import Noise
 from pymc_indirect._fitting.calibration.reestimation import Reestimation
 from pymc_indirect._fitting.calibration.stated_variance import StatedVariance
 from pymc_indirect._fitting.calibration.weakness import weakly_identified
+from pymc_indirect._numerics.constants import TINY
 from pymc_indirect._typing import Array
 
 _CURVED = 0.8
 """The default check pays for the errors' slopes if curvature moves an interval's end by so many standard errors."""
+
+_ROUNDING = 1e-9
 
 
 class Assessment:
@@ -52,7 +55,27 @@ class Assessment:
         blocks = [by_position[position] for position in sorted(by_position)]
         rest = Contribution.known(near.likelihood_covariance(blocks), *([Cause.MISFIT] if self._misfits else []))
         calibrated, expected = zip(*(source.contributions(blocks) for source in self._sources), strict=True)
-        return total([*calibrated, rest]), total([*expected, rest])
+        return self._with_shared(total([*calibrated, rest])), self._with_shared(total([*expected, rest]))
+
+    @property
+    def _from_likelihoods(self) -> Array:
+        near = self.near
+        return near.covariance - near.response @ near.local.variance @ near.response.T
+
+    def _with_shared(self, own: Contribution) -> Contribution:
+        """With what given values add, and the covariances between sources on one sample, as they are asymptotically.
+
+        Where those take variance away, they take the same share of the sources' calibrated variance.
+        """
+        near = self.near
+        apart = self._from_likelihoods + sum(noise.asymptotic for noise in self.noises)
+        shared = near.covariance - apart
+        if (np.abs(np.diag(shared)) <= _ROUNDING * near.errors**2).all():
+            return own
+        if (np.diag(shared) >= 0).all():
+            return total([own, Contribution.known(shared)])
+        factors = np.sqrt(np.diag(own.covariance) / np.maximum(np.diag(apart), TINY))
+        return replace(own, covariance=near.covariance * np.outer(factors, factors))
 
     @property
     def _misfits(self) -> bool:
@@ -116,5 +139,5 @@ class Assessment:
     def _expected_with_fixed_errors(self) -> Contribution:
         if any(source.is_suspect for source in self._sources) and self.jackknifed is not None:
             return self._contributions[1]
-        rest = self.near.covariance - sum(noise.asymptotic for noise in self.noises)
-        return total([Contribution.known(rest), *(source.first_look for source in self._sources)])
+        parts = [Contribution.known(self._from_likelihoods), *(source.first_look for source in self._sources)]
+        return self._with_shared(total(parts))

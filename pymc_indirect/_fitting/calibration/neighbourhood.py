@@ -191,7 +191,9 @@ class Neighbourhood:
         scales = np.outer(self.sd(position), self.sd(position))
         weighting = "fixed" if slopes is None else self.weighting(position)
         root, jacobian = local.root[span, span], local.jacobian[span]
-        sigma = block.get("covariance") / scales if weighting == "two-step" else local.variance[span, span]
+        sigma = block.get("covariance") / scales if weighting == "two-step" else local.variances.of_data[span, span]
+        if weighting != "cue":
+            sigma = sigma + local.variances.of_given[span, span]
         slopes = np.zeros((len(local.x), *sigma.shape)) if slopes is None else slopes
         return LocalBlock(
             t=local.standardized[span][None],
@@ -212,7 +214,7 @@ class Neighbourhood:
         block, space, span = self.problem.blocks[position], self.problem.space, self.spans[position]
         at_estimate = covariance_at(block, space, self.local.x, rough=True)
         # A rough Sigma has the right changes, relative to itself.
-        scales = linalg.correlation(at_estimate)[1] / linalg.correlation(self.local.variance[span, span])[1]
+        scales = linalg.correlation(at_estimate)[1] / linalg.correlation(self.local.variances.of_data[span, span])[1]
         slopes = np.zeros((space.size, *at_estimate.shape))
         for k in np.flatnonzero(self.unit_steps).tolist():
             start, end = self.stencil(k)

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_indirect._blocks.description import SUM_OF_SOME_ROWS
+from pymc_indirect._blocks.description import SUM_OF_SOME_ROWS, of_targets
 from pymc_indirect._blocks.discrepancy import discrepancy_of_rows
 from pymc_indirect._blocks.survey.recorded import is_budgeted
 from pymc_indirect._fitting.calibration.neighbourhood import Neighbourhood
@@ -45,15 +45,17 @@ class Noise:
         self.blocks = [near.problem.blocks[i] for i in positions]
         self.has_rows = self.blocks[0].covariance_estimator is not None
         self.columns = np.r_[tuple(near.spans[i] for i in positions)]
-        self.variance = near.local.variance[np.ix_(self.columns, self.columns)]
+        self.variance = near.local.variances.of_data[np.ix_(self.columns, self.columns)]
         self.response = near.response[:, self.columns]
         self._kept_slopes: dict[int, Array] = {}
         self._simulated: list[Array] = []
 
     @classmethod
     def all_of(cls, near: Neighbourhood) -> list["Noise"]:
-        """The independent sources of noise among a model's quadratic blocks."""
-        paired = near.problem.paired
+        """The sources of noise among a model's quadratic blocks. Only blocks with rows can be in one together."""
+        blocks = near.problem.blocks
+        paired = [[i for i in group if blocks[i].covariance_estimator is not None] for group in near.problem.paired]
+        paired = [group for group in paired if group]
         alone = [[i] for i in range(len(near.problem.blocks)) if not any(i in group for group in paired)]
         return [cls(near, group) for group in [*paired, *alone]]
 
@@ -74,7 +76,7 @@ class Noise:
     def _rows_at(self, x: Array) -> Array:
         near = self.near
         pairs = zip(self.positions, self.blocks, strict=True)
-        parts = [block.contributions_at(near.values(i, x)) / near.sd(i) for i, block in pairs]
+        parts = [of_targets(block, block.contributions_at(near.values(i, x))) / near.sd(i) for i, block in pairs]
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
     def _jackknifed(self, simulated: int | None) -> Array:
@@ -84,7 +86,7 @@ class Noise:
         deviations = block.jackknife(values, simulated)
         if deviations is None:
             return np.empty((0, len(self.columns)))
-        return deviations * np.sqrt(block.nobs * len(deviations)) / self.near.sd(position)
+        return of_targets(block, deviations) * np.sqrt(block.nobs * len(deviations)) / self.near.sd(position)
 
     @property
     def count(self) -> int:

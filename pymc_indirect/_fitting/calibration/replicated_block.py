@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_indirect._blocks.description import of_targets
 from pymc_indirect._fitting.calibration.local_model import LocalBlock
 from pymc_indirect._fitting.calibration.neighbourhood import Neighbourhood
 from pymc_indirect._fitting.calibration.replicates import Replicates
@@ -33,14 +34,14 @@ class ReplicatedBlock:
         self._rows_of_weights = rows
         if self._weighting == "two-step":
             values = near.values(position, near.weights_point(position))
-            self._rows_of_weights = block.contributions_at(values) / near.sd(position)
+            self._rows_of_weights = of_targets(block, block.contributions_at(values)) / near.sd(position)
         setting = estimator.tune(self._rows_of_weights)
         self._smooth = lambda rows: estimator.smooth(rows, setting)
         self._smoothed = self._smooth(self._rows_of_weights)
         self._slopes = np.zeros((size, width, width))
         if self._weighting == "cue":
             span = near.spans[position]
-            self._multipliers = np.linalg.solve(near.local.variance[span, span], near.local.standardized[span])
+            self._multipliers = np.linalg.solve(near.local.variances.of_data[span, span], near.local.standardized[span])
             self._slope_changes = np.zeros((replicates.count, size, width, width))
             self._projected = np.zeros((len(rows), size))
 

@@ -531,6 +531,34 @@ class Binding:
         """
         return resampling.statistics_of_samples(self._matching, values, self._for_rows(estimator), draws, seed)
 
+    @property
+    def row_labels(self) -> pd.Index | None:
+        """Those of the observed data, in the order in which they were given."""
+        return self._given.layout.index
+
+    def resample_in_common(self, values: Array, estimator: Estimator | None, draws: int) -> tuple[Array, Array]:
+        """As :meth:`resample`, on samples that any data with the same rows share.
+
+        Parameters
+        ----------
+        values
+            The observed data, as an array.
+        estimator
+            Says which rows are independent. With None they may be a time series.
+        draws
+            The number of samples.
+
+        Returns
+        -------
+        tuple
+            The statistics; and how often each sample holds each row, in the order in which the rows were given.
+        """
+        common = self._for_rows(resampling.common_scheme(self.layout, estimator))
+        counts = resampling.multiplicities(self._matching, values, common, draws, seed=0)
+        if self._observed.rows is not None:
+            counts = counts[:, np.argsort(self._observed.rows)]
+        return resampling.statistics_of_samples(self._matching, values, common, draws, seed=0), counts
+
     def jackknife(self, observed: Array, values: Array, estimator: Estimator | None = None) -> Array | None:
         """How the statistics of the data set ``values`` change when each group of rows is left out; None on failure.
 

@@ -37,6 +37,19 @@ def _resampler(matching: Matching, estimator: Estimator) -> Estimator:
     return estimator
 
 
+def common_scheme(layout: Layout, estimator: Estimator | None) -> Estimator:
+    """One whose samples do not depend on the values of the data, as an automatic block length would make them."""
+    if estimator is not None and (not estimator.serial or getattr(estimator, "block_length", None)):
+        return estimator
+    return Bootstrap(None if _is_panel(layout) else max(int(np.sqrt(layout.shape[0])), 1))
+
+
+def multiplicities(matching: Matching, values: Array, estimator: Estimator, draws: int, seed: int) -> Array:
+    """How often each row is in each of the samples of :func:`statistics_of_samples`."""
+    samples = _resampler(matching, estimator).resamples(values, draws, np.random.default_rng(seed))
+    return np.array([np.bincount(np.concatenate(groups), minlength=len(values)).astype(np.uint8) for groups in samples])
+
+
 def one_sample(matching: Matching, values: Array, estimator: Estimator, rng: np.random.Generator) -> Array:
     """One bootstrap sample with the layout of the observed data."""
     groups = next(_resampler(matching, estimator).resamples(values, 1, rng))
