@@ -8,7 +8,7 @@ import pandas as pd
 from pytensor import tensor as pt
 
 from pymc_indirect import QuadraticBlock, checks
-from pymc_indirect.covariance import Estimator
+from pymc_indirect.covariance import Estimator, WorstCase
 from pymc_indirect.data import as_array, order_of_names
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops import is_tensor, trial_values
@@ -116,6 +116,8 @@ class GivenStatistics(QuadraticBlock):
         if observed is not None:
             what = f"{self.label}: observed"
             changes["observed"] = as_array(self._labels.in_order(observed, what), what).ravel()
+        if covariance is not None and (self.has("groups") or isinstance(covariance, WorstCase)):
+            raise InputError(f"{self.label}: a WorstCase covariance is fixed when a block is built. Build a new one.")
         if covariance is not None:
             changes["given"] = self._matrix(covariance)
         with self.changing(changes):

@@ -36,6 +36,9 @@ SOME_ROWS = "some rows"
 SUM_OF_SOME_ROWS = "sum of some rows"
 """A state with positions of rows, and those rows' part of g, in a block that can compute it without the others."""
 
+GROUPS = "groups"
+"""A state that numbers each statistic's group, in a block that does not know the correlations between groups."""
+
 STATE_VERSION = 2
 """Of the states that a quadratic block leaves in the ``constant_data`` of draws. See ``docs/formats.md``."""
 

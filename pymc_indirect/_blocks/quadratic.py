@@ -10,7 +10,7 @@ import pandas as pd
 from pytensor import tensor as pt
 
 from pymc_indirect._blocks.base import Block, blocks_of_type, values_at_point
-from pymc_indirect._blocks.description import STATE_VERSION, SUM_OF_SOME_ROWS, QuadraticOptions, targets
+from pymc_indirect._blocks.description import GROUPS, STATE_VERSION, SUM_OF_SOME_ROWS, QuadraticOptions, targets
 from pymc_indirect._blocks.first_step.estimation import run_first_step
 from pymc_indirect._blocks.first_step.findings import Findings, first_step_estimates, needs_joint_first_step, own_space
 from pymc_indirect._blocks.given_values import SLOPES
@@ -22,9 +22,9 @@ from pymc_indirect._graph.state import cached
 from pymc_indirect._numerics.fingerprint import checksum
 from pymc_indirect._typing import Array, Data
 from pymc_indirect._validation import positive
-from pymc_indirect._weights import EFFICIENT, WEIGHTINGS, checked_untargeted, parse_weights
+from pymc_indirect._weights import EFFICIENT, WEIGHTINGS, checked_untargeted, parse_weights, symmetric_matrix
 from pymc_indirect.auxiliary.estimated import AuxiliaryFit
-from pymc_indirect.covariance import Estimator, Shrinkage
+from pymc_indirect.covariance import Estimator, Shrinkage, WorstCase
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops.markers import given_nodes
 from pymc_indirect.ops.routine import costly_ops
@@ -64,11 +64,13 @@ class QuadraticBlock(Block, ABC):
     """How much of Sigma is the block's own simulation noise."""
     _shrinkage: Callable[[Array], Array] | None = None
     _all_statistics: list[str] | None = None
+    _is_known: Data | None = None
 
     def unshrunken(self, covariance: Covariance, observations: int) -> Covariance:
         """Take any ``pmi.covariance.Shrinkage`` off a user's ``covariance``, and apply it to the weights.
 
-        ``observations`` is how many independent observations the covariance is estimated from.
+        ``observations`` is how many independent observations the covariance is estimated from. A
+        ``pmi.covariance.WorstCase`` becomes its matrix with zeros between the groups, which the block remembers.
 
         Parameters
         ----------
@@ -82,6 +84,9 @@ class QuadraticBlock(Block, ABC):
         str or Estimator or Shrinkage or ndarray or Series or DataFrame
             The covariance without its shrinkage.
         """
+        if isinstance(covariance, WorstCase):
+            self._is_known = covariance._is_known
+            return covariance._uncorrelated
         if not isinstance(covariance, Shrinkage):
             return covariance
         observations = getattr(covariance.estimator, "clusters", observations)
@@ -129,6 +134,9 @@ class QuadraticBlock(Block, ABC):
             and only the weights and ``self.statistics`` leave these out.
         """
         self.statistics = list(statistics)
+        if self._is_known is not None:
+            is_known = symmetric_matrix(self._is_known, self.statistics, f"{self.label}: covariance")
+            self.state(GROUPS, is_known.argmax(axis=1))
         whole = pt.specify_shape(pt.as_tensor(discrepancy).astype("float64"), (len(self.statistics),))
         discrepancy = self.track("whole discrepancy", whole)
         if left_out := checked_untargeted(untargeted, self.statistics, self.label):
@@ -483,7 +491,7 @@ class QuadraticBlock(Block, ABC):
     @property
     def efficient(self) -> bool:
         """Whether W estimates the inverse of Sigma."""
-        return self.weighting in EFFICIENT and self._shrinkage is None
+        return self.weighting in EFFICIENT and self._shrinkage is None and not self.has(GROUPS)
 
     @property
     def scale(self) -> float:

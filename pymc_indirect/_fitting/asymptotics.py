@@ -10,7 +10,7 @@ from scipy.special import chdtri
 
 from pymc_indirect._blocks.base import values_at_point
 from pymc_indirect._blocks.criterion import Criterion, rest_of_model
-from pymc_indirect._blocks.description import has_fixed_weights, of_targets
+from pymc_indirect._blocks.description import GROUPS, has_fixed_weights, of_targets
 from pymc_indirect._blocks.quadratic import QuadraticBlock
 from pymc_indirect._blocks.survey.recorded import is_budgeted
 from pymc_indirect._fitting import reporting
@@ -25,6 +25,7 @@ from pymc_indirect._fitting.results import CORRECTION, J_NULL, ChiSquareTest, Fi
 from pymc_indirect._fitting.search_notes import search_details, search_notes
 from pymc_indirect._fitting.untargeted import with_untargeted
 from pymc_indirect._fitting.windmeijer import describe_correction, windmeijer_covariance
+from pymc_indirect._fitting.worst_case import CAVEAT, UnknownCorrelations, WorstCaseErrors
 from pymc_indirect._numerics import linalg
 from pymc_indirect._numerics.optimize.estimate import Estimate
 from pymc_indirect._runtime.evaluations import Counts
@@ -104,7 +105,26 @@ def build_fit(
         result, notes = replace(result, _origin=origin_of(problem, local, found)), notes + on_intervals
     if problem.given:
         result = with_given(result, problem, best.x, GivenResponse.of_blocks(problem, local, found, priors=priors))
+    result = _with_worst_case(result, local, delta.jacobian, found.response)
     return result if intervals is None else with_specification(result, problem), notes
+
+
+def _with_worst_case(result: Fit, local: Linearization, to_natural: Array, response: Array) -> Fit:
+    unknown = UnknownCorrelations.in_statistics(local.criterion, local.variances.of_data)
+    if not unknown:
+        return result
+    kept = WorstCaseErrors(unknown.through(to_natural @ response), result.cov.to_numpy())
+    term, *others = local.criterion.terms
+    if not others:
+        slopes = local.criterion.standard_errors[:, None] * local.jacobian @ np.linalg.pinv(to_natural)
+        sigma = local.variances.of_data * np.outer(term.sd, term.sd)
+        groups = term.block.get(GROUPS)[term.statistics]
+        kept = replace(kept, jacobian=pd.DataFrame(slopes, term.block.statistics), sigma=sigma, groups=groups)
+    cov = pd.DataFrame(kept.in_estimate.widened(kept.uncorrelated), result.cov.index, result.cov.columns)
+    result = replace(result, cov=cov, details={**result.details, CORRECTION: CAVEAT}, _worst_case=kept)
+    if result.given is not None:
+        result = replace(result, given=replace(result.given, variances=result.std_errors**2))
+    return result
 
 
 def with_specification(result: Fit, problem: Problem) -> Fit:
@@ -141,7 +161,11 @@ def j_test(problem: Problem, local: Linearization, distance: float) -> ChiSquare
         return overidentification_test(distance, df)
     # The part of g that no change of parameters removes has the same law at any consistent estimate.
     residual = whiten @ local.standardized
-    return overidentification_test(float(np.sum((residual - removable @ (removable.T @ residual)) ** 2)), df)
+    stat = float(np.sum((residual - removable @ (removable.T @ residual)) ** 2))
+    if unknown := UnknownCorrelations.in_statistics(local.criterion, local.variances.of_data):
+        test = overidentification_test(*unknown.conservative(stat, df, len(whiten)))
+        return replace(test, null=f"{J_NULL}; scaled to be conservative under any correlation")
+    return overidentification_test(stat, df)
 
 
 def _notes(

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_indirect._blocks.base import blocks_of_type
 from pymc_indirect._blocks.criterion import Criterion, Term, other_potentials, rest_of_model
+from pymc_indirect._blocks.description import GROUPS
 from pymc_indirect._blocks.first_step.findings import Findings, first_step_estimates
 from pymc_indirect._blocks.given_values import GivenValues
 from pymc_indirect._blocks.inequality import InequalityBlock
@@ -89,6 +90,14 @@ class Problem:
                 f"{caller} works on quadratic blocks, and {self.likelihood_label} is a likelihood. pmi.fit gives it "
                 "sandwich errors."
             )
+
+    def require_known_correlations(self, caller: str) -> None:
+        for block in self.blocks:
+            if block.has(GROUPS):
+                raise InputError(
+                    f"{caller} needs the whole covariance of the statistics, and that of {block.label} is a WorstCase. "
+                    "Use pmi.fit, whose errors, tests and derived quantities allow for any correlation."
+                )
 
     def require_point_identification(self, caller: str) -> None:
         if self.inequalities:

@@ -16,6 +16,7 @@ from pymc_indirect._fitting.pairing import why_not_invertible
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._fitting.results import ChiSquareTest, Fit
 from pymc_indirect._fitting.variance import variance_of_t
+from pymc_indirect._fitting.worst_case import UnknownCorrelations
 from pymc_indirect._numerics import linalg
 from pymc_indirect._numerics.sandwich import Sandwich
 from pymc_indirect._typing import Array
@@ -53,14 +54,15 @@ def with_untargeted(result: Fit, problem: Problem, local: Linearization, found: 
     to_residuals = np.eye(len(t))[~is_target]
     to_residuals[:, is_target] = slopes @ found.response
     from_likelihoods = found.covariance - found.response @ local.variance @ found.response.T
-    joint = variance_of_t(problem, whole, x).total
-    variance = to_residuals @ joint @ to_residuals.T + slopes @ from_likelihoods @ slopes.T
+    parts = variance_of_t(problem, whole, x)
+    unknown = UnknownCorrelations.in_statistics(whole, parts.of_data).through(to_residuals)
+    variance = to_residuals @ parts.total @ to_residuals.T + slopes @ from_likelihoods @ slopes.T
 
     errors = whole.standard_errors[~is_target]
     table = pd.DataFrame(_sides(problem, x), problem.all_statistic_labels).loc[~is_target]
     table["discrepancy"] = t[~is_target] * errors
-    table["sd"] = np.sqrt(np.abs(np.diag(variance))) * errors
-    return replace(result, untargeted=table, untargeted_test=_test(problem, t[~is_target], variance))
+    table["sd"] = np.sqrt(np.abs(np.diag(variance)) + unknown.added_variances) * errors
+    return replace(result, untargeted=table, untargeted_test=_test(problem, t[~is_target], unknown.bound(variance)))
 
 
 def _test(problem: Problem, residuals: Array, variance: Array) -> ChiSquareTest:

@@ -124,6 +124,7 @@ class _Profile:
         self.problem = problem = Problem(model, caller)
         space = problem.space
         space.require_continuous(caller)
+        problem.require_known_correlations(caller)
         if reason := why_not_invertible(problem.blocks, problem.paired):
             raise InputError(f"{caller}: {reason}, as this test must. Use fewer statistics, or cluster more finely.")
         positions = space.boxed_positions()

@@ -117,6 +117,7 @@ def sample(
         progressbar=progressbar,
     )
     requested = requested_sampler(method, problem)
+    problem.require_known_correlations("pmi.sample")
     problem.warn_of_shared_data()
     calibrated = wants_calibration(intervals, problem, "pmi.sample")
     correction = reason_to_correct(problem) or ("the intervals are to be calibrated" if calibrated else None)

@@ -79,6 +79,7 @@ def sandwich(idata: InferenceData, *, model: Model | None = None, intervals: Int
     has_uncertain_values = problem.given.uncertain.any()
     if problem.inequalities or not has_uncertain_values:
         problem.require_quadratic("pmi.sandwich")
+    problem.require_known_correlations("pmi.sandwich")
     calibrated = wants_calibration(intervals, problem, "pmi.sandwich")
     space = problem.space
     space.require_continuous("pmi.sandwich")

@@ -10,5 +10,6 @@ from pymc_indirect.covariance._clusters import Cluster
 from pymc_indirect.covariance._driscoll_kraay import DriscollKraay
 from pymc_indirect.covariance._options import Shrinkage, resolve
 from pymc_indirect.covariance._serial import HAC, Bootstrap
+from pymc_indirect.covariance._worst_case import WorstCase
 
-__all__ = ["HAC", "IID", "Bootstrap", "Cluster", "DriscollKraay", "Estimator", "Shrinkage", "resolve"]
+__all__ = ["HAC", "IID", "Bootstrap", "Cluster", "DriscollKraay", "Estimator", "Shrinkage", "WorstCase", "resolve"]
