@@ -57,11 +57,15 @@ def statistics(spent):
 def second_stage(kind, data, first, sample, seed):
     params = pm.Uniform("level", 0.5, 5), pm.Uniform("elasticity", 0.05, 1), pmi.Given("first", first)
     if kind == "GMM":
-        GMM("spending", moments, *params, observed=data, covariance="iid", sample=sample, untargeted=["slope", "spread"])
+        GMM(
+            "spending", moments, *params, observed=data, covariance="iid", sample=sample, untargeted=["slope", "spread"]
+        )
         return
     simulator = pmi.Simulator(simulate, shocks=(ROWS, 2), vectorized=True)
     options = {"replications": 5, "covariance_draws": 400, "sample": sample, "random_seed": seed, "covariance": "iid"}
-    IndirectInference("spending", simulator, *params, auxiliary=statistics, observed=data[:, 1], untargeted=["curve"], **options)
+    IndirectInference(
+        "spending", simulator, *params, auxiliary=statistics, observed=data[:, 1], untargeted=["curve"], **options
+    )
 
 
 def covers(result, truths):
@@ -100,7 +104,9 @@ def worst_case(seed):
     found = {}
     for name, covariance in {"worst case": pmi.covariance.WorstCase(errors**2), "as if independent": errors**2}.items():
         with pm.Model():
-            block = MinimumDistance("m", pm.Uniform("b", 0, 2) ** np.arange(1, 5), observed=observed, covariance=covariance, nobs=100)
+            block = MinimumDistance(
+                "m", pm.Uniform("b", 0, 2) ** np.arange(1, 5), observed=observed, covariance=covariance, nobs=100
+            )
             result = pmi.fit()
             found[name] = covers(result, {"b": 1.0})["b"]
             if name == "worst case":

@@ -1,7 +1,7 @@
 """How costly is it to adjust capital? A model with a value function, on a panel of 140 UK firms, 1976-1984.
 
-A firm earns exp(z) k^curvature, where z is an AR(1), and pays cost / 2 (k' / k - 1)^2 k to change its capital. With labour
-chosen freely, its wage bill is a fixed share of those earnings, so the data show them up to a constant.
+A firm earns exp(z) k^curvature, where z is an AR(1), and pays cost / 2 (k' / k - 1)^2 k to change its capital. With
+labour chosen freely, its wage bill is a fixed share of those earnings, so the data show them up to a constant.
 
 Pass the path of a CSV file with the columns firm, year, emp, wage and capital: the EmplUK data of Arellano and Bond
 (1991), which R's plm package ships.
@@ -109,7 +109,9 @@ def main(path):
         curvature = pmi.Given("curvature", 0.6, covariance=0.05**2)  # a calibration, and how much we doubt it
         data = {"observed": measured.values, "covariance": measured.covariance, "nobs": measured.nobs}
         untargeted = ["investment, last year's investment", "investment, earnings"]
-        SimulatedMoments("firms", moments, *params, curvature, **data, replications=COPIES, untargeted=untargeted, budget=200)
+        SimulatedMoments(
+            "firms", moments, *params, curvature, **data, replications=COPIES, untargeted=untargeted, budget=200
+        )
         result = pmi.fit()
 
     def dispersion(p, cost):
@@ -117,9 +119,16 @@ def main(path):
         return np.std(panel[..., 0] - panel[..., 1])
 
     def cheaper_adjustment(p):
-        return {"change in the spread of returns, %": 100 * (dispersion(p, p["cost"] / 2) / dispersion(p, p["cost"]) - 1)}
+        return {
+            "change in the spread of returns, %": 100 * (dispersion(p, p["cost"] / 2) / dispersion(p, p["cost"]) - 1)
+        }
 
-    tables = [result.to_table(stars=True), result.statistics_table(), result.given, result.derive(cheaper_adjustment).to_table()]
+    tables = [
+        result.to_table(stars=True),
+        result.statistics_table(),
+        result.given,
+        result.derive(cheaper_adjustment).to_table(),
+    ]
     print(*tables, sep="\n\n")
 
 

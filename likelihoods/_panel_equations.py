@@ -22,7 +22,10 @@ from ._panel_terms import Terms
 
 INTERCEPT = "intercept"
 
-FEWER_INSTRUMENTS = "Pass collapse=True, or give the instruments a last lag, as in (2, 4)."
+FEWER_INSTRUMENTS = (
+    "Give the instruments a last lag, as in (2, 4), and pass collapse=True if you have not. "
+    "Each time effect is an instrument too."
+)
 
 _COLLINEAR = 1e-9
 """A column is a combination of others if less than this share of its length is left. Rounding leaves far less."""

@@ -15,7 +15,12 @@ from scipy.linalg import solve_triangular
 
 from pymc_indirect._blocks.base import values_at_point
 from pymc_indirect._blocks.description import Quadratic, among_targets, criterion_tensors, targets
-from pymc_indirect._blocks.discrepancy import discrepancy_function, discrepancy_jacobian, discrepancy_of_rows
+from pymc_indirect._blocks.discrepancy import (
+    cannot_jump,
+    discrepancy_function,
+    discrepancy_jacobian,
+    discrepancy_of_rows,
+)
 from pymc_indirect._blocks.survey.recorded import Recorded, is_budgeted, sessions
 from pymc_indirect._graph.space import PointFunction, Space
 from pymc_indirect._messages import describe_point
@@ -233,6 +238,7 @@ class Criterion:
             rest=self.rest,
             exact_jacobian=self.exact_jacobian(),
             seen=self.space.reaching([term.discrepancy for term in self.terms]),
+            may_jump=self.continuous or not all(cannot_jump(self.space, term.discrepancy) for term in self.terms),
         )
 
     def exact_jacobian(self) -> Callable[[Array], Array] | None:

@@ -16,10 +16,10 @@ from pytensor.graph.traversal import ancestors
 from pymc_indirect._blocks.description import SOME_ROWS, SUM_OF_SOME_ROWS, Quadratic
 from pymc_indirect._graph.editing import is_shared_array, pushforward
 from pymc_indirect._graph.evaluator import Evaluator, has_loops
-from pymc_indirect._graph.linearity import is_affine
 from pymc_indirect._graph.rewriting import simplified, stabilized
 from pymc_indirect._graph.space import PointFunction, Space
 from pymc_indirect._graph.state import cached
+from pymc_indirect._graph.structure import is_affine, is_smooth
 from pymc_indirect._numerics.differences import Batched
 from pymc_indirect._typing import Array
 from pymc_indirect.ops.black_box import black_box_nodes
@@ -106,6 +106,13 @@ def _form(block: Quadratic, space: Space) -> CrossProducts | None:
         )
         slopes = (values[1:] - values[0]).T / _HUGE_STEP
     return CrossProducts(values[0], slopes) if np.isfinite(slopes).all() else None
+
+
+def cannot_jump(space: Space, g: Tensor) -> bool:
+    def prove() -> bool:
+        return is_smooth(simplified(space.substitute([g]))[0], space.inputs)
+
+    return cached(space.model, (space, "smooth", g), prove)
 
 
 def discrepancy_jacobian(block: Quadratic, space: Space, g: Tensor) -> Callable[[Array], Array] | None:

@@ -41,14 +41,15 @@ _TREND_DRAWS = 4
 """Where the function fails at half of a trend's points or more, further ones are drawn, up to so many times."""
 
 
-def is_jagged(function: Batched, x: Array, unit_steps: Array, box: Box) -> bool:
-    """Whether local derivatives fail to add up to the change over a standard error.
+def is_jagged(function: Batched, x: Array, unit_steps: Array, box: Box, only: Array | None = None) -> bool:
+    """Whether local derivatives fail to add up to the change over a standard error, along all axes or ``only`` some.
 
     Simpson's rule integrates the derivative of a smooth function almost exactly. Jumps and noise break it at any
     width, whereas strong curvature stops mattering over a shorter one.
     """
     was_shortened = unit_steps < np.minimum(box.scale, np.maximum(*box.room(x))) / 2
-    for step, is_short in zip(np.diag(box.inward(x, unit_steps)), was_shortened, strict=True):
+    axes = slice(None) if only is None else only
+    for step, is_short in zip(np.diag(box.inward(x, unit_steps))[axes], was_shortened[axes], strict=True):
         error, change = _simpson_error(function, x, step)
         if is_short and change == 0:  # a longer step changed it by too much, and this one not at all
             return True

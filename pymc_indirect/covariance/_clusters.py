@@ -142,8 +142,9 @@ class Cluster(Estimator):
         if most <= statistics:
             raise InputError(
                 f"{label}: too few clusters. There are {most}, and more than {statistics} are needed: more than "
-                "parameters, and more than statistics if the weights invert their covariance. Cluster more finely, use "
-                'fewer statistics, or in GMM pass weights="diagonal" or a matrix.'
+                "parameters, and more than statistics if the weights invert their covariance. With more clusters than "
+                'parameters, GMM works with weights="diagonal" or a matrix. Otherwise cluster more finely, or '
+                "subtract group means from the data in place of estimating dummies."
             )
         if self.clusters < FEW_GROUPS:
             where = " in one dimension" if self.two_way else ""

@@ -76,6 +76,12 @@ class Dependence:
         _, *others = self.estimator._terms
         return linalg.root(np.sum([weight * groups.outer_product(rows) for groups, weight in others], axis=0))
 
+    def of_larger_dimension(self) -> "Dependence | None":
+        """Under two-way clusters, that of the dimension with more of them alone."""
+        if not isinstance(self.estimator, Cluster) or self.estimator._crossed is None:
+            return None
+        return Dependence.of(Cluster(self.estimator._crossed), len(self.units))
+
     def why_not_invertible(self, statistics: int) -> str | None:
         """Why no test may invert the estimated covariance of so many statistics; None if it may."""
         if isinstance(self.estimator, Cluster) and self.estimator.clusters <= statistics:

@@ -13,8 +13,8 @@ from pymc_indirect.errors import InputError
 class WorstCase:
     """Statistics from several sources, whose correlations nobody knows (Cocci and Plagborg-Møller, 2021).
 
-    As a block's ``covariance``, it makes each standard error the largest that any correlation between the groups allows:
-    the sum over groups g of sqrt(r_g' V_g r_g), where r is the estimate's response to the statistics.
+    As a block's ``covariance``, it makes each standard error the largest that any correlation between the groups
+    allows: the sum over groups g of sqrt(r_g' V_g r_g), where r is the estimate's response to the statistics.
 
     Parameters
     ----------

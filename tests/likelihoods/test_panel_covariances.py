@@ -304,3 +304,14 @@ def test_persistence_is_judged_against_the_number_of_periods():
     data["y"] += np.sin(level(data, "year") / 8)
     with pytest.warns(CoverageWarning, match="only a few independent stretches"):
         errors(build(data, covariance=DriscollKraay()))
+
+
+@pytest.mark.filterwarnings("ignore::pymc_indirect.errors.IndirectWarning")
+def test_a_second_dimension_does_not_hide_uneven_clusters_in_the_first():
+    data = make_panel(40, 21, by_firm=1.0)
+    data["x"] *= np.where(level(data, "firm") < 3, 6.0, 1.0)
+    widths = []
+    for groups in (level(data, "firm"), data.index):
+        result = pmi.fit(model=build(data, covariance=Cluster(groups)).model, intervals="calibrated")
+        widths.append(np.ptp(result.conf_int().iloc[0]))
+    assert widths[1] >= 0.999 * widths[0]

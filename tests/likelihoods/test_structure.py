@@ -1,5 +1,6 @@
 """GMM's uses of structure, each against a plain computation: cross products, concentration and subsamples."""
 
+import warnings
 from unittest import mock
 
 import joblib
@@ -14,8 +15,8 @@ from pymc_indirect._blocks.discrepancy import cross_products
 from pymc_indirect._blocks.survey.stand_in import StandIn
 from pymc_indirect._fitting.calibration.noise import Noise
 from pymc_indirect._graph.evaluator import Evaluator
-from pymc_indirect._graph.linearity import is_affine
 from pymc_indirect._graph.space import Space
+from pymc_indirect._graph.structure import is_affine, is_smooth
 from pymc_indirect.errors import CoverageWarning, IdentificationWarning
 from pymc_indirect.likelihoods import GMM
 from pymc_indirect.likelihoods._row_graphs import some_rows, weighted_sum
@@ -250,7 +251,37 @@ def test_the_noise_in_the_jacobian_of_many_rows_needs_no_derivative_for_each(str
         with pm.Model():
             GMM("g", linear, pm.Flat("beta", shape=3), observed=data, covariance="iid")
             plain = pmi.fit()
-    assert np.allclose(found[0], found[-1], atol=1e-6)
+    rough, fine = (np.einsum("gqk,gqk->k", one, one) for one in (found[0], found[-1]))
+    assert np.allclose(rough, fine, rtol=0.3)
     assert result.notes == plain.notes
     assert any("weakly" in note for note in result.notes) == (strength < 1)
     assert all(issubclass(one.category, CoverageWarning | IdentificationWarning) for one in recwarn)
+
+
+def test_curvature_that_concentration_exposes_is_not_taken_for_jumps():
+    rng = np.random.default_rng(0)
+    age, year = rng.uniform(0, 10, 3000), np.eye(8)[rng.integers(8, size=3000)]
+    age += year @ np.arange(8)
+    x = np.column_stack([1000 * rng.normal(12, 2, 3000), year])
+    y = x @ np.r_[1e-4, np.ones(8)] - 0.6 * np.exp(-0.1 * age) + 0.5 * rng.standard_normal(3000)
+    z = np.column_stack([x, age, age**2, age**3])
+
+    def moments(y, size, decay, beta):
+        return z * (y - size * np.exp(-decay * age) - x @ beta)[:, None]
+
+    results = []
+    for as_function in (True, False):
+        with pm.Model(), warnings.catch_warnings(action="ignore"):
+            params = pm.Normal("size", 0, 5), pm.Uniform("decay", 0.01, 2), pm.Normal("beta", 0, 5, shape=9)
+            arguments, data = ([moments, *params], {"observed": y}) if as_function else ([moments(y, *params)], {})
+            GMM("g", *arguments, **data, weights=np.diag(1 / z.var(axis=0)), covariance="iid")
+            results.append(pmi.fit())
+    assert "jagged" not in results[0].details["Optimiser"]
+    assert np.allclose(results[0].std_errors, results[1].std_errors, rtol=0.01)
+
+
+def test_a_graph_without_a_comparison_is_never_jagged():
+    b = pt.vector("b", shape=(3,))
+    jumps = {form for form, (moments, *_) in FORMS.items() if not is_smooth(moments(b).astype("float64"), [b])}
+    assert {"quantile", "kinked"} <= jumps
+    assert not jumps & {"instruments", "exponential", "ratio", "two equations", "fixed effects"}

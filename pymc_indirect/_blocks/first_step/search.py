@@ -15,7 +15,7 @@ from pymc_indirect._blocks.description import Quadratic, among_targets, has_fixe
 from pymc_indirect._blocks.given_values import SLOPES, GivenValues, calls_for_slopes, keep_slopes
 from pymc_indirect._blocks.shared_sample import added_variance, covariance_with_given
 from pymc_indirect._blocks.survey.allowance import FIT_UNITS
-from pymc_indirect._blocks.survey.stand_in import StandIn, promising_ends
+from pymc_indirect._blocks.survey.stand_in import StandIn, promising_ends, really_jumps
 from pymc_indirect._blocks.survey.survey import CUT_SHORT, Survey
 from pymc_indirect._graph.space import Space
 from pymc_indirect._messages import warn
@@ -250,6 +250,9 @@ class FirstStep:
             self._is_exploring, self._archive = False, None
             if x is None:
                 return None
+            if self.jagged:
+                self._renew_variances(x)
+                self.jagged = really_jumps(self.objective, x)
             optimum = self.descend_jagged(x) if self.jagged else self.descend(x, _SETTLED_AFTER_SEARCH)
         if optimum is None or stand_in.has_misled(self.objective, optimum, at_wall=optimum.blocked):
             return None

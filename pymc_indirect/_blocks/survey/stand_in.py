@@ -13,6 +13,8 @@ from pymc_indirect._blocks.description import SHARES, SUM_OF_SOME_ROWS
 from pymc_indirect._blocks.discrepancy import cross_products
 from pymc_indirect._blocks.survey.survey import Survey
 from pymc_indirect._messages import quoted
+from pymc_indirect._numerics import differences
+from pymc_indirect._numerics.jagged import is_jagged
 from pymc_indirect._numerics.optimize.concentration import Concentrated, find_linear_part
 from pymc_indirect._numerics.optimize.estimate import Estimate, estimate_near
 from pymc_indirect._numerics.optimize.objective import LinearPart, Objective, Optimum
@@ -96,12 +98,13 @@ class StandIn:
         if objective.active.any():
             search = self.survey.of_coordinates(objective.active).search(objective, rng, least=starts)
             ends = promising_ends(search)
-            jagged = search.objective.jagged
 
         real = self.real_objective(criterion, jagged)
         points = [x for x in (self.completed(criterion, end) for end in ends) if x is not None]
         if len(points) < len(ends) or not np.isfinite(real.evaluate(np.array(points))).all():
             return None
+        if search is not None and search.objective.jagged and not jagged:
+            real = replace(real, jagged=really_jumps(real, points[0]))
         found = sorted((estimate_near(real, x) for x in points), key=lambda one: one.optimum.value)
         best = found[0]
         if not best.converged or self.has_misled(real, best.optimum, at_wall=best.verdict.at_wall):
@@ -120,6 +123,16 @@ class StandIn:
             names = [rv.name for rv, span in space.slices.items() if self.linear.coordinates[span].all()]
             parts.append(f"with {quoted(names)} concentrated out")
         return ", ".join(parts)
+
+
+def really_jumps(real: Objective, x: Array) -> bool:
+    """A stand-in's standard errors are far wider, so that curvature, or a plateau, can pass for jumps in it."""
+    t, value = real.at(x)
+    if not np.isfinite(value):
+        return True
+    others = real.active if real.linear is None else real.active & ~real.linear.coordinates
+    steps = differences.unit_steps(real.standardized, x, t, real.box, only=others)
+    return real.may_jump and is_jagged(real.standardized, x, steps, real.box, only=others)
 
 
 def promising_ends(search: Search) -> list[Array]:

@@ -58,6 +58,12 @@ class Contribution:
         causes = self.causes | {Cause.NOISY_ERRORS} if (df < _HARMFUL_DF).any() else self.causes
         return replace(self, df=np.where(df < NORMAL_DF, combined, self.df), causes=causes)
 
+    def at_least(self, other: "Contribution") -> "Contribution":
+        """With errors that are no smaller than the other's, and no more degrees of freedom."""
+        factors = np.maximum(other.errors / np.maximum(self.errors, TINY), 1.0)
+        covariance = self.covariance * np.outer(factors, factors)
+        return replace(self, covariance=covariance, df=np.minimum(self.df, other.df), causes=self.causes | other.causes)
+
     def coverage(self, errors: Array) -> Array:
         """How often the 95% normal intervals with these standard errors cover, if this is the whole truth."""
         margin, scale = NORMAL_95 * errors, np.maximum(self.errors, TINY)

@@ -16,6 +16,9 @@ from pymc_indirect._typing import Array
 _STEP = 1e-4
 """Of the differences for equations whose weights move with the parameters."""
 
+_MOST_DIFFERENCED = 8
+"""With more parameters, all replicates take those differences from the sample. They only steer Newton's method."""
+
 _ITERATIONS = 6
 
 # Iterations end when steps are the first share of the largest move. A replicate has settled at the second.
@@ -102,6 +105,7 @@ def reestimate(blocks: Sequence[LocalBlock], curvature: Array) -> tuple[Array, A
     ``curvature`` is the Hessian of whatever the linear moments leave out.
     """
     count = max(len(block.t) for block in blocks)
+    other_curvature = curvature
     curvature = curvature + sum(block.curvature for block in blocks)
     held: list[Array | None] = []
     for block in blocks:
@@ -124,6 +128,9 @@ def reestimate(blocks: Sequence[LocalBlock], curvature: Array) -> tuple[Array, A
         return value, hessian
 
     def through_weights() -> Array:
+        if count > 1 and len(curvature) > _MOST_DIFFERENCED:
+            in_sample = [block.in_sample() for block in blocks]
+            return reestimate(in_sample, other_curvature)[1] - equations(np.zeros((count, len(curvature))))[1][0]
         still = np.zeros((count, len(curvature)))
         value, hessian = equations(still)
         changes = [equations(still + step)[0] - value for step in _STEP * np.eye(len(curvature))]

@@ -175,7 +175,9 @@ class Neighbourhood:
         if block.weighting == "cue":
             return "cue"
         # A block that does not identify its parameters takes its first step together with the others.
-        return "iterated" if block.weighting == "iterated" or not Findings.of(block).identified else "two-step"
+        findings = Findings.of(block)
+        is_joint = findings.other_terms and not findings.identified
+        return "iterated" if block.weighting == "iterated" or is_joint else "two-step"
 
     def weights_point(self, position: int) -> Array:
         """Where a block's weights were computed."""

@@ -12,7 +12,7 @@ from pymc_indirect._blocks.description import SUM_OF_SOME_ROWS, of_targets
 from pymc_indirect._blocks.discrepancy import discrepancy_of_rows
 from pymc_indirect._blocks.survey.recorded import is_budgeted
 from pymc_indirect._fitting.calibration.neighbourhood import Neighbourhood
-from pymc_indirect._fitting.calibration.replicates import Replicates, jackknife
+from pymc_indirect._fitting.calibration.replicates import Replicates
 from pymc_indirect._fitting.pairing import joint_estimator
 from pymc_indirect._numerics.statistics import cosines
 from pymc_indirect._typing import Array
@@ -160,19 +160,46 @@ class Noise:
 
     @cached_property
     def jacobian_errors(self) -> Array:
-        """Independent parts of the sampling error in the rows' Jacobian, with the shape (groups, columns, k)."""
-        replicates = self.replicates(parameters=0)
-        sums = np.zeros((replicates.count - 1, len(self.columns), len(self.near.local.x)))
-        if all(block.has(SUM_OF_SOME_ROWS) for block in self.blocks) and not self.near.problem.jagged:
-            points = np.array([self.near.local.x, *(self.near.stencil(k)[1] for k in self._moving)])
-            for group, of_group in enumerate(sums):
-                of_group[:, self._moving] = self._summed_slopes(np.flatnonzero(replicates.groups == group), points)
-        else:
-            for k, slopes in self.slopes():
-                sums[:, :, k] = replicates.sums(slopes)
-        sums[:, :, ~np.isfinite(sums).all(axis=(0, 1))] = 0.0
-        changes = replicates.change_from_sums(sums.reshape(len(sums), -1))[1:]
-        return jackknife(np.sqrt(self.count) * changes)[0].reshape(sums.shape)
+        """Independent parts of the sampling error in the rows' Jacobian, with the shape (groups, columns, k).
+
+        Of many rows they are rough, and tend to overstate the error in the direction where it is largest.
+        """
+        if not self.has_partial_sums:
+            return self.fine_jacobian_errors
+        groups = self.replicates(parameters=0)
+        sums = np.zeros((groups.count - 1, len(self.columns), len(self.near.local.x)))
+        points = np.array([self.near.local.x, *(self.near.stencil(k)[1] for k in self._moving)])
+        for group, of_group in enumerate(sums):
+            of_group[:, self._moving] = self._summed_slopes(np.flatnonzero(groups.groups == group), points)
+        return groups.errors_of_mean(np.nan_to_num(sums, posinf=0.0, neginf=0.0))
+
+    @property
+    def has_partial_sums(self) -> bool:
+        return all(block.has(SUM_OF_SOME_ROWS) for block in self.blocks) and not self.near.problem.jagged
+
+    @cached_property
+    def fine_jacobian_errors(self) -> Array:
+        """The same from the rows' own derivatives, with as many groups as memory allows."""
+        shape = len(self.columns), len(self.near.local.x)
+        groups = self.replicates(parameters=shape[1])
+        if not self.dependence.serial:
+            groups = Replicates(self.dependence.units % max(_MOST_KEPT // (shape[0] * shape[1]), groups.count - 1))
+        sums = np.zeros((groups.count - 1, *shape))
+        for k, slopes in self.slopes():
+            sums[:, :, k] = groups.sums(slopes)
+        return groups.errors_of_mean(sums)
+
+    @cached_property
+    def by_larger_dimension(self) -> "Noise":
+        """Under two-way clusters, as if only the dimension with more of them mattered; otherwise the same."""
+        dependence = self.dependence.of_larger_dimension() if self.has_rows else None
+        if dependence is None:
+            return self
+        other = Noise(self.near, self.positions)
+        vars(other).update(
+            terms=self.terms, influence=self.influence, dependence=dependence, _kept_slopes=self._kept_slopes
+        )
+        return other
 
     def _summed_slopes(self, rows: Array, points: Array) -> Array:
         """From the mean of those rows at the estimate and one step from it, so that no row has a derivative formed."""

@@ -72,7 +72,8 @@ class Reestimation:
         noise, dependence = self.noise, self.noise.dependence
         zeros = np.zeros(len(noise.response))
         if not dependence.serial:
-            df = degrees_of_freedom(dependence.unit_sums(noise.influence))
+            ways = {noise, noise.by_larger_dimension}
+            df = np.min([degrees_of_freedom(way.dependence.unit_sums(noise.influence)) for way in ways], axis=0)
             few = df.min() < _FEW or dependence.effective_units < _FEW
             cause = Cause.CLUSTERS if dependence.clustered else Cause.FEW_OBSERVATIONS
             return Contribution(noise.asymptotic, df, zeros, frozenset([cause] if few else []))
@@ -173,6 +174,14 @@ class Reestimation:
 
         ``blocks`` are all the model's, in the sample itself.
         """
+        own = self._contributions(blocks)
+        if self.noise.by_larger_dimension is self.noise:
+            return own
+        # Uneven clusters in the other dimension must count as they would without this one.
+        floor, _ = Reestimation(self.noise.by_larger_dimension).contributions(blocks)
+        return own[0].at_least(floor), own[1].at_least(floor)
+
+    def _contributions(self, blocks: list[LocalBlock]) -> tuple[Contribution, Contribution]:
         noise, dependence, first_look = self.noise, self.noise.dependence, self.first_look
         terms, bias, measured_bias = self._terms_and_bias(blocks)
         linear_terms, _ = jackknife(noise.count * self._replicates.change_of_mean(noise.influence)[1:])

@@ -36,7 +36,7 @@ class Replicates:
 
     @property
     def count(self) -> int:
-        return len(self._changes)
+        return int(self.groups.max()) + 2
 
     @cached_property
     def _members(self) -> sparse.csc_array:
@@ -55,12 +55,14 @@ class Replicates:
         """Over each group."""
         return self._members @ rows
 
-    def change_from_sums(self, sums: Array) -> Array:
-        """That of a mean in each replicate, from its groups' sums."""
-        return self._changes @ sums
+    def errors_of_mean(self, sums: Array) -> Array:
+        """From the groups' sums, on the first axis: independent parts of the error in sqrt(n) times the mean."""
+        sizes = np.bincount(self.groups).reshape(-1, *[1] * (sums.ndim - 1))
+        centred = sums - sizes * sums.sum(axis=0) / len(self.groups)
+        return centred / np.sqrt(len(self.groups))
 
     def change_of_mean(self, rows: Array) -> Array:
-        return self.change_from_sums(self.sums(rows))
+        return self._changes @ self.sums(rows)
 
     def change_of_product(self, left: Array, right: Array) -> Array:
         """The change in the mean of the rows' outer products, made symmetric."""

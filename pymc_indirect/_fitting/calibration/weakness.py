@@ -23,7 +23,7 @@ _OPPOSED_SHARE = 0.1
 
 def weakly_identified(near: Neighbourhood, noises: Sequence[Noise]) -> Array:
     """Marks the coordinates. Only the Jacobian of per-observation moments has a sampling error that can be measured."""
-    noises = [noise for noise in noises if noise.has_rows]
+    noises = [noise.by_larger_dimension for noise in noises if noise.has_rows]
     if not noises or near.problem.jagged:
         return np.zeros(len(near.errors), dtype=bool)
     root = _steady_root(near, noises)
@@ -31,12 +31,20 @@ def weakly_identified(near: Neighbourhood, noises: Sequence[Noise]) -> Array:
     hessian = weighted.T @ weighted + near.other_hessian
     axes = near.axes @ linalg.inverse_root(near.axes.T @ hessian @ near.axes).T
 
-    # Sampling error in the Jacobian adds this share to the Hessian on average.
-    errors = [root[np.ix_(noise.columns, noise.columns)] @ noise.jacobian_errors for noise in noises]
-    stacked = np.vstack([one.reshape(-1, len(axes)) for one in errors]) @ axes
-    inverse_f, directions = np.linalg.eigh(stacked.T @ stacked)
-    spare = max(sum(len(noise.columns) for noise in noises) - len(inverse_f), 0)
-    moves = axes @ directions[:, inverse_f * (1 + _WEAK_SIGNAL / np.sqrt(1 + spare)) > 1]
+    spare = max(sum(len(noise.columns) for noise in noises) - axes.shape[1], 0)
+
+    def weak_moves(errors: list[Array]) -> Array:
+        """Sampling error in the Jacobian adds the share 1 / F to the Hessian on average."""
+        weighted_errors = [
+            root[np.ix_(noise.columns, noise.columns)] @ one for noise, one in zip(noises, errors, strict=True)
+        ]
+        stacked = np.vstack([one.reshape(-1, len(axes)) for one in weighted_errors]) @ axes
+        inverse_f, directions = np.linalg.eigh(stacked.T @ stacked)
+        return axes @ directions[:, inverse_f * (1 + _WEAK_SIGNAL / np.sqrt(1 + spare)) > 1]
+
+    moves = weak_moves([noise.jacobian_errors for noise in noises])
+    if moves.size and any(noise.has_partial_sums for noise in noises):
+        moves = weak_moves([noise.fine_jacobian_errors for noise in noises])
     if not moves.size:
         return np.zeros(len(near.errors), dtype=bool)
 

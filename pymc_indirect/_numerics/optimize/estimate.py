@@ -144,6 +144,8 @@ def estimate_near(objective: Objective, x: Array, tolerance: float = FULL_PRECIS
 def has_jumps(archive: Archive, optimum: Optimum) -> bool:
     """Along each axis; or, where evaluations are costly, along one line that moves all coordinates."""
     objective, x = archive.objective, optimum.x
+    if not objective.may_jump:
+        return False
     if objective.is_likelihood:
         function, value = (lambda points: archive.recording.evaluate(points)[:, None]), np.array([optimum.value])
     else:

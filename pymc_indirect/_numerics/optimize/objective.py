@@ -78,6 +78,8 @@ class Objective:
     seen: Array | None = None
     """Marks the coordinates that t depends on, if it does not depend on all."""
     linear: LinearPart | None = None
+    may_jump: bool = True
+    """False if t is known to be smooth. Steep curvature could otherwise pass for jumps."""
 
     @classmethod
     def of_likelihood(cls, values: Batched, box: Box, with_gradient: ValueAndGradient | None) -> "Objective":

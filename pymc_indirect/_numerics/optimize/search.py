@@ -119,7 +119,7 @@ class Search:
         self.basins: list[Basin] = []
         self.descents = 0
         self._draw = draw
-        self.test_jumps = test_jumps and not archive.objective.jagged
+        self.test_jumps = test_jumps and archive.objective.may_jump and not archive.objective.jagged
         self._queue: list[int] = []
         self._has_explored = False
 

@@ -1,4 +1,4 @@
-"""Graphs that are linear in their inputs, as their Ops prove."""
+"""Graphs that are linear in their inputs, or smooth, as their Ops prove."""
 
 from collections.abc import Sequence
 
@@ -22,6 +22,12 @@ _ADDING_OR_MOVING = (
     *(Subtensor, AdvancedSubtensor, IncSubtensor),
 )
 
+_SMOOTH = (
+    *_ADDING_OR_MOVING,
+    *(ps.Mul, ps.TrueDiv, ps.Pow, ps.Sqr, ps.Sqrt, Dot),
+    *(ps.Exp, ps.Expm1, ps.Log, ps.Log1p, ps.Tanh, ps.Sigmoid, ps.Softplus, ps.Erf, ps.Erfc),
+)
+
 
 def is_affine(output: Tensor, inputs: Sequence[Tensor]) -> bool:
     """Whether ``output`` is a constant plus a linear function of ``inputs``, in double precision throughout."""
@@ -33,8 +39,25 @@ def is_affine(output: Tensor, inputs: Sequence[Tensor]) -> bool:
     return degrees.get(output, _CONSTANT) <= _LINEAR
 
 
+def is_smooth(output: Tensor, inputs: Sequence[Tensor]) -> bool:
+    """Whether nothing between ``inputs`` and ``output`` can jump, as a comparison or a user's function can."""
+    varying = set(inputs)
+    for node in toposort([output]):
+        op = _core(node)
+        if varying.isdisjoint(node.inputs) or isinstance(op, Shape | Shape_i):
+            continue
+        if getattr(node.outputs[0], "dtype", None) != "float64" or not isinstance(op, _SMOOTH):
+            return False
+        varying.update(node.outputs)
+    return all(variable.dtype == "float64" for variable in inputs)
+
+
+def _core(node: Apply) -> object:
+    return node.op.scalar_op if isinstance(node.op, Elemwise) else getattr(node.op, "core_op", node.op)
+
+
 def _degree(node: Apply, of_inputs: list[int]) -> int:
-    op = node.op.scalar_op if isinstance(node.op, Elemwise) else getattr(node.op, "core_op", node.op)
+    op = _core(node)
     if max(of_inputs) > _LINEAR:
         return _NONLINEAR
     if isinstance(op, Shape | Shape_i):
