@@ -9,6 +9,7 @@ from pymc_indirect._blocks.likelihood import LikelihoodBlock
 from pymc_indirect._blocks.penalty import Penalty
 from pymc_indirect._blocks.quadratic import QuadraticBlock
 from pymc_indirect._blocks.simulated import SimulatedBlock
+from pymc_indirect._fitting.derived import Derived
 from pymc_indirect._fitting.fit import fit
 from pymc_indirect._fitting.penalized import PenaltyEffect
 from pymc_indirect._fitting.penalty_path import PenaltyPath, penalty_path
@@ -16,6 +17,7 @@ from pymc_indirect._fitting.penalty_selection import StrengthSelection, cross_va
 from pymc_indirect._fitting.results import ChiSquareTest, Fit, NormalTest
 from pymc_indirect._fitting.weak_identification import RobustSet, robust_set, robust_test
 from pymc_indirect._reference_table.table import ReferenceTable
+from pymc_indirect._sampling.derived_draws import derive
 from pymc_indirect._sampling.marginal_likelihood import marginal_likelihood
 from pymc_indirect._sampling.predictive import add_statistics
 from pymc_indirect._sampling.sample import sample
@@ -38,6 +40,7 @@ __all__ = [
     "ChiSquareTest",
     "Comparison",
     "CoverageCheck",
+    "Derived",
     "Diagnosis",
     "Fit",
     "InequalityBlock",
@@ -65,6 +68,7 @@ __all__ = [
     "covariance",
     "cross_validate_strength",
     "data",
+    "derive",
     "diagnose",
     "dsge",
     "errors",

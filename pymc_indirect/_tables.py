@@ -12,6 +12,7 @@ import pandas as pd
 
 from pymc_indirect import _latex
 from pymc_indirect._messages import near_misses, quoted, warn
+from pymc_indirect._validation import probability
 from pymc_indirect.errors import InputError
 
 TEXT_WIDTH = 100
@@ -25,7 +26,9 @@ _MOST_DECIMALS = 7
 _LARGEST_PLAIN = 1e9
 
 _SMALLEST_PVALUE = 0.001
-_DECIMALS = re.compile(r"\.\d+$")
+_DECIMALS = re.compile(r"\.\d+\**$")
+
+_USUAL_STARS = (0.1, 0.05, 0.01)
 
 
 def number_format(errors: Any, digits: int) -> str:
@@ -43,6 +46,24 @@ def cell(value: float, form: str) -> str:
 
 def pvalue_cell(pvalue: float) -> str:
     return f"<{_SMALLEST_PVALUE}" if pvalue < _SMALLEST_PVALUE else cell(pvalue, ".3f")
+
+
+def star_levels(stars: bool | Sequence[float]) -> tuple[float, ...]:
+    """The p-values below which an estimate gets one star, two, and so on."""
+    if isinstance(stars, bool | np.bool_):
+        return _USUAL_STARS if stars else ()
+    if np.ndim(stars) != 1:
+        raise InputError(f"stars must be True, False or a list of levels such as [0.05, 0.01], not {stars!r}.")
+    return tuple(sorted({probability(level, "Each level in stars") for level in stars}, reverse=True))
+
+
+def starred(text: str, pvalue: float, levels: Sequence[float]) -> str:
+    return text + "*" * sum(bool(pvalue < level) for level in levels)
+
+
+def star_notes(levels: Sequence[float]) -> list[str]:
+    legend = ", ".join(f"{'*' * number} p < {level:g}" for number, level in enumerate(levels, 1))
+    return [f"{legend}, in a two-sided test of zero."] if levels else []
 
 
 def aligned(cells: pd.DataFrame) -> pd.DataFrame:
@@ -212,6 +233,9 @@ def _html_text(name: Any) -> str:
 def _mathematics(text: str) -> str:
     if not re.search(r"\d|inf", text):
         return _escaped(text)
-    number = re.sub(r"e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", text.rstrip()).replace("inf", r"\infty")
-    padding = len(text) - len(text.rstrip())
+    plain = text.rstrip().rstrip("*")
+    number = re.sub(r"e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", plain).replace("inf", r"\infty")
+    if stars := text.rstrip()[len(plain) :]:
+        number += rf"\rlap{{$^{{{stars}}}$}}"  # of no width, so that the padding alone aligns the decimal points
+    padding = len(text) - len(plain)
     return "$" + number.replace("<", "{<}") + (rf"\phantom{{{'0' * padding}}}" if padding else "") + "$"

@@ -1,5 +1,6 @@
 """The classical estimate: a global search for the criterion's minimum."""
 
+from dataclasses import replace
 from typing import get_args
 
 import numpy as np
@@ -8,10 +9,12 @@ from pymc_indirect._blocks.criterion import Criterion
 from pymc_indirect._blocks.survey.recorded import sessions
 from pymc_indirect._fitting.asymptotics import build_fit
 from pymc_indirect._fitting.calibration.fits import wants_calibration
+from pymc_indirect._fitting.deterministics import with_deterministics
 from pymc_indirect._fitting.interruption import interrupted_fit
 from pymc_indirect._fitting.maximum_likelihood import maximize_likelihood
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._fitting.results import Fit
+from pymc_indirect._fitting.support import Support
 from pymc_indirect._fitting.windmeijer import require_two_step_gmm
 from pymc_indirect._messages import warn
 from pymc_indirect._numerics.optimize.estimate import Estimate, estimate_near
@@ -78,7 +81,8 @@ def fit(
         require_two_step_gmm(problem)
     else:
         wants_calibration(intervals, problem, "pmi.fit")
-    return fit_problem(problem, priors=priors, random_seed=random_seed, starts=starts, intervals=intervals)
+    result = fit_problem(problem, priors=priors, random_seed=random_seed, starts=starts, intervals=intervals)
+    return with_deterministics(result, problem.model)
 
 
 def fit_problem(
@@ -110,7 +114,7 @@ def fit_problem(
         result, notes = maximize_likelihood(problem, starts, rng, priors=priors)
     for note in notes:
         warn(note.message, note.category)
-    return result
+    return replace(result, _support=Support.of(problem.space))
 
 
 def starts_generator(seed: int = 0) -> np.random.Generator:

@@ -1,19 +1,33 @@
 """What ``pmi.fit`` returns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymc_indirect._fitting.delta_method import Uncertainty, delta_method
+from pymc_indirect._fitting.derived import SUMMARY_DIGITS, Derived
 from pymc_indirect._fitting.given_effect import GivenEffect
+from pymc_indirect._fitting.intervals import Intervals
 from pymc_indirect._fitting.penalized import PenaltyEffect
+from pymc_indirect._fitting.support import Support
 from pymc_indirect._fitting.wald import Restriction, restriction_function, wald
-from pymc_indirect._messages import quoted
+from pymc_indirect._messages import warn
 from pymc_indirect._results import Summarized, Summary
-from pymc_indirect._tables import Table, aligned, cell, first_column, number_format, pvalue_cell
-from pymc_indirect._validation import count, probability
+from pymc_indirect._tables import (
+    Table,
+    aligned,
+    cell,
+    first_column,
+    number_format,
+    pvalue_cell,
+    star_levels,
+    star_notes,
+)
+from pymc_indirect._validation import count
 from pymc_indirect.auxiliary import AuxiliaryFit
 from pymc_indirect.errors import InputError
 
@@ -25,13 +39,10 @@ CONSTRAINTS = "Constraints"
 CORRECTION = "Correction"
 """The key of the sentence on Windmeijer's correction, which a fit has if that was asked for."""
 
-_SUMMARY_DIGITS = 4
+_CALIBRATED = "Standard errors, p-values and intervals are calibrated by a jackknife, with t quantiles."
 
 _NORMAL_DF = 1e4
 """More degrees of freedom than this are shown as infinite."""
-
-_VISIBLE_BIAS = 1e-6
-"""In standard errors. A smaller correction is rounding error."""
 
 
 @dataclass(frozen=True)
@@ -141,6 +152,10 @@ class Fit(Summarized):
 
     given: GivenEffect | None = None
     """With a ``pmi.Given``: the given values, how the estimates move with them, and their share of each variance."""
+    deterministics: Derived | None = None
+    """The model's Deterministics, as :meth:`derive` gives them. ``details`` names any that are left out: those with
+    more than 50 elements, and those that need a simulator, other code of yours, or a loop."""
+    _support: Support | None = None
 
     @property
     def given_sensitivity(self) -> pd.DataFrame:
@@ -168,20 +183,17 @@ class Fit(Summarized):
         DataFrame
             The columns ``lower`` and ``upper``, with a row for each parameter.
         """
-        centre, errors = self._basis_of_intervals()
-        tail = (1 + probability(prob)) / 2
-        quantile = special.ndtri(tail) if self.calibration is None else special.stdtrit(self.calibration["df"], tail)
-        margin = quantile * errors
-        return pd.DataFrame({"lower": centre - margin, "upper": centre + margin})
+        return self._intervals.ends(prob)
 
-    def _basis_of_intervals(self) -> tuple[pd.Series, pd.Series]:
-        """Their centres and standard errors."""
+    @property
+    def _intervals(self) -> Intervals:
         centre, errors = self._centre, self.std_errors
         if self.penalty is not None:
             from_data_alone = centre.index.isin(self.penalty.identified) | np.isinf(errors)
             centre = centre.mask(from_data_alone, self.penalty.debiased)
             errors = errors.mask(from_data_alone, self._data_errors)
-        return centre, errors
+        df = None if self.calibration is None else self.calibration["df"]
+        return Intervals(centre, errors, df, None if self.penalty is None else tuple(self.penalty.identified))
 
     @property
     def _centre(self) -> pd.Series:
@@ -192,14 +204,79 @@ class Fit(Summarized):
         assert self.penalty is not None
         return pd.Series(np.sqrt(np.diag(self.penalty.data_cov)), self.params.index, name="data-only error")
 
+    def _with_given(self, estimate: pd.Series, cov: pd.DataFrame) -> tuple[pd.Series, Any]:
+        """An estimate followed by the given values, and their joint covariance."""
+        if self.given is None:
+            return estimate, cov.to_numpy()
+        labels = self.given.values.index
+        across = self.given.cross_cov.loc[estimate.index, labels].to_numpy()
+        joint = np.block([[cov.to_numpy(), across], [across.T, self.given.cov.loc[labels, labels].to_numpy()]])
+        return pd.concat([estimate, self.given.values]), joint
+
+    def _uncertainty(self) -> Uncertainty:
+        values, cov = self._with_given(self.params, self.cov)
+        caveats = ([] if self.calibration is None else [_CALIBRATED]) + self._caveats()
+        if not self.converged:
+            caveats.append("The fit did not converge.")
+        return Uncertainty(
+            values=values,
+            cov=cov,
+            intervals=self._intervals,
+            support=self._support or Support.unbounded(len(self.params)),
+            caveats=tuple(caveats),
+            debiased=None if self.penalty is None else self.penalty.debiased.to_numpy(),
+            data_cov=None if self.penalty is None else self.penalty.data_cov.to_numpy(),
+        )
+
+    def derive(self, fn: Callable[[pd.Series], Any], *, n_jobs: int | None = None) -> Derived:
+        """Counterfactuals, elasticities or welfare, with errors and intervals of this fit's own kind.
+
+        Their covariance is J V J', where V is that of the parameters and given values, and J has the function's slopes.
+        For k of those it is called at most 2k + 1 times: at the estimate, and about a standard error away, within the
+        priors' support. So it may be as costly and as rough as a simulator. A ``CoverageWarning`` says if it is too
+        curved for this method; :func:`derive` then does better, from draws.
+
+        Parameters
+        ----------
+        fn
+            Takes a Series with ``params`` and any given values, by name. It returns numbers, or a dict or a Series of
+            them. If it simulates, it must use the same shocks at every call.
+        n_jobs
+            The number of workers. By default all cores share the calls, if they take long enough to repay it.
+
+        Returns
+        -------
+        Derived
+            It has ``params``, ``std_errors``, ``cov``, ``conf_int`` and ``to_table``, as a fit does.
+
+        Raises
+        ------
+        UserFunctionError
+            If the function raises. The message has the parameter values.
+
+        Examples
+        --------
+        >>> with pm.Model():
+        ...     rho = pm.Uniform("rho", 0, 1)
+        ...     block = MinimumDistance("m", [rho], observed=[0.5], covariance=[0.01**2], nobs=100)
+        ...     result = pmi.fit()
+        >>> effect = result.derive(lambda p: {"long run": 1 / (1 - p["rho"])})
+        >>> print(f"{effect.params['long run']:.2f} ({effect.std_errors['long run']:.2f})")
+        2.00 (0.04)
+        """
+        derived, warnings = delta_method(self._uncertainty(), fn, n_jobs, "derive")
+        for message, category in warnings.items():
+            warn(message, category)
+        return derived
+
     def wald_test(self, restriction: Restriction, *, correct_bias: bool = True) -> ChiSquareTest:
         """Test restrictions on the parameters.
 
         Parameters
         ----------
         restriction
-            A dict of values by name, or a function that takes a Series like ``params`` and returns the numbers that
-            are zero under the null, such as ``lambda p: p["a"] * p["b"] - 1``.
+            A dict of values by name, or a function that takes a Series with ``params`` and any given values, and
+            returns the numbers that are zero under the null, such as ``lambda p: p["a"] * p["b"] - 1``.
         correct_bias
             Whether to remove a penalty's bias under the null. The test then holds however the penalty is centred.
 
@@ -208,12 +285,21 @@ class Fit(Summarized):
         ChiSquareTest
             The statistic, its degrees of freedom and its p-value.
         """
-        function, null = restriction_function(restriction, self.params.index)
         estimate, cov = self._centre, self.cov
         if self.penalty is not None and correct_bias:
             estimate, cov = self.penalty.debiased, self.penalty.data_cov
-        stat, df, invalid, involved = wald(function, estimate.to_numpy(), cov.to_numpy())
-        variance_df = np.inf if self.calibration is None else float(self.calibration["df"][involved].min())
+        values, joint = self._with_given(estimate, cov)
+        function, null = restriction_function(restriction, values.index)
+        stat, df, invalid, involved = wald(function, values.to_numpy(), joint)
+        size = len(self.params)
+        if self.penalty is not None and correct_bias and np.diag(joint)[size:][involved[size:]].any():
+            invalid = (
+                "how uncertain given values covary with the debiased estimate is not known; pass correct_bias=False"
+            )
+            stat = np.nan
+        variance_df = np.inf
+        if self.calibration is not None:
+            variance_df = float(self.calibration["df"].to_numpy()[involved[:size]].min(initial=np.inf))
         return ChiSquareTest(stat, df, null, invalid, variance_df)
 
     def summary(self, prob: float = 0.95) -> Summary:
@@ -234,7 +320,7 @@ class Fit(Summarized):
             extra["asymptotic error"] = self.calibration["asymptotic error"]
         if self.penalty is not None:
             extra["data-only error"] = self._data_errors
-        cells, explanations = self._cells(prob, _SUMMARY_DIGITS, extra)
+        cells, explanations = self._intervals.cells(self.params, prob, SUMMARY_DIGITS, extra)
         if self.calibration is not None:
             cells["df"] = [f"{df:.1f}" if df < _NORMAL_DF else "inf" for df in self.calibration["df"]]
         if self.penalty is not None:
@@ -242,9 +328,14 @@ class Fit(Summarized):
         facts = {**self.details, "J test": str(self.j_test)}
         for name, entry in (self.specification or {}).items():
             facts[name] = f"{entry:.4g}" if isinstance(entry, float) else str(entry)
-        return Summary.build("Classical estimate", facts, {"": aligned(cells)}, [*self.notes, *explanations])
+        tables, notes = {"": aligned(cells)}, [*self.notes, *explanations]
+        if self.deterministics is not None:
+            derived, remarks = self.deterministics._cells(prob, SUMMARY_DIGITS)
+            tables["Deterministics"] = aligned(derived)
+            notes += [f"Deterministics: {remark}" for remark in remarks if remark not in explanations]
+        return Summary.build("Classical estimate", facts, tables, notes)
 
-    def to_table(self, prob: float = 0.95, *, digits: int = 3) -> Table:
+    def to_table(self, prob: float = 0.95, *, digits: int = 3, stars: bool | Sequence[float] = False) -> Table:
         """The estimates with their standard errors, tests of zero and intervals; and the model's counts and tests.
 
         Parameters
@@ -253,16 +344,19 @@ class Fit(Summarized):
             The probability that an interval or a set should cover.
         digits
             The number of decimals. A row gets more if its standard error would keep fewer than two digits.
+        stars
+            Whether to mark p-values below 0.1, 0.05 and 0.01 with one, two and three stars; or other levels for them.
 
         Returns
         -------
         Table
             It prints as text, and has ``to_html`` and ``to_latex``.
         """
-        cells, notes = self._cells(prob, count(digits, "digits", 0), {})
+        levels = star_levels(stars)
+        cells, notes = self._intervals.cells(self.params, prob, count(digits, "digits", 0), levels=levels)
         if self.calibration is not None:
-            notes.append("Standard errors, p-values and intervals are calibrated by a jackknife, with t quantiles.")
-        return Table(cells, first_column(self._facts(), cells.columns), notes + self._caveats())
+            notes.append(_CALIBRATED)
+        return Table(cells, first_column(self._facts(), cells.columns), notes + self._caveats() + star_notes(levels))
 
     def _caveats(self) -> list[str]:
         """What a reader of the standard errors must know."""
@@ -309,35 +403,6 @@ class Fit(Summarized):
         for name, entry in (self.specification or {}).items():
             facts |= _footer_rows(name, entry)
         return facts
-
-    def _cells(self, prob: float, digits: int, extra: Mapping[str, pd.Series]) -> tuple[pd.DataFrame, list[str]]:
-        """The formatted estimates, and sentences that explain any interval which is not centred at its estimate."""
-        centre, errors = self._basis_of_intervals()
-        columns, notes = {"estimate": self.params}, []
-        is_moved = np.abs(centre - self.params) > _VISIBLE_BIAS * errors
-        if self.penalty is not None and len(
-            held := centre.index[is_moved | centre.index.isin(self.penalty.identified)]
-        ):
-            columns["interval's centre"] = centre
-            notes.append(
-                f"The penalty holds the estimate of {quoted(held)} in place, so its spread says nothing about the "
-                "truth. The standard error, test and interval there are those of the data alone, and may exclude the "
-                "estimate."
-            )
-        elif is_moved.any():
-            columns["bias-corrected"] = centre
-            notes.append("Tests and intervals are centred at the bias-corrected estimate.")
-        columns["std. error"] = errors
-        ends = self.conf_int(prob).add_suffix(f" {100 * prob:g}%")
-        z = centre / errors.where(np.isfinite(errors) & (errors > 0))
-        tails = special.ndtr(-z.abs()) if self.calibration is None else special.stdtr(self.calibration["df"], -z.abs())
-        forms = [number_format(error, digits) for error in errors]
-
-        def formatted(named: Mapping[str, pd.Series]) -> dict[str, list[str]]:
-            return {name: list(map(cell, values, forms)) for name, values in named.items()}
-
-        tests = {"z": [cell(value, "z.2f") for value in z], "p": [pvalue_cell(2 * tail) for tail in tails]}
-        return pd.DataFrame(formatted(columns) | tests | formatted({**ends, **extra}), self.params.index), notes
 
 
 def _footer_rows(name: str, entry: float | ChiSquareTest | NormalTest) -> dict[str, str]:

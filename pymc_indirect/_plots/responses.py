@@ -17,13 +17,14 @@ def plot_irf(
     """Draw results of ``Solution.irf``, a row a shock, and return the figure.
 
     A dict puts several estimators side by side. Those with a ``draw`` axis get their median and a pointwise band.
+    Those from ``irf(at=result, prob=...)`` get the band that they hold.
 
     Parameters
     ----------
     responses
         What ``Solution.irf`` returns, or a dict of those by label.
     prob
-        The probability within each band.
+        The probability within each band from draws.
     ax
         Matplotlib axes to draw on, if the plot has one panel. By default a new figure is made.
 
@@ -51,9 +52,10 @@ def plot_irf(
             if shocks[i] not in response["shock"] or variables[j] not in response["variable"]:
                 continue
             path = response.sel(shock=shocks[i], variable=variables[j])
-            if "draw" in path.dims:
-                low, path, high = path.quantile(levels, "draw")
-                band = f"{label} {100 * prob:g}% band".strip()
+            if "draw" in path.dims or "band" in path.dims:
+                held = float(path.coords.get("prob", prob))
+                low, path, high = path.quantile(levels, "draw") if "draw" in path.dims else path.transpose("band", ...)
+                band = f"{label} {100 * held:g}% band".strip()
                 axes.fill_between(path["horizon"], low, high, color=f"C{k}", alpha=0.2, linewidth=0, label=band)
             axes.plot(path["horizon"], path, ["-", "--", "-.", ":"][k % 4], color=f"C{k}", label=label)
         axes.set(title="" if i else variables[j], ylabel="" if j else shocks[i])

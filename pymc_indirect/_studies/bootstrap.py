@@ -10,6 +10,7 @@ import pandas as pd
 
 from pymc_indirect._blocks.quadratic import QuadraticBlock
 from pymc_indirect._fitting.asymptotics import with_specification
+from pymc_indirect._fitting.deterministics import with_deterministics
 from pymc_indirect._fitting.fit import fit_problem
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._fitting.results import Fit
@@ -127,7 +128,7 @@ def bootstrap(
         kind = "parametric" if all(point is not None for point in points) else "rows of the moments"
     details = {**result.details, "Variance": f"bootstrap ({kind}), {len(estimates)} replications, seed {study.seed}"}
     result = replace(result, cov=cov, details=details, notes=(*result.notes, *notes), replicates=estimates)
-    return with_specification(result, problem)
+    return with_deterministics(with_specification(result, problem), problem.model)
 
 
 def _disagreement(ratios: pd.Series) -> list[str]:

@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_indirect._graph.by_label import ByLabel
 from pymc_indirect._graph.draws import values_at
+from pymc_indirect._graph.editing import model_of
 from pymc_indirect._messages import quoted
 from pymc_indirect._typing import Array, Data, Seed
-from pymc_indirect._validation import count, naming, positive
+from pymc_indirect._validation import count, naming, positive, probability
 from pymc_indirect.auxiliary._columns import lagged_rows
 from pymc_indirect.auxiliary._time_order import rows_to_sort
 from pymc_indirect.covariance import Cluster, Estimator, resolve
@@ -87,7 +89,14 @@ class Solution:
         )
 
     def irf(
-        self, horizon: int, variables: Names = None, shocks: Names = None, *, at: Any = None, model: Model | None = None
+        self,
+        horizon: int,
+        variables: Names = None,
+        shocks: Names = None,
+        *,
+        at: Any = None,
+        prob: float | None = None,
+        model: Model | None = None,
     ) -> xr.DataArray | Tensor:
         """Responses to one standard deviation, over ``shock``, ``variable`` and ``horizon`` = 0, ..., horizon - 1.
 
@@ -104,6 +113,9 @@ class Solution:
             The names of the shocks to include; by default all.
         at
             A ``Fit``, a dict of parameter values, or draws.
+        prob
+            With a ``Fit``, the probability of pointwise intervals, which are those of :meth:`Fit.derive`. The result
+            then has a leading axis ``band``, over ``"lower"``, ``"estimate"`` and ``"upper"``.
         model
             The PyMC model. By default it is that of the enclosing ``with`` block.
 
@@ -122,6 +134,13 @@ class Solution:
         )[0]
         values = values.transpose(2, 1, 0)
         coords = {"shock": shocks, "variable": variables, "horizon": range(horizon)}
+        if prob is not None:
+            if not self._symbolic or not hasattr(at, "derive"):
+                raise InputError(
+                    "irf: prob needs a solution of PyMC variables, and a Fit as at=. Draws need no prob, since "
+                    "plot_irf takes its bands from them."
+                )
+            return _with_band(values, coords, at, probability(prob), model_of(model, "irf"))
         if not self._symbolic:
             return xr.DataArray(values, coords, list(coords), name="irf")
         if at is None:
@@ -406,6 +425,18 @@ class Solution:
         values = dict(zip(self.model.parameters, self.params, strict=True))
         own_errors = {name: values[parameter] for name, parameter in self.model.measurement_errors.items()}
         return Filter(self, observed, measurement_error or {}, indicators or {}, columns, own_errors)
+
+
+def _with_band(responses: Tensor, coords: dict[str, Any], result: Any, prob: float, model: Model) -> xr.DataArray:
+    """The responses at a ``Fit``, between the ends of their intervals."""
+    function = ByLabel(model, [responses], [] if result.given is None else list(result.given.values.index))
+    labels = [f"{variable} to {shock} at {horizon}" for shock, variable, horizon in itertools.product(*coords.values())]
+    derived = result.derive(lambda values: pd.Series(function(values)[0].ravel(), labels), n_jobs=1)
+    ends = derived.conf_int(prob)
+    band = {"lower": ends["lower"], "estimate": derived.params, "upper": ends["upper"]}
+    coords = {"band": list(band)} | coords
+    values = np.reshape(list(band.values()), [len(axis) for axis in coords.values()])
+    return xr.DataArray(values, coords, list(coords), name="irf").assign_coords(prob=prob)
 
 
 def _simulate(model: SolvableModel, rows: Array, noise: Array, *params: float) -> Any:
