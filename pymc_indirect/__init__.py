@@ -25,6 +25,8 @@ from pymc_indirect._sampling.sandwich import sandwich
 from pymc_indirect._sampling.scale_scan import ScaleScan, scale_scan
 from pymc_indirect._studies.bootstrap import bootstrap
 from pymc_indirect._studies.coverage import CoverageCheck, check_coverage
+from pymc_indirect._studies.measure import measure
+from pymc_indirect._studies.measurement import Measurement
 from pymc_indirect._studies.monte_carlo import monte_carlo
 from pymc_indirect._studies.results import MonteCarlo
 from pymc_indirect._tables import Table
@@ -45,6 +47,7 @@ __all__ = [
     "Fit",
     "InequalityBlock",
     "LikelihoodBlock",
+    "Measurement",
     "MonteCarlo",
     "NormalTest",
     "Penalty",
@@ -75,6 +78,7 @@ __all__ = [
     "fit",
     "identified_set",
     "marginal_likelihood",
+    "measure",
     "models",
     "monte_carlo",
     "ops",

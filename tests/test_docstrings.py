@@ -19,7 +19,8 @@ BLOCKS = {name: getattr(likelihoods, name) for name in likelihoods.__all__}
 WITH_EXAMPLES = BLOCKS | {"Model": pmi.dsge.Model}
 for name in ("Simulator", "Penalty", "fit", "sample", "sandwich", "diagnose", "compare", "monte_carlo", "robust_set"):
     WITH_EXAMPLES[name] = getattr(pmi, name)
-WITH_EXAMPLES |= {"Fit.derive": pmi.Fit.derive, "derive": pmi.derive}
+WITH_EXAMPLES |= {"Fit.derive": pmi.Fit.derive, "derive": pmi.derive, "measure": pmi.measure}
+WITH_EXAMPLES |= {name: getattr(pmi.auxiliary, name) for name in ("VARResponses", "LocalProjections")}
 
 
 def undocumented(value):

@@ -8,6 +8,7 @@ from pymc_indirect.auxiliary.log_density import LogDensity
 from pymc_indirect.auxiliary.panel import Logit, Pooled, Within
 from pymc_indirect.auxiliary.realized import JumpStatistics, RealizedStatistics, realized_measures
 from pymc_indirect.auxiliary.regression import AR, OLS, VAR
+from pymc_indirect.auxiliary.responses import LocalProjections, VARResponses
 from pymc_indirect.auxiliary.statistics import Statistics
 from pymc_indirect.auxiliary.transform import Transform
 
@@ -22,6 +23,7 @@ __all__ = [
     "AuxiliaryFit",
     "Function",
     "JumpStatistics",
+    "LocalProjections",
     "LogDensity",
     "Logit",
     "Moments",
@@ -32,6 +34,7 @@ __all__ = [
     "Stack",
     "Statistics",
     "Transform",
+    "VARResponses",
     "Within",
     "realized_measures",
 ]

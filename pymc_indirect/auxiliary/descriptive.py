@@ -1,6 +1,7 @@
 """Moments, autocovariances and quantiles. All use the divisor n, and pool the units of a panel."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from pytensor import tensor as pt
@@ -97,7 +98,23 @@ class Autocovariances(Auxiliary):
             return pt.stack(products, axis=-1)
 
         settings = (layout.spells, np.array(terms, dtype=np.int64), normalize)
-        return kernel_statistics(names, layout, columns, kernels.autocovariances, settings, graph)
+        statistics = kernel_statistics(names, layout, columns, kernels.autocovariances, settings, graph)
+
+        def resampled(data: Array) -> Callable[[Array], Array]:
+            series = data.reshape(-1, layout.width)[:, columns].T
+
+            def statistics_of(drawn: Array) -> Array:
+                weights = np.bincount(drawn, minlength=series.shape[1]) / len(drawn)
+                x = series - (series @ weights)[:, None]
+                if normalize:
+                    x = x / np.sqrt(x**2 @ weights)[:, None]
+                return np.array(
+                    [[(x[i, rows[lag]] * x[j, rows[lag] - lag]) @ weights[rows[lag]] for i, j, lag in terms]]
+                )
+
+            return statistics_of
+
+        return replace(statistics, _resampled=resampled)
 
 
 class Autocorrelations(Autocovariances):

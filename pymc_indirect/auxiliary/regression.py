@@ -1,6 +1,7 @@
 """Least-squares auxiliary estimators. Residual variances use the divisor n."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from pytensor import tensor as pt
@@ -22,9 +23,16 @@ def term_names(layout: Layout, terms: list[tuple[int, int]], *, intercept: bool 
 
 
 def regression(
-    layout: Layout, responses: list[int], regressors: list[tuple[int, int]], intercept: bool, variance: bool, owner: str
+    layout: Layout,
+    responses: list[int],
+    regressors: list[tuple[int, int]],
+    intercept: bool,
+    variance: bool,
+    owner: str,
+    *,
+    dated: int = 0,
 ) -> Statistics:
-    """Regress columns on (column, lag) pairs."""
+    """Regress columns on (column, lag) pairs. In a bootstrap, an equation is drawn with the row ``dated`` before it."""
     labels = layout.variables
     terms = [*regressors, *((j, 0) for j in responses)]
     right = term_names(layout, regressors, intercept=intercept)
@@ -51,7 +59,24 @@ def regression(
 
     edges = layout.spells if any(lag for _, lag in terms) else np.array([0, len(rows)])
     settings = (edges, np.array(terms, dtype=np.int64), len(responses), bool(intercept), bool(variance))
-    return kernel_statistics(names, layout, range(layout.width), kernels.regression, settings, graph)
+    statistics = kernel_statistics(names, layout, range(layout.width), kernels.regression, settings, graph)
+    if not any(lag for _, lag in terms):
+        return statistics
+
+    def resampled(data: Array) -> Callable[[Array], Array]:
+        series = data.reshape(-1, layout.width)
+        equations = np.array([series[rows - lag, j] for j, lag in terms])
+        without_lags = np.array([(k, 0) for k in range(len(terms))], dtype=np.int64)
+
+        def statistics_of(drawn: Array) -> Array:
+            sample = np.repeat(equations, np.bincount(drawn, minlength=len(series))[rows - dated], axis=1)
+            if sample.shape[1] <= len(right):
+                return np.full((1, len(names)), np.nan)
+            return kernels.regression(sample[None], np.array([0, sample.shape[1]]), without_lags, *settings[2:])
+
+        return statistics_of
+
+    return replace(statistics, _resampled=resampled)
 
 
 class OLS(Auxiliary):

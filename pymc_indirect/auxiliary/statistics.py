@@ -27,6 +27,9 @@ class Statistics:
     """Builds a numba version."""
     anchored: Callable[[str], "Anchored"] | None = None
     """For an auxiliary that estimates a model: what indirect inference matches, given the ``form``."""
+    _resampled: Callable[[Array], Callable[[Array], Array]] | None = None
+    """For statistics with lags. From a stack of one data set, it makes a function from the positions of drawn rows to a
+    row of statistics, in which each drawn row keeps the lags that it has in the data."""
 
 
 @dataclass(frozen=True)
@@ -117,12 +120,33 @@ def stacked(parts: Sequence[Statistics]) -> Statistics:
     def native() -> Any:
         return reduce(join, [build() for build in natives])
 
+    def resampled(data: Array) -> Callable[[Array], Array]:
+        def plain(part: Statistics, rows: Array) -> Array:
+            return part.batch(data[:, rows])
+
+        each = [part._resampled(data) if part._resampled else partial(plain, part) for part in parts]
+        return lambda rows: np.concatenate([statistics_of(rows) for statistics_of in each], axis=1)
+
     return Statistics(
         names=distinct([name for part in parts for name in part.names]),
         batch=lambda data: np.concatenate([part.batch(data) for part in parts], axis=1),
         graph=graph if len(graphs) == len(parts) else None,
         native=native if len(natives) == len(parts) else None,
         anchored=partial(_stack_anchored, parts) if any(part.anchored for part in parts) else None,
+        _resampled=resampled if any(part._resampled for part in parts) else None,
+    )
+
+
+def mapped(inner: Statistics, function: Callable[[Array], Array], names: Sequence[str]) -> Statistics:
+    """A function of the rows of ``inner``, as statistics of their own."""
+
+    def resampled(data: Array) -> Callable[[Array], Array]:
+        assert inner._resampled is not None
+        statistics_of = inner._resampled(data)
+        return lambda rows: function(statistics_of(rows))
+
+    return Statistics(
+        list(names), lambda data: function(inner.batch(data)), _resampled=resampled if inner._resampled else None
     )
 
 

@@ -80,4 +80,11 @@ class _LogSquares(Auxiliary):
         def after(statistics: Callable[[Any], Any]) -> Callable[[Any], Any]:
             return lambda data: statistics(np.log(data**2 + offset))
 
-        return replace(inner, batch=after(inner.batch), graph=after(graph), native=lambda: strict_jit(after(native())))
+        resampled = after(inner._resampled) if inner._resampled else None
+        return replace(
+            inner,
+            batch=after(inner.batch),
+            graph=after(graph),
+            native=lambda: strict_jit(after(native())),
+            _resampled=resampled,
+        )
