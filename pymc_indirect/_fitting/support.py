@@ -12,8 +12,8 @@ from pymc_indirect._graph.space import Space, Splitter
 from pymc_indirect._graph.state import cached
 from pymc_indirect._typing import Array
 
-_ROUND_TRIP_TOLERANCE = 1e-7
-"""A value that its transform and the inverse restore this closely meets the constraint."""
+_ROUND_TRIP_TOLERANCE = 1e-9
+"""A point that its transforms and their inverses restore to this share of the largest value meets the constraint."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -65,4 +65,4 @@ class _RoundTrip:
 
     def __call__(self, values: Array) -> bool:
         restored = np.concatenate([np.ravel(part) for part in self._restore(*self._split(values))])
-        return bool(np.allclose(restored, values, rtol=_ROUND_TRIP_TOLERANCE, atol=0))
+        return bool(np.allclose(restored, values, rtol=0, atol=_ROUND_TRIP_TOLERANCE * np.abs(values).max()))
