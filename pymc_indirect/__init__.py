@@ -10,6 +10,7 @@ from pymc_indirect._blocks.likelihood import LikelihoodBlock
 from pymc_indirect._blocks.penalty import Penalty
 from pymc_indirect._blocks.quadratic import QuadraticBlock
 from pymc_indirect._blocks.simulated import SimulatedBlock
+from pymc_indirect._fitting.derived import Derived
 from pymc_indirect._fitting.fit import fit
 from pymc_indirect._fitting.given_effect import GivenEffect
 from pymc_indirect._fitting.penalized import PenaltyEffect
@@ -18,6 +19,7 @@ from pymc_indirect._fitting.penalty_selection import StrengthSelection, cross_va
 from pymc_indirect._fitting.results import ChiSquareTest, Fit, NormalTest
 from pymc_indirect._fitting.weak_identification import RobustSet, robust_set, robust_test
 from pymc_indirect._reference_table.table import ReferenceTable
+from pymc_indirect._sampling.derived_draws import derive
 from pymc_indirect._sampling.marginal_likelihood import marginal_likelihood
 from pymc_indirect._sampling.predictive import add_statistics
 from pymc_indirect._sampling.sample import sample
@@ -25,6 +27,8 @@ from pymc_indirect._sampling.sandwich import sandwich
 from pymc_indirect._sampling.scale_scan import ScaleScan, scale_scan
 from pymc_indirect._studies.bootstrap import bootstrap
 from pymc_indirect._studies.coverage import CoverageCheck, check_coverage
+from pymc_indirect._studies.measure import measure
+from pymc_indirect._studies.measurement import Measurement
 from pymc_indirect._studies.monte_carlo import monte_carlo
 from pymc_indirect._studies.results import MonteCarlo
 from pymc_indirect._tables import Table
@@ -40,12 +44,14 @@ __all__ = [
     "ChiSquareTest",
     "Comparison",
     "CoverageCheck",
+    "Derived",
     "Diagnosis",
     "Fit",
     "Given",
     "GivenEffect",
     "InequalityBlock",
     "LikelihoodBlock",
+    "Measurement",
     "MonteCarlo",
     "NormalTest",
     "Penalty",
@@ -69,12 +75,14 @@ __all__ = [
     "covariance",
     "cross_validate_strength",
     "data",
+    "derive",
     "diagnose",
     "dsge",
     "errors",
     "fit",
     "identified_set",
     "marginal_likelihood",
+    "measure",
     "models",
     "monte_carlo",
     "ops",

@@ -40,7 +40,14 @@ def weakly_identified(near: Neighbourhood, noises: Sequence[Noise]) -> Array:
         ]
         stacked = np.vstack([one.reshape(-1, len(axes)) for one in weighted_errors]) @ axes
         inverse_f, directions = np.linalg.eigh(stacked.T @ stacked)
-        return axes @ directions[:, inverse_f * (1 + _WEAK_SIGNAL / np.sqrt(1 + spare)) > 1]
+        moves = axes @ directions
+        bar = 1 / (1 + _WEAK_SIGNAL / np.sqrt(1 + spare))
+        for i in np.flatnonzero(inverse_f > bar):
+            # Error that other moves can absorb leaves the Jacobian's rank alone, as do a first stage's controls.
+            others = weighted @ np.delete(moves, i, axis=1)
+            for noise, one in zip(noises, weighted_errors, strict=True):
+                inverse_f[i] -= np.square(one @ moves[:, i] @ others[noise.columns]).sum()
+        return moves[:, inverse_f > bar]
 
     moves = weak_moves([noise.jacobian_errors for noise in noises])
     if moves.size and any(noise.has_partial_sums for noise in noises):
