@@ -25,7 +25,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_indirect._compat import InferenceData
 from pymc_indirect._typing import Array, Data, PathLike, Seed
-from pymc_indirect.covariance import Estimator, Shrinkage
+from pymc_indirect.covariance import Estimator, Shrinkage, WorstCase
 
 if TYPE_CHECKING:
     import matplotlib.axes
@@ -51,7 +51,7 @@ Tensor: TypeAlias = TensorVariable
 Parameter: TypeAlias = Tensor | ArrayLike | Sequence[Tensor]
 Values: TypeAlias = Callable[[str], Array]
 Weights: TypeAlias = Literal["optimal", "iterated", "cue", "diagonal", "identity"] | Data
-Covariance: TypeAlias = str | Estimator | Shrinkage | Data
+Covariance: TypeAlias = str | Estimator | Shrinkage | WorstCase | Data
 Model: TypeAlias = pm.Model
 
 # These are strings, because Matplotlib is imported only when a plot is drawn.

@@ -87,7 +87,7 @@ def _of_result(result: Any, covariance: Any, label: str) -> tuple[pd.Series, Any
             f"{label}: the first stage has no standard error for {quoted(unknown)}. Mend that fit, or pass the other "
             "estimates as a Series, with their part of its cov."
         )
-    return result.params, result.cov
+    return result.params, result._bounding_cov
 
 
 def _read_value(value: Any, label: str) -> tuple[Array, list[str] | None]:

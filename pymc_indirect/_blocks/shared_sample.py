@@ -146,6 +146,6 @@ def _influence(origin: Origin, block: Quadratic, both: str) -> Array:
 
 
 def added_variance(slopes: Array, covariance: Array, cross: Array) -> Array:
-    """What errors in given values add to that of statistics that have these ``slopes``, and the covariance ``cross``."""
+    """What given values add to the variance of statistics with these ``slopes``; ``cross`` is their covariance."""
     mixed = cross @ slopes.T
     return slopes @ covariance @ slopes.T + mixed + mixed.T

@@ -31,7 +31,7 @@ from pymc_indirect._numerics.optimize.estimate import Estimate
 from pymc_indirect._runtime.evaluations import Counts
 from pymc_indirect._typing import Array, FitIntervals
 from pymc_indirect.auxiliary.estimated import AuxiliaryFit
-from pymc_indirect.errors import ConvergenceWarning
+from pymc_indirect.errors import ConvergenceWarning, InputError
 
 # Exactly identified statistics count as unmatched beyond so many standard errors. Jumps alone may leave nearly one.
 _UNSOLVED = 0.1
@@ -113,14 +113,19 @@ def _with_worst_case(result: Fit, local: Linearization, to_natural: Array, respo
     unknown = UnknownCorrelations.in_statistics(local.criterion, local.variances.of_data)
     if not unknown:
         return result
-    kept = WorstCaseErrors(unknown.through(to_natural @ response), result.cov.to_numpy())
+    if result.penalty is not None:
+        raise InputError(
+            "pmi.fit: a penalty's intervals need the whole covariance of the statistics, which a WorstCase lacks. "
+            "Drop the penalty, or state the correlations."
+        )
+    kept = WorstCaseErrors(unknown.through(to_natural @ response), result.cov)
     term, *others = local.criterion.terms
     if not others:
         slopes = local.criterion.standard_errors[:, None] * local.jacobian @ np.linalg.pinv(to_natural)
         sigma = local.variances.of_data * np.outer(term.sd, term.sd)
         groups = term.block.get(GROUPS)[term.statistics]
         kept = replace(kept, jacobian=pd.DataFrame(slopes, term.block.statistics), sigma=sigma, groups=groups)
-    cov = pd.DataFrame(kept.in_estimate.widened(kept.uncorrelated), result.cov.index, result.cov.columns)
+    cov = pd.DataFrame(kept.in_estimate.widened(result.cov.to_numpy()), result.cov.index, result.cov.columns)
     result = replace(result, cov=cov, details={**result.details, CORRECTION: CAVEAT}, _worst_case=kept)
     if result.given is not None:
         result = replace(result, given=replace(result.given, variances=result.std_errors**2))

@@ -10,6 +10,7 @@ import pandas as pd
 from pymc_indirect._fitting.derived import Derived
 from pymc_indirect._fitting.intervals import Intervals
 from pymc_indirect._fitting.support import Support
+from pymc_indirect._fitting.worst_case import WorstCaseErrors
 from pymc_indirect._messages import quoted
 from pymc_indirect._numerics import linalg
 from pymc_indirect._numerics.secants import Expansion, Stencil
@@ -48,6 +49,8 @@ class Uncertainty:
     """Under a penalty, the parameters' estimate from the data alone."""
     data_cov: Array | None = None
     """Its covariance."""
+    worst_case: WorstCaseErrors | None = None
+    """If correlations between statistics are unknown. ``cov`` then takes them to be zero."""
 
     @property
     def size(self) -> int:
@@ -100,6 +103,11 @@ def delta_method(
 
     params = pd.Series(value, labels, name="estimate")
     root, errors = _propagated(jacobian, uncertainty.cov)
+    if uncertainty.worst_case is not None:
+        widened = np.sqrt(errors**2 + uncertainty.worst_case.in_quantities(jacobian).added_variances)
+        with np.errstate(invalid="ignore"):
+            root = root * np.where(errors > 0, widened / errors, 1.0)[:, None]
+        errors = widened
     intervals = _intervals(uncertainty, params, jacobian, errors)
     warnings = _failures(quantities, points, values, intervals) | _unidentified(uncertainty, jacobian, intervals)
     warnings |= _too_curved(expansion, params, intervals)

@@ -23,9 +23,9 @@ class GivenEffect:
     """The derivative of each parameter's estimate, in the rows, by each given value, in the columns."""
     cross_cov: pd.DataFrame
     """The covariance of each parameter's estimate, in the rows, with each given value, in the columns."""
-    params: pd.Series | None = None
+    params: pd.Series
     """The estimates."""
-    variances: pd.Series | None = None
+    variances: pd.Series
     """Their variances, of which the given values cause a part."""
 
     def __repr__(self) -> str:
@@ -43,6 +43,11 @@ class GivenEffect:
         A covariance counts half for each side, so a share is negative where a value's error offsets another.
         """
         return (self.sensitivity * self.cross_cov).div(self.variances, axis=0)
+
+    def _added_to(self, cov: pd.DataFrame) -> pd.DataFrame:
+        """The estimate's covariance, from the one that it has while the values are held fixed."""
+        slopes, across = self.sensitivity.fillna(0.0), self.cross_cov.fillna(0.0)
+        return cov + slopes @ across.T + across @ slopes.T - slopes @ self.cov @ slopes.T
 
     def to_table(self, *, digits: int = 3) -> Table:
         """A row for each parameter and given value, with the derivative, the elasticity and the share of the variance.
@@ -82,6 +87,6 @@ class GivenEffect:
         """
         errors = np.sqrt(np.diag(self.cov))
         rises = np.where(errors > 0, errors, self.values.abs() / 10)
-        moves = (self.sensitivity * rises).div(np.sqrt(np.asarray(self.variances)), axis=0)
+        moves = (self.sensitivity * rises).div(np.sqrt(self.variances), axis=0)
         labels = [f"{name} + {rise:.2g}" for name, rise in zip(self.values.index, rises, strict=True)]
         return plots.given_moves(moves.set_axis(labels, axis=1), ax)

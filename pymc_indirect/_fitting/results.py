@@ -16,7 +16,8 @@ from pymc_indirect._fitting.intervals import Intervals
 from pymc_indirect._fitting.penalized import PenaltyEffect
 from pymc_indirect._fitting.support import Support
 from pymc_indirect._fitting.wald import Restriction, restriction_function, wald
-from pymc_indirect._messages import warn
+from pymc_indirect._fitting.worst_case import WorstCaseErrors
+from pymc_indirect._messages import quoted, warn
 from pymc_indirect._results import Summarized, Summary
 from pymc_indirect._tables import (
     Table,
@@ -156,13 +157,13 @@ class Fit(Summarized):
     deterministics: Derived | None = None
     """The model's Deterministics, as :meth:`derive` gives them. ``details`` names any that are left out: those with
     more than 50 elements, and those that need a simulator, other code of yours, or a loop."""
-    _support: Support | None = None
-
     untargeted: pd.DataFrame | None = None
     """As ``statistics``, for those that stayed out of the criterion. Their ``sd`` allows for the estimation."""
     untargeted_test: ChiSquareTest = ChiSquareTest(np.nan, 0, "", invalid="no statistic is untargeted")
     """The joint test that the model matches those too."""
+    _support: Support | None = None
     _origin: Origin | None = None
+    _worst_case: WorstCaseErrors | None = None
 
     @property
     def given_sensitivity(self) -> pd.DataFrame:
@@ -211,6 +212,45 @@ class Fit(Summarized):
         assert self.penalty is not None
         return pd.Series(np.sqrt(np.diag(self.penalty.data_cov)), self.params.index, name="data-only error")
 
+    @property
+    def _plain_cov(self) -> pd.DataFrame:
+        """The covariance to carry over to functions of the estimate, each of which has a worst case of its own."""
+        return self.cov if self._worst_case is None else self._worst_case.uncorrelated
+
+    @property
+    def _bounding_cov(self) -> pd.DataFrame:
+        """A covariance that is large enough for every function of the estimate."""
+        if self._worst_case is None:
+            return self.cov
+        bound = self._worst_case.in_estimate.bound(self._plain_cov.to_numpy())
+        return pd.DataFrame(bound, self.cov.index, self.cov.columns)
+
+    def worst_case_weights(self, parameter: str) -> pd.DataFrame:
+        """The weights that make one parameter's error smallest, under a ``pmi.covariance.WorstCase``.
+
+        Parameters
+        ----------
+        parameter
+            Its label in ``params``.
+
+        Returns
+        -------
+        DataFrame
+            A matrix to pass to ``block.update(weights=...)`` before a new fit.
+
+        Raises
+        ------
+        InputError
+            If the fit is not of one block with such a covariance, or has no such parameter.
+        """
+        if self._worst_case is None or self._worst_case.jacobian is None:
+            raise InputError("worst_case_weights needs the fit of one block whose covariance is a WorstCase.")
+        if parameter not in self.params.index:
+            raise InputError(
+                f'worst_case_weights: there is no parameter "{parameter}"; the fit has {quoted(self.params.index)}.'
+            )
+        return self._worst_case.best_weights(self.params.index.get_loc(parameter))
+
     def _with_given(self, estimate: pd.Series, cov: pd.DataFrame) -> tuple[pd.Series, Any]:
         """An estimate followed by the given values, and their joint covariance."""
         if self.given is None:
@@ -221,7 +261,7 @@ class Fit(Summarized):
         return pd.concat([estimate, self.given.values]), joint
 
     def _uncertainty(self) -> Uncertainty:
-        values, cov = self._with_given(self.params, self.cov)
+        values, cov = self._with_given(self.params, self._plain_cov)
         caveats = ([] if self.calibration is None else [_CALIBRATED]) + self._caveats()
         if not self.converged:
             caveats.append("The fit did not converge.")
@@ -233,6 +273,7 @@ class Fit(Summarized):
             caveats=tuple(caveats),
             debiased=None if self.penalty is None else self.penalty.debiased.to_numpy(),
             data_cov=None if self.penalty is None else self.penalty.data_cov.to_numpy(),
+            worst_case=self._worst_case,
         )
 
     def derive(self, fn: Callable[[pd.Series], Any], *, n_jobs: int | None = None) -> Derived:
@@ -292,12 +333,12 @@ class Fit(Summarized):
         ChiSquareTest
             The statistic, its degrees of freedom and its p-value.
         """
-        estimate, cov = self._centre, self.cov
+        estimate, cov = self._centre, self._plain_cov
         if self.penalty is not None and correct_bias:
             estimate, cov = self.penalty.debiased, self.penalty.data_cov
         values, joint = self._with_given(estimate, cov)
         function, null = restriction_function(restriction, values.index)
-        stat, df, invalid, involved = wald(function, values.to_numpy(), joint)
+        stat, df, invalid, involved = wald(function, values.to_numpy(), joint, self._worst_case)
         size = len(self.params)
         if self.penalty is not None and correct_bias and np.diag(joint)[size:][involved[size:]].any():
             invalid = (
@@ -333,6 +374,8 @@ class Fit(Summarized):
         if self.penalty is not None:
             cells["penalty's share"] = [cell(share, ".3f") for share in self.penalty.share]
         facts = {**self.details, "J test": str(self.j_test)}
+        if self.untargeted is not None:
+            facts["Untargeted test"] = str(self.untargeted_test)
         for name, entry in (self.specification or {}).items():
             facts[name] = f"{entry:.4g}" if isinstance(entry, float) else str(entry)
         tables, notes = {"": aligned(cells)}, [*self.notes, *explanations]
@@ -340,6 +383,8 @@ class Fit(Summarized):
             derived, remarks = self.deterministics._cells(prob, SUMMARY_DIGITS)
             tables["Deterministics"] = aligned(derived)
             notes += [f"Deterministics: {remark}" for remark in remarks if remark not in explanations]
+        if self.given is not None:
+            tables["Given values"] = aligned(self.given.to_table().cells)
         return Summary.build("Classical estimate", facts, tables, notes)
 
     def to_table(self, prob: float = 0.95, *, digits: int = 3, stars: bool | Sequence[float] = False) -> Table:
@@ -368,10 +413,12 @@ class Fit(Summarized):
     def _caveats(self) -> list[str]:
         """What a reader of the standard errors must know."""
         caveats = ["Standard errors rest on an emulator of the model."] if self.emulated else []
+        if self.given is not None and (uncertain := self.given.values.index[np.diag(self.given.cov) > 0]).size:
+            caveats.append(f"Standard errors allow for the uncertainty of {quoted(uncertain)}.")
         return caveats + [self.details[key] for key in (CORRECTION, CONSTRAINTS) if key in self.details]
 
     def statistics_table(self, *, digits: int = 3) -> Table:
-        """The matched statistics in the data and in the model, and how far apart they are.
+        """The statistics in the data and in the model, and how far apart they are. Untargeted ones come last.
 
         Parameters
         ----------
@@ -391,7 +438,8 @@ class Fit(Summarized):
         if self.statistics.empty:
             raise InputError("This fit matches no statistics, since it maximises a likelihood.")
         headings = {"observed": "data", "implied": "model", "discrepancy": "difference", "sd": "std. error"}
-        numbers = self.statistics[[name for name in headings if name in self.statistics]].dropna(axis=1, how="all")
+        both = self.statistics if self.untargeted is None else pd.concat([self.statistics, self.untargeted])
+        numbers = both[[name for name in headings if name in both]].dropna(axis=1, how="all")
         rows = []
         for _, row in numbers.iterrows():
             form = number_format(row["sd"], count(digits, "digits", 0))
@@ -399,14 +447,18 @@ class Fit(Summarized):
                 [*(cell(value, form) for value in row), cell(row["discrepancy"] / (row["sd"] or np.nan), "z.2f")]
             )
         cells = pd.DataFrame(rows, numbers.index, [*(headings[name] for name in numbers), "ratio"])
-        note = "The standard error is that of the difference at known parameters, and the ratio is of these two."
-        return Table(cells, first_column(self._facts(), cells.columns), [note])
+        notes = ["The standard error is that of the difference at known parameters, and the ratio is of these two."]
+        if self.untargeted is not None:
+            cells["targeted"] = ["yes"] * len(self.statistics) + ["no"] * len(self.untargeted)
+            notes.append("For an untargeted statistic, it also allows for the estimation of the parameters.")
+        return Table(cells, first_column(self._facts(), cells.columns), notes)
 
     def _facts(self) -> dict[str, str]:
         sizes = self.nobs or {}  # given moments without a sample size count as one observation
         facts = {"n" if len(sizes) == 1 else f"n, {name}": str(size) for name, size in sizes.items() if size > 1}
         if not (test := self.j_test).invalid:
             facts |= {"J statistic": f"{test.stat:.2f}", "df": str(test.df), "p-value": pvalue_cell(test.pvalue)}
+        facts |= _footer_rows("untargeted", self.untargeted_test)
         for name, entry in (self.specification or {}).items():
             facts |= _footer_rows(name, entry)
         return facts

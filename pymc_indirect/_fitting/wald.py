@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymc_indirect._fitting.worst_case import WorstCaseErrors
 from pymc_indirect._messages import quoted
 from pymc_indirect._numerics import linalg
 from pymc_indirect._typing import Array
@@ -45,7 +46,9 @@ def restriction_function(restriction: Restriction, names: pd.Index) -> tuple[Cal
     return function, "the restrictions hold"
 
 
-def wald(function: Callable[[Array], Array], estimate: Array, cov: Array) -> tuple[float, int, str | None, Array]:
+def wald(
+    function: Callable[[Array], Array], estimate: Array, cov: Array, worst_case: WorstCaseErrors | None = None
+) -> tuple[float, int, str | None, Array]:
     """The statistic, its degrees of freedom, why it does not apply if it does not, and the parameters involved."""
     value = function(estimate)
     errors = np.sqrt(np.diag(cov))
@@ -64,4 +67,6 @@ def wald(function: Callable[[Array], Array], estimate: Array, cov: Array) -> tup
             "wald_test: a restriction is constant or follows from the others, or there are no more clusters than "
             "restrictions. Drop one."
         )
+    if worst_case is not None:
+        variance = worst_case.in_quantities(jacobian).bound(variance)
     return float(value @ linalg.inverse(variance) @ value), len(value), None, involved

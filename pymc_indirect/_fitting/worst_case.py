@@ -91,12 +91,16 @@ class WorstCaseErrors:
     """What a fit keeps of them."""
 
     in_estimate: UnknownCorrelations
-    uncorrelated: Array
+    uncorrelated: pd.DataFrame
     """The estimate's covariance if the groups were."""
     jacobian: pd.DataFrame | None = None
     """For a lone block: that of g by the parameters, with the statistics' names."""
     sigma: Array | None = None
     groups: Array | None = None
+
+    def in_quantities(self, jacobian: Array) -> UnknownCorrelations:
+        """For functions with these slopes by the parameters, and then by any given values."""
+        return self.in_estimate.through(np.nan_to_num(jacobian))
 
     def best_weights(self, position: int) -> pd.DataFrame:
         """For one parameter. Each round takes the efficient weights for the bound, and then the bound's best shares."""

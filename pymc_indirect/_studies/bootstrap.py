@@ -80,6 +80,7 @@ def bootstrap(
     caller = "pmi.bootstrap"
     replications = count(replications, f"{caller}: replications", _FEWEST_REPLICATIONS)
     problem = Problem(model, caller)
+    problem.require_known_correlations(caller)
     scheme = resolve(resample, f"{caller}: resample")
     if scheme is not None and not isinstance(scheme, Estimator):
         raise InputError(f"{caller}: resample must be a name or an estimator from pmi.covariance, not {resample!r}.")
@@ -119,9 +120,10 @@ def bootstrap(
     if any(point is None and simulates(block) for block, point in zip(problem.blocks, points, strict=True)):
         notes += _disagreement(estimates.std() / result.std_errors)
     unknown = np.isinf(result.std_errors.to_numpy())  # refits along a ridge stay wherever they started
-    cov = pd.DataFrame(
-        np.where(unknown | unknown[:, None], result.cov, estimates.cov()), result.cov.index, result.cov.index
-    )
+    spread = estimates.cov() if result.given is None else result.given._added_to(estimates.cov())
+    cov = pd.DataFrame(np.where(unknown | unknown[:, None], result.cov, spread), result.cov.index, result.cov.index)
+    if result.given is not None:
+        result = replace(result, given=replace(result.given, variances=pd.Series(np.diag(cov), cov.index)))
     if scheme:
         kind = repr(scheme)
     else:

@@ -67,7 +67,8 @@ def with_given(result, name="tax"):
 
     across = frame([[0.002, 0.0], [0.004, 0.0]], result.params.index)
     cov = frame([[0.01, 0.0], [0.0, 0.0]], [name, "fixed"])
-    return replace(result, given=GivenEffect(pd.Series({name: 3.0, "fixed": 7.0}), cov, across / 0.01, across))
+    values = pd.Series({name: 3.0, "fixed": 7.0})
+    return replace(result, given=GivenEffect(values, cov, across / 0.01, across, result.params, result.std_errors**2))
 
 
 def test_a_linear_function_is_exact_in_2k_plus_1_calls(result):

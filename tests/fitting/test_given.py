@@ -208,3 +208,24 @@ def test_a_value_that_is_not_used_as_given_is_refused(use, message):
         MinimumDistance("m", [pm.Normal("b") + use(model)], observed=[1.0], covariance=[0.01], nobs=100)
         with pytest.raises(InputError, match=message):
             pmi.fit()
+
+
+def test_derived_quantities_and_tables_allow_for_given_values():
+    result = pmi.fit(model=build())
+    _, cov, slopes, _ = closed_form()
+    expected = np.sqrt(cov[0, 0] + 2 * (slopes @ V)[0, 0] + V[0, 0])
+    assert result.deterministics.std_errors["total"] == pytest.approx(expected, abs=1e-6)
+    assert result.derive(lambda p: p["b[0]"] + p["c[risk]"]).std_errors.iloc[0] == pytest.approx(expected, abs=1e-6)
+    assert "b[0] by c[risk]" in result.summary()
+    assert "c[risk]" in pmi.compare({"fit": result}).to_table().notes[0]
+
+
+@pytest.mark.parametrize("second", ["survey", "another"])
+def test_the_bootstrap_adds_the_first_stage(second):
+    x, y = two_columns()
+    first = first_stage(x, sample="survey")
+    with pm.Model():
+        GMM("y", [y - pmi.Given("first", first)[0] - pm.Normal("gap")], covariance="iid", sample=second)
+        result = pmi.bootstrap(20, n_jobs=1, random_seed=0, progressbar=False)
+    added = np.var(y - x) - np.var(y) if second == "survey" else np.var(x)
+    assert result.cov.iloc[0, 0] - result.replicates["gap"].var() == pytest.approx(added / 400, rel=1e-5)
