@@ -106,14 +106,10 @@ def measure(
     is_panel = observed.layout.units is not None or observed.values.ndim > 2
     estimator = _for_rows(scheme, given, observed, is_panel, auxiliary)
     notes = []
-    if is_panel or isinstance(estimator, Cluster):
-        samples = statistics_of_samples(matching, observed.values, estimator, draws, seed)
-    else:
-        statistics_of = _statistics_of_rows(matching, observed.values, values)
-        samples = _samples(statistics_of, observed.values, estimator, draws, seed, len(names))
-        if isinstance(estimator, IID):
-            _require_no_order(matching, observed.values, values, samples.std(axis=0))
-            notes += _serial_correlation(observed)
+    samples = statistics_of_samples(matching, observed.values, estimator, draws, seed)
+    if isinstance(estimator, IID) and not is_panel:
+        _require_no_order(matching, observed.values, values, samples.std(axis=0))
+        notes += _serial_correlation(observed)
     matrix = _covariance(samples)
     if estimator.serial and not is_panel:
         notes += _shifts(samples, values, matrix, names)
@@ -161,17 +157,6 @@ def _for_rows(
         return scheme.for_rows(observed.table, _CALLER)
 
 
-def _statistics_of_rows(matching: Matching, data: Array, values: Array) -> Callable[[Array], Array]:
-    """From the positions of the rows that were drawn to a sample's statistics."""
-    statistics = matching.statistics
-    if statistics._resampled is not None:
-        with_lags = statistics._resampled(data[None])
-        # An auxiliary that wraps another may have changed the statistics, and kept the inner one's way to resample.
-        if np.allclose(with_lags(np.arange(len(data)))[0], values, rtol=_SAME, atol=_SAME * np.abs(values).max()):
-            return lambda rows: call_user(partial(with_lags, rows), _CALLER, [], [])[0]
-    return lambda rows: call_user(partial(statistics.batch, data[rows][None]), _CALLER, [], [])[0]
-
-
 def _require_no_order(matching: Matching, data: Array, values: Array, errors: Array) -> None:
     shuffled = np.random.default_rng(0).permutation(data)
     found = call_user(partial(matching.statistics.batch, shuffled[None]), _CALLER, [], [])[0]
@@ -183,20 +168,6 @@ def _require_no_order(matching: Matching, data: Array, values: Array, errors: Ar
             'destroys it. For a time series pass covariance="bootstrap". For a panel, index the data by unit and time. '
             "If the function uses weights or regressors from outside the data, make them columns."
         )
-
-
-def _samples(
-    statistics_of: Callable[[Array], Array], data: Array, estimator: Estimator, draws: int, seed: int, size: int
-) -> Array:
-    estimator.check(len(data), size, _CALLER)
-    drawn = estimator.resamples(data, draws, np.random.default_rng(seed))
-    samples = np.array([statistics_of(np.concatenate(groups)) for groups in drawn])
-    if failed := int((~np.isfinite(samples).all(axis=1)).sum()):
-        raise InputError(
-            f"{_CALLER}: the auxiliary failed on {failed} of {draws} bootstrap samples. Leaving them out would "
-            "understate the covariance. Make it more robust, or use fewer statistics."
-        )
-    return samples
 
 
 def _covariance(samples: Array) -> Array:

@@ -1,15 +1,20 @@
 """Bootstrap samples of the observed data, and their statistics."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from pymc_indirect._runtime.evaluations import call_user
 from pymc_indirect._typing import Array
+from pymc_indirect.auxiliary.statistics import Statistics
 from pymc_indirect.covariance import Bootstrap, Cluster, DriscollKraay, Estimator
 from pymc_indirect.data import Layout
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops.simulation.matching import Matching
+
+_SAME = 1e-9
+"""Statistics agree to this relative tolerance, if they are computed in two ways from the same rows."""
 
 
 def _is_panel(layout: Layout) -> bool:
@@ -62,22 +67,40 @@ def one_sample(matching: Matching, values: Array, estimator: Estimator, rng: np.
     return values[np.concatenate(groups)]
 
 
+def _keeping_lags(statistics: Statistics, data: Array, label: str) -> Callable[[Array], Array] | None:
+    """From the positions of drawn rows to statistics in which each keeps its own lags, if the auxiliary can do that.
+
+    Lags that cross the joins between blocks would add noise, which for a persistent series is most of the variance.
+    """
+    if statistics._resampled is None:
+        return None
+    of_rows = statistics._resampled(data[None])
+    values = call_user(partial(statistics.batch, data[None]), label, [], [])[0]
+    # An auxiliary that wraps another may have changed the statistics, and kept the inner one's way to resample.
+    is_same = np.allclose(of_rows(np.arange(len(data)))[0], values, rtol=_SAME, atol=_SAME * np.abs(values).max())
+    return of_rows if is_same else None
+
+
 def statistics_of_samples(matching: Matching, values: Array, estimator: Estimator, draws: int, seed: int) -> Array:
     """Statistics of bootstrap samples of the observed data."""
     layout = matching.layout
     rng = np.random.default_rng(int(seed))
     estimator = _resampler(matching, estimator)
     original = matching.for_variance(lambda: values[None]).statistics
+    keeping_lags = None if isinstance(estimator, Cluster) else _keeping_lags(original, values, matching.label)
     out = np.empty((draws, len(matching.statistics.names)))
     for row, groups in zip(out, estimator.resamples(values, draws, rng), strict=True):
-        sample = values[np.concatenate(groups)]
-        statistics = original
+        drawn = np.concatenate(groups)
+        if keeping_lags is not None:
+            row[:] = call_user(partial(keeping_lags, drawn), matching.label, [], [])[0]
+            continue
+        sample, statistics = values[drawn], original
         if sample.shape != values.shape or layout.units is not None:
             statistics = matching.rebound(layout.resampled(groups), sample)
         row[:] = call_user(partial(statistics.batch, sample[None]), matching.label, [], [])[0]
     if failed := int((~np.isfinite(out).all(axis=1)).sum()):
         raise InputError(
             f"{matching.label}: the auxiliary failed on {failed} of {draws} bootstrap samples. Leaving them out "
-            'would understate the covariance. Make it more robust, or pass covariance="simulated".'
+            'would understate the covariance. Make it more robust, or give a block covariance="simulated".'
         )
     return out
