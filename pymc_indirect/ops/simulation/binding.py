@@ -579,7 +579,8 @@ class Binding:
             A row for each group, or None.
         """
         estimator = self._for_rows(estimator) if isinstance(estimator, Cluster) else estimator
-        return jackknife.deviations(self._matching, values, jackknife.groups_of(self._matching, observed, estimator))
+        groups = jackknife.groups_of(self._matching, observed, estimator)
+        return jackknife.deviations(self._matching, values, groups, estimator)
 
     def data_tensor(self, noise: Tensor, params: Sequence[Parameter]) -> Tensor:
         """The simulated data sets as a differentiable tensor. ``noise`` is the shocks, or else the seed.

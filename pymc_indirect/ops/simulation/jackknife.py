@@ -6,6 +6,7 @@ from pymc_indirect._messages import collected_warnings
 from pymc_indirect._typing import Array
 from pymc_indirect.covariance import IID, Cluster, Estimator
 from pymc_indirect.ops.simulation.matching import Matching
+from pymc_indirect.ops.simulation.resampling import with_own_lags
 
 _GROUPS = 48
 """Enough to tell a variance that is twice the model's from chance, for about the cost of five evaluations."""
@@ -41,8 +42,13 @@ def _may_be_time(matching: Matching, observed: Array) -> bool:
     return not (steps.any(axis=0) & ((steps >= 0).all(axis=0) | (steps <= 0).all(axis=0))).any()
 
 
-def deviations(matching: Matching, values: Array, groups: list[Array]) -> Array | None:
-    """A row for each group, such that their cross product estimates the statistics' variance. None after a failure."""
+def deviations(
+    matching: Matching, values: Array, groups: list[Array], estimator: Estimator | None = None
+) -> Array | None:
+    """A row for each group, such that their cross product estimates the statistics' variance. None after a failure.
+
+    Rows keep their lags if they do so under the ``estimator`` that resamples them, so that the two can be compared.
+    """
     rows, sizes = len(values), np.array([len(group) for group in groups])
     if len(groups) < _FEWEST_GROUPS:
         return None
@@ -50,8 +56,14 @@ def deviations(matching: Matching, values: Array, groups: list[Array]) -> Array 
     one_shape = matching.layout.units is None and (sizes == sizes[0]).all()
     try:
         with collected_warnings(), np.errstate(all="ignore"):
-            batches = [kept] if one_shape else [[one] for one in kept]
-            statistics = np.vstack([_statistics(matching, values, batch) for batch in batches])
+            of_rows = None
+            if estimator is not None and matching.layout.units is None and values.ndim <= 2:
+                of_rows = with_own_lags(matching.statistics, values, estimator, matching.label)
+            if of_rows is None:
+                batches = [kept] if one_shape else [[one] for one in kept]
+                statistics = np.vstack([_statistics(matching, values, batch) for batch in batches])
+            else:
+                statistics = np.vstack([of_rows(one) for one in kept])
     except Exception:  # a user's function may hold arrays of the full length; the caller says so
         return None
     if not np.isfinite(statistics).all():

@@ -67,12 +67,14 @@ def one_sample(matching: Matching, values: Array, estimator: Estimator, rng: np.
     return values[np.concatenate(groups)]
 
 
-def _keeping_lags(statistics: Statistics, data: Array, label: str) -> Callable[[Array], Array] | None:
+def with_own_lags(
+    statistics: Statistics, data: Array, estimator: Estimator, label: str
+) -> Callable[[Array], Array] | None:
     """From the positions of drawn rows to statistics in which each keeps its own lags, if the auxiliary can do that.
 
     Lags that cross the joins between blocks would add noise, which for a persistent series is most of the variance.
     """
-    if statistics._resampled is None:
+    if statistics._resampled is None or isinstance(estimator, Cluster):
         return None
     of_rows = statistics._resampled(data[None])
     values = call_user(partial(statistics.batch, data[None]), label, [], [])[0]
@@ -87,7 +89,7 @@ def statistics_of_samples(matching: Matching, values: Array, estimator: Estimato
     rng = np.random.default_rng(int(seed))
     estimator = _resampler(matching, estimator)
     original = matching.for_variance(lambda: values[None]).statistics
-    keeping_lags = None if isinstance(estimator, Cluster) else _keeping_lags(original, values, matching.label)
+    keeping_lags = with_own_lags(original, values, estimator, matching.label)
     out = np.empty((draws, len(matching.statistics.names)))
     for row, groups in zip(out, estimator.resamples(values, draws, rng), strict=True):
         drawn = np.concatenate(groups)
