@@ -58,3 +58,16 @@ def test_fewer_moments_end_the_warning():
     with pm.Model():
         GMM("firms", zy @ collapse - pm.Normal("slope", 0, 3) * (zx @ collapse), covariance="iid")
         assert not pmi.fit(intervals="calibrated").notes
+
+
+@pytest.mark.parametrize(("strength", "is_weak"), [(0.4, False), (0.0, True)])
+def test_many_controls_do_not_make_an_instrument_weak(strength, is_weak):
+    rng = np.random.default_rng(0)
+    dummies = np.eye(40)[np.arange(600) % 40]
+    z, error, other = rng.standard_normal((3, 600))
+    x = strength * z + 0.5 * error + other + dummies @ rng.standard_normal(40)
+    with pm.Model(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        residuals = x + error - np.column_stack([dummies, x]) @ pm.Normal("b", 0, 100, shape=41)
+        GMM("iv", np.column_stack([dummies, z]) * residuals[:, None], covariance="iid")
+        assert ("weakly" in " ".join(pmi.fit().notes)) == is_weak

@@ -42,6 +42,8 @@ def test_the_table_and_the_test_allow_for_the_estimation(options, given_variance
     assert (result.j_test.df, result.untargeted_test.df) == (1, 2)
     assert list(result.statistics.index) == list(block.weights) == ["a", "b", "c"]
     assert np.allclose(result.untargeted["observed"], OBSERVED.iloc[OTHERS])
+    assert list(result.statistics_table().cells["targeted"]) == ["yes", "yes", "yes", "no", "no"]
+    assert all("untargeted" in str(text).lower() for text in (result.summary(), pmi.compare({"fit": result})))
     if options is not None:
         assert block.evaluations["criterion"].min() <= result.criterion + 1e-9
         assert set(NAMES[3:]) <= {name.removesuffix(" (statistic)") for name in block.evaluations}
@@ -128,3 +130,15 @@ def test_simulated_blocks_on_one_sample_get_a_joint_covariance(first, shuffled_d
         IndirectInference("y", simulator, mean + gap, observed=y, **options, **shared)
         for intervals in ("asymptotic", "calibrated"):
             assert 500 * pmi.fit(intervals=intervals).cov.loc["gap", "gap"] == pytest.approx(np.var(y - x), rel=0.3)
+
+
+@pytest.mark.parametrize("is_panel", [False, True])
+def test_the_bootstrap_draws_the_same_rows_for_blocks_on_one_sample(is_panel):
+    y = np.random.default_rng(0).standard_normal((200, 3, 1) if is_panel else 200)
+    simulator = pmi.Simulator(lambda shocks, b: b + shocks - shocks.mean(), shocks=y.shape)
+    with pm.Model():
+        GMM("rows", [y.reshape(200, -1).mean(axis=1) - pm.Normal("a")], covariance="iid", sample="one")
+        options = {"covariance": "iid", "sample": "one", "random_seed": 0}
+        IndirectInference("simulated", simulator, pm.Normal("b"), auxiliary=np.mean, observed=y, **options)
+        result = pmi.bootstrap(10, resample="iid", n_jobs=1, random_seed=0, progressbar=False)
+    assert np.allclose(result.replicates["a"], result.replicates["b"], atol=1e-3)

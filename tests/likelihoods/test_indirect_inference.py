@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from scipy import signal
 from toys import N, Y, exact_estimate, location_scale, mean_and_sd, normal_model, potential
 
 import pymc_indirect as pmi
@@ -273,3 +274,13 @@ def test_a_third_party_block_gets_everything():
     assert result.params["mu"] == pytest.approx(Y.mean())
     assert result.std_errors["mu"] == pytest.approx(2 / np.sqrt(N))
     assert float(idata.posterior["mu"].std()) == pytest.approx(2 / np.sqrt(N), rel=0.03)
+
+
+@pytest.mark.parametrize("covariance", ["bootstrap", pmi.covariance.Bootstrap(5)])
+def test_lags_do_not_cross_the_joins_of_a_resampled_series(covariance):
+    simulator = pmi.Simulator(lambda shocks, rho: signal.lfilter([1], [1, -rho], shocks), shocks=2000)
+    y = simulator.simulate(0.9, random_seed=0)
+    with pm.Model():
+        options = {"auxiliary": pmi.auxiliary.AR(1), "covariance": covariance, "random_seed": 0}
+        IndirectInference("y", simulator, pm.Uniform("rho", 0, 0.99), observed=y, **options)
+        assert pmi.fit().std_errors["rho"] == pytest.approx(np.sqrt(1.1 * (1 - 0.9**2) / 2000), rel=0.2)
