@@ -2,6 +2,7 @@
 
 A firm earns exp(z) k^curvature, where z is an AR(1), and pays cost / 2 (k' / k - 1)^2 k to change its capital. With
 labour chosen freely, its wage bill is a fixed share of those earnings, so the data show them up to a constant.
+Recorded capital is that at the year's end, and drifts from the true one by random revaluations.
 
 Pass the path of a CSV file with the columns firm, year, emp, wage and capital: the EmplUK data of Arellano and Bond
 (1991), which R's plm package ships.
@@ -22,12 +23,13 @@ DISCOUNT, DEPRECIATION = 0.95, 0.1
 COPIES = 40
 """Simulated panels, each with the years that the data have."""
 
-BURN_IN = 100
+BURN_IN = 50
 SHOCK_NODES, CAPITAL_NODES = 21, 60
 SHOCK_WIDTH = 4
 """Of the grid, in standard deviations of z."""
 
-TOLERANCE = 1e-9
+ITERATIONS = 300
+"""A fixed number keeps the moments smooth, and ends even where the interpolated choices cycle."""
 
 
 @numba.njit(cache=True)
@@ -57,23 +59,22 @@ def solve(cost, persistence, risk, curvature):
     scale = (1 / DISCOUNT - 1 + DEPRECIATION) / curvature
     cash = scale * np.exp(z[:, None] + curvature * log_capital) + (1 - DEPRECIATION) * np.exp(log_capital)
 
-    value, change = cash, np.inf
-    while change > TOLERANCE:
+    value = cash
+    for _ in range(ITERATIONS):
         choices, later = best_choices(DISCOUNT * transition @ value, log_capital, cost)
-        new = cash + later
-        new -= new[SHOCK_NODES // 2, CAPITAL_NODES // 2]  # the level does not affect the policy
-        value, change = new, np.abs(new - value).max()
+        value = cash + later
     return RectBivariateSpline(z, log_capital, choices)
 
 
 def simulate(shocks, cost, persistence, risk, curvature):
-    """Log earnings and log capital, by firm and year."""
+    """Log earnings, and the log of the capital that is chosen, by firm and year."""
     policy = solve(cost, persistence, risk, curvature)
-    z, log_capital = np.zeros((2, *shocks.shape))
+    z, chosen = np.zeros((2, *shocks.shape))
     for year in range(1, shocks.shape[1]):
-        log_capital[:, year] = policy.ev(z[:, year - 1], log_capital[:, year - 1])
         z[:, year] = persistence * z[:, year - 1] + risk * shocks[:, year]
-    return np.stack([z + curvature * log_capital, log_capital], axis=-1)[:, BURN_IN:]
+        chosen[:, year] = policy.ev(z[:, year], chosen[:, year - 1])
+    earnings = z[:, BURN_IN:] + curvature * chosen[:, BURN_IN - 1 : -1]
+    return np.stack([earnings, chosen[:, BURN_IN:]], axis=-1)
 
 
 def statistics(firms):
@@ -99,29 +100,38 @@ def main(path):
     measured = pmi.measure(statistics, firms, random_seed=1)  # whole firms are resampled, which clusters by firm
 
     is_seen = np.tile(firms != 0, (COPIES, 1, 1))
-    shocks = np.random.default_rng(1).standard_normal((len(is_seen), BURN_IN + firms.shape[1]))
+    rng = np.random.default_rng(1)
+    shocks = rng.standard_normal((len(is_seen), BURN_IN + firms.shape[1]))
+    drift = rng.standard_normal(is_seen.shape[:2]).cumsum(axis=1)
 
-    def moments(*params):
-        return statistics(simulate(shocks, *params) * is_seen)
+    def moments(cost, persistence, risk, revaluation, curvature):
+        panel = simulate(shocks, cost, persistence, risk, curvature)
+        panel[..., 1] += revaluation * drift
+        return statistics(panel * is_seen)
 
     with pm.Model():
-        params = pm.Uniform("cost", 0.02, 10), pm.Uniform("persistence", 0.2, 0.95), pm.Uniform("risk", 0.03, 0.3)
+        params = [
+            pm.Deterministic("cost", np.exp(pm.Uniform("log cost", -4, 2))),
+            pm.Uniform("persistence", 0.2, 0.97),
+            pm.Uniform("risk", 0.03, 0.3),
+            pm.Uniform("revaluation", 0.01, 0.3),
+        ]
         curvature = pmi.Given("curvature", 0.6, covariance=0.05**2)  # a calibration, and how much we doubt it
         data = {"observed": measured.values, "covariance": measured.covariance, "nobs": measured.nobs}
-        untargeted = ["investment, last year's investment", "investment, earnings"]
+        untargeted = ["investment, last year's investment"]
         SimulatedMoments(
-            "firms", moments, *params, curvature, **data, replications=COPIES, untargeted=untargeted, budget=200
+            "firms", moments, *params, curvature, **data, replications=COPIES, untargeted=untargeted, budget=400
         )
         result = pmi.fit()
 
     def dispersion(p, cost):
+        """Of log earnings over capital, which would be nearly equal across firms if adjusting were free."""
         panel = simulate(shocks, cost, p["persistence"], p["risk"], p["curvature"])
-        return np.std(panel[..., 0] - panel[..., 1])
+        return np.std(panel[:, 1:, 0] - panel[:, :-1, 1])
 
     def cheaper_adjustment(p):
-        return {
-            "change in the spread of returns, %": 100 * (dispersion(p, p["cost"] / 2) / dispersion(p, p["cost"]) - 1)
-        }
+        cost = np.exp(p["log cost"])
+        return {"change in the spread of returns, %": 100 * np.log(dispersion(p, cost / 2) / dispersion(p, cost))}
 
     tables = [
         result.to_table(stars=True),

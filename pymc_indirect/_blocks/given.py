@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+from pytensor.tensor import TensorVariable
 
 from pymc_indirect._graph.parameters import element_labels
 from pymc_indirect._messages import quoted
@@ -17,6 +18,21 @@ from pymc_indirect.errors import InputError
 from pymc_indirect.ops.arguments import is_tensor
 from pymc_indirect.ops.markers import COVARIANCE_SUFFIX, GivenMarker
 from pymc_indirect.typing import Tensor
+
+
+class _Labelled(TensorVariable):
+    """A vector whose elements can be picked by label."""
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, list) and key and all(isinstance(one, str) for one in key):
+            key = [self._position(one) for one in key]
+        return super().__getitem__(self._position(key) if isinstance(key, str) else key)
+
+    def _position(self, label: str) -> int:
+        elements: list[str] = self.tag.elements
+        if label not in elements:
+            raise InputError(f'Given "{self.name}" has no element "{label}", only {quoted(elements)}.')
+        return elements.index(label)
 
 
 def Given(name: str, value: Any, covariance: Any = None) -> Tensor:
@@ -31,15 +47,16 @@ def Given(name: str, value: Any, covariance: Any = None) -> Tensor:
     name
         Its name in the model. ``pm.set_data`` changes the value, and under ``"<name>::cov"`` its covariance.
     value
-        A number, an array, a Series or a dict; or the result of ``pmi.fit`` or of ``derive``, which brings its
-        covariance. Values with different names count as independent, so give correlated ones together.
+        A number, an array, a Series or a dict; or the result of ``pmi.fit``, ``derive`` or ``pmi.measure``, which
+        brings its covariance. Values with different names count as independent, unless they are fits of one named
+        sample; so give correlated ones together.
     covariance
         Of the value itself: a variance, a vector of variances, or a matrix. Labels are matched with the value's.
 
     Returns
     -------
     TensorVariable
-        Shaped like ``value``.
+        Shaped like ``value``. If that has labels, they index it as positions do.
 
     Examples
     --------
@@ -63,6 +80,8 @@ def Given(name: str, value: Any, covariance: Any = None) -> Tensor:
     if not isinstance(value, pd.Series | pd.DataFrame) and hasattr(value, "params") and hasattr(value, "cov"):
         origin = getattr(value, "_origin", None)
         value, covariance = _of_result(value, covariance, label)
+    elif hasattr(value, "values") and hasattr(value, "covariance") and hasattr(value, "nobs"):
+        value, covariance = value.values, value.covariance if covariance is None else covariance
     array, elements = _read_value(value, label)
     names = elements or element_labels(None, name, array.shape)
     matrix = np.zeros((array.size, array.size))
@@ -74,8 +93,12 @@ def Given(name: str, value: Any, covariance: Any = None) -> Tensor:
         dims = model.name_for(f"{name}_element")
         model.add_coord(dims, elements)
     data = pm.Data(name, array, dims=dims)
-    tensor = GivenMarker(data.name, origin)(data, pm.Data(name + COVARIANCE_SUFFIX, matrix))
+    uncertainty = pm.Data(name + COVARIANCE_SUFFIX, matrix if array.ndim else matrix[0, 0])
+    tensor = GivenMarker(data.name, origin)(data, uncertainty)
     tensor.name = data.name
+    if elements is not None:
+        tensor.__class__ = _Labelled
+        tensor.tag.elements = elements
     return tensor
 
 
@@ -87,7 +110,8 @@ def _of_result(result: Any, covariance: Any, label: str) -> tuple[pd.Series, Any
             f"{label}: the first stage has no standard error for {quoted(unknown)}. Mend that fit, or pass the other "
             "estimates as a Series, with their part of its cov."
         )
-    return result.params, result._bounding_cov
+    bound = getattr(result, "_bounding_cov", None)
+    return result.params, result.cov if bound is None else bound
 
 
 def _read_value(value: Any, label: str) -> tuple[Array, list[str] | None]:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
-from scipy.linalg import block_diag
 
 from pymc_indirect._blocks.description import Quadratic
+from pymc_indirect._blocks.origin import Origin, of_first_stages
 from pymc_indirect._blocks.survey.recorded import Recorded, histories, is_budgeted, recorded_nodes
 from pymc_indirect._graph.editing import is_fixed
 from pymc_indirect._graph.evaluator import Evaluator, evaluate
@@ -101,11 +101,16 @@ class GivenValues:
     @cached_property
     def covariance(self) -> Array:
         pairs = zip(self.nodes, self.labels_by_name.values(), strict=True)
-        parts = [
-            symmetric_matrix(evaluate(node.inputs[1])[0], labels, f'Given "{node.op.name}": covariance')
+        own = {
+            node.op.name: symmetric_matrix(evaluate(node.inputs[1])[0], labels, f'Given "{node.op.name}": covariance')
             for node, labels in pairs
-        ]
-        return block_diag(*parts) if parts else np.empty((0, 0))
+        }
+        return of_first_stages(own, self.origins)
+
+    @property
+    def origins(self) -> dict[str, Origin]:
+        """Of the values that are a fit's estimates."""
+        return {node.op.name: node.op.origin for node in self.nodes if node.op.origin is not None}
 
     @property
     def uncertain(self) -> Array:

@@ -5,43 +5,22 @@ Either way only the correlations are used, and each block keeps its own Sigma.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
-from scipy.linalg import block_diag
 
 from pymc_indirect._blocks.base import values_at_point
 from pymc_indirect._blocks.description import Quadratic
 from pymc_indirect._blocks.given_values import GivenValues
+from pymc_indirect._blocks.origin import Origin, between_parts, most_general, require_same_rows
 from pymc_indirect._graph.space import Space
 from pymc_indirect._graph.state import cached
 from pymc_indirect._messages import quoted
-from pymc_indirect._numerics import linalg
 from pymc_indirect._typing import Array
-from pymc_indirect.covariance import IID, Estimator
-from pymc_indirect.data._labels import has_labels
+from pymc_indirect.covariance import Estimator
 from pymc_indirect.errors import InputError
 
 _DRAWS = 1000
 """Bootstrap samples, which give a correlation to within 0.03."""
-
-
-@dataclass(frozen=True, eq=False)
-class Origin:
-    """The samples behind a fit, for a later stage that takes its estimates as given."""
-
-    samples: tuple[tuple[str | None, int], ...]
-    """The name and size of each."""
-    influence: Array | None = None
-    """For one named sample of per-observation moments: what each row adds to the estimate's error."""
-    rows: pd.Index | None = None
-    estimator: Estimator | None = None
-
-
-def most_general(estimators: Sequence[Estimator | None]) -> Estimator | None:
-    known = [estimator for estimator in estimators if estimator is not None]
-    return next((estimator for estimator in known if not isinstance(estimator, IID)), next(iter(known), None))
 
 
 def joint_covariance(
@@ -89,22 +68,6 @@ def _means(rows: Array, counts: Array) -> Array:
     return np.array([drawn @ rows / drawn.sum() for drawn in counts])
 
 
-def between_parts(own: Sequence[Array], joint: Array) -> Array:
-    """The covariances between parts that have their ``own`` ones and the correlations of ``joint``; zero within."""
-    edges = np.cumsum([0, *map(len, own)])
-    spans = [slice(start, start + len(part)) for start, part in zip(edges, own, strict=False)]
-    maps = []
-    for span, target in zip(spans, own, strict=True):
-        scales = linalg.correlation(target)[1]
-        unit_target, unit_source = (one / np.outer(scales, scales) for one in (target, joint[span, span]))
-        match = linalg.symmetric_power(unit_target, 0.5) @ linalg.symmetric_power(unit_source, -0.5, linalg.SINGULAR)
-        maps.append(scales[:, None] * match / scales)
-    matched = block_diag(*maps) @ joint @ block_diag(*maps).T
-    for span in spans:
-        matched[span, span] = 0.0
-    return matched
-
-
 def covariance_with_given(
     block: Quadratic, space: Space, x: Array, given: GivenValues, sigma: Array, kept: Array
 ) -> Array:
@@ -112,37 +75,17 @@ def covariance_with_given(
     cross = np.zeros((len(sigma), len(given.values)))
     for node, labels in zip(given.nodes, given.labels_by_name.values(), strict=True):
         origin: Origin | None = node.op.origin
-        if origin is None or block.sample_name is None or block.sample_name not in dict(origin.samples):
+        if origin is None or block.sample_name not in origin.names:
             continue
-        rows = np.sqrt(block.nobs) * _influence(origin, block, f'The first stage of "{node.op.name}" and {block.label}')
+        both = f'The first stage of "{node.op.name}" and {block.label}'
+        rows = np.sqrt(block.nobs) * origin.influence_on(block.nobs, both)
+        require_same_rows(both, origin.rows, block.row_labels(), block.sample_name)
         joint = joint_covariance([block], space, x, rows, origin.estimator)
         cells = np.r_[kept, len(joint) - len(labels) : len(joint)]
         at = given.positions_of(labels)
         own = [(1 - block.simulation_share) * sigma, given.covariance[np.ix_(at, at)]]
         cross[:, at] = between_parts(own, joint[np.ix_(cells, cells)])[: len(sigma), len(sigma) :]
     return cross
-
-
-def _influence(origin: Origin, block: Quadratic, both: str) -> Array:
-    if origin.influence is None:
-        raise InputError(
-            f"{both} are of one sample, and their covariance needs a first stage that is one GMM block alone. Write it "
-            "as that, or put both stages in one model."
-        )
-    if len(origin.influence) != block.nobs:
-        raise InputError(
-            f"{both} are of one sample, but have {len(origin.influence)} and {block.nobs} rows. Use the same rows."
-        )
-    first, second = origin.rows, block.row_labels()
-    if (
-        first is not None
-        and second is not None
-        and has_labels(first)
-        and has_labels(second)
-        and not first.equals(second)
-    ):
-        raise InputError(f"{both} are of one sample, but their row labels differ. Use the same rows, in one order.")
-    return origin.influence
 
 
 def added_variance(slopes: Array, covariance: Array, cross: Array) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_indirect._blocks.origin import Origin
 from pymc_indirect._fitting.derived import Derived
 from pymc_indirect._fitting.intervals import Intervals
 from pymc_indirect._fitting.support import Support
@@ -51,6 +52,7 @@ class Uncertainty:
     """Its covariance."""
     worst_case: WorstCaseErrors | None = None
     """If correlations between statistics are unknown. ``cov`` then takes them to be zero."""
+    origin: Origin | None = None
 
     @property
     def size(self) -> int:
@@ -103,8 +105,11 @@ def delta_method(
 
     params = pd.Series(value, labels, name="estimate")
     root, errors = _propagated(jacobian, uncertainty.cov)
+    bound = None
     if uncertainty.worst_case is not None:
-        widened = np.sqrt(errors**2 + uncertainty.worst_case.in_quantities(jacobian).added_variances)
+        unknown = uncertainty.worst_case.in_quantities(jacobian)
+        bound = pd.DataFrame(unknown.bound(np.nan_to_num(root @ root.T)), labels, labels)
+        widened = np.sqrt(errors**2 + unknown.added_variances)
         with np.errstate(invalid="ignore"):
             root = root * np.where(errors > 0, widened / errors, 1.0)[:, None]
         errors = widened
@@ -120,6 +125,8 @@ def delta_method(
         _intervals=intervals,
         _root=root,
         _caveats=uncertainty.caveats,
+        _origin=None if uncertainty.origin is None else uncertainty.origin.through(jacobian),
+        _bounding_cov=bound,
     )
     return result, warnings
 

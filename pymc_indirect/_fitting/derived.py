@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from pymc_indirect._blocks.origin import Origin
 from pymc_indirect._fitting.intervals import Intervals
 from pymc_indirect._results import Summarized, Summary
 from pymc_indirect._tables import Table, aligned, cell, first_column, number_format, star_levels, star_notes, starred
@@ -41,6 +42,9 @@ class Derived(Summarized):
     """R with ``cov`` = R R'. It is far smaller than ``cov`` where there are many quantities."""
     _caveats: tuple[str, ...] = ()
     """What a reader of the standard errors must know."""
+    _origin: Origin | None = None
+    _bounding_cov: pd.DataFrame | None = None
+    """Under unknown correlations, a covariance that is large enough for every function of these quantities."""
 
     @property
     def cov(self) -> pd.DataFrame:

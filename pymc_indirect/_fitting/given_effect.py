@@ -34,7 +34,7 @@ class GivenEffect:
     @property
     def elasticities(self) -> pd.DataFrame:
         """The percentage change in each estimate for one percent more of each given value."""
-        return (self.sensitivity * self.values).div(self.params, axis=0)
+        return (self.sensitivity * self.values).div(self.params.where(self.params != 0), axis=0)
 
     @property
     def shares(self) -> pd.DataFrame:

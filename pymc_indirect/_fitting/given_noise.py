@@ -9,7 +9,7 @@ from pymc_indirect._blocks.base import values_at_point
 from pymc_indirect._blocks.criterion import other_potentials
 from pymc_indirect._blocks.description import of_targets
 from pymc_indirect._blocks.given_values import GivenValues
-from pymc_indirect._blocks.shared_sample import Origin
+from pymc_indirect._blocks.origin import Origin
 from pymc_indirect._fitting.given_effect import GivenEffect
 from pymc_indirect._fitting.linearization import Linearization
 from pymc_indirect._fitting.problem import Problem
@@ -112,6 +112,8 @@ def origin_of(problem: Problem, local: Linearization, found: Sandwich) -> Origin
     """What a later stage needs to know of this fit's samples. Only a named one is worth keeping by row."""
     block, *others = problem.blocks
     samples = tuple((one.sample_name, one.nobs) for one in problem.blocks)
+    earlier = [sample for origin in problem.given.origins.values() for sample in origin.samples]
+    samples += tuple((name, size) for name, size in earlier if name is not None)
     is_alone = not (others or len(local.likelihood_root) or problem.given.uncertain.any())
     if not is_alone or block.sample_name is None or block.covariance_estimator is None:
         return Origin(samples)

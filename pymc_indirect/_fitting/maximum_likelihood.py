@@ -11,7 +11,7 @@ import pandas as pd
 from pymc_indirect._blocks.base import values_at_point
 from pymc_indirect._blocks.criterion import rest_of_model
 from pymc_indirect._blocks.likelihood import LikelihoodBlock
-from pymc_indirect._blocks.shared_sample import Origin
+from pymc_indirect._blocks.origin import Origin
 from pymc_indirect._fitting import reporting
 from pymc_indirect._fitting.density import Density
 from pymc_indirect._fitting.given_noise import GivenResponse, with_given

@@ -6,8 +6,8 @@ from itertools import combinations
 import numpy as np
 
 from pymc_indirect._blocks.given_values import GivenValues
+from pymc_indirect._blocks.origin import most_general, require_same_rows
 from pymc_indirect._blocks.quadratic import QuadraticBlock
-from pymc_indirect._blocks.shared_sample import most_general
 from pymc_indirect._messages import warn
 from pymc_indirect._typing import Array
 from pymc_indirect.covariance import Estimator
@@ -60,18 +60,7 @@ def _check_pair(a: QuadraticBlock, b: QuadraticBlock) -> None:
         raise InputError(
             f'{both} are of the sample "{a.sample_name}", but have {a.nobs} and {b.nobs} rows. Give both the same rows.'
         )
-    first, second = a.row_labels(), b.row_labels()
-    if first is None or second is None or first.equals(second) or first.nlevels != second.nlevels:
-        return
-    if first.isin(second).all() and second.isin(first).all():
-        raise InputError(
-            f"{both} have the same rows in different orders, so they cannot be paired. Put both in one order; or, if "
-            "they are independent, give each its own sample= name."
-        )
-    if a.sample_name is not None and has_labels(first) and has_labels(second):
-        raise InputError(
-            f'{both} are of the sample "{a.sample_name}", but their row labels differ. Give both the same rows.'
-        )
+    require_same_rows(both, a.row_labels(), b.row_labels(), a.sample_name)
 
 
 def warn_of_shared_data(blocks: Sequence[QuadraticBlock]) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_indirect._blocks.shared_sample import Origin
+from pymc_indirect._blocks.origin import Origin
 from pymc_indirect._fitting.delta_method import Uncertainty, delta_method
 from pymc_indirect._fitting.derived import SUMMARY_DIGITS, Derived
 from pymc_indirect._fitting.given_effect import GivenEffect
@@ -274,6 +274,7 @@ class Fit(Summarized):
             debiased=None if self.penalty is None else self.penalty.debiased.to_numpy(),
             data_cov=None if self.penalty is None else self.penalty.data_cov.to_numpy(),
             worst_case=self._worst_case,
+            origin=self._origin,
         )
 
     def derive(self, fn: Callable[[pd.Series], Any], *, n_jobs: int | None = None) -> Derived:

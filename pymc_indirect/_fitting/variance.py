@@ -7,7 +7,8 @@ import numpy as np
 
 from pymc_indirect._blocks.criterion import Criterion, covariance_at
 from pymc_indirect._blocks.given_values import SLOPES, GivenValues, measure_slopes
-from pymc_indirect._blocks.shared_sample import added_variance, between_parts, covariance_with_given, joint_covariance
+from pymc_indirect._blocks.origin import between_parts
+from pymc_indirect._blocks.shared_sample import added_variance, covariance_with_given, joint_covariance
 from pymc_indirect._blocks.survey.recorded import is_budgeted
 from pymc_indirect._fitting.problem import Problem
 from pymc_indirect._numerics import linalg

@@ -229,3 +229,51 @@ def test_the_bootstrap_adds_the_first_stage(second):
         result = pmi.bootstrap(20, n_jobs=1, random_seed=0, progressbar=False)
     added = np.var(y - x) - np.var(y) if second == "survey" else np.var(x)
     assert result.cov.iloc[0, 0] - result.replicates["gap"].var() == pytest.approx(added / 400, rel=1e-5)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("is_derived", [False, True])
+def test_two_first_stages_on_one_sample_are_correlated_with_each_other(sign, is_derived):
+    x, y = two_columns()
+    z = x + y + np.random.default_rng(5).standard_normal(400)
+    first, second = first_stage(x, sample="survey"), first_stage(y, sample="survey")
+    if is_derived:
+        second = second.derive(lambda p: {"half": p.iloc[0] / 2})
+    with pm.Model():
+        known = pmi.Given("x", first)[0] + sign * pmi.Given("y", second)[0] * (2 if is_derived else 1)
+        GMM("z", [z - known - pm.Normal("gap")], covariance="iid", sample="survey")
+        assert 400 * pmi.fit().cov.iloc[0, 0] == pytest.approx(np.var(z - x - sign * y), rel=1e-6)
+
+
+def test_a_chain_of_stages_on_one_sample_is_refused():
+    x, y = two_columns()
+    first = first_stage(x, sample="survey")
+    with pm.Model():
+        GMM("y", [y - pmi.Given("first", first)[0] - pm.Normal("gap")], covariance="iid", sample="another")
+        second = pmi.fit()
+    with pm.Model(), pytest.raises(InputError, match="put the stages in one model"):
+        GMM("x", [x - pmi.Given("second", second)["gap"] - pm.Normal("rest")], covariance="iid", sample="survey")
+
+
+def test_sorted_rows_are_noticed_beside_a_default_index():
+    table = pd.DataFrame(np.column_stack(two_columns()), columns=["x", "y"])
+    options = {"covariance": "iid", "sample": "survey"}
+    with pm.Model():
+        GMM("x", lambda rows, mean: rows["x"] - mean, pm.Normal("mean"), observed=table, **options)
+        first = pmi.fit()
+    with pm.Model(), pytest.raises(InputError, match="different orders"):
+        mean = pm.Normal("gap") + pmi.Given("first", first)["mean"]
+        GMM("y", lambda rows, mean: rows["y"] - mean, mean, observed=table.sort_values("y"), **options)
+
+
+def test_labels_measurements_and_a_new_variance():
+    measured = pmi.measure(lambda x: {"mean": x.mean(), "sd": x.std()}, two_columns()[0], draws=100, random_seed=0)
+    with pm.Model() as model:
+        given, rate = pmi.Given("x", measured), pmi.Given("rate", 0.5, 0.04)
+        with pytest.raises(InputError, match='no element "mode"'):
+            given["mode"]
+        implied = pm.Normal("b", 0, 10) + given[["sd", "mean"]][0] + rate
+        MinimumDistance("m", [implied], observed=[1.0], covariance=[0.01], nobs=100)
+        pm.set_data({"rate::cov": 0.08})
+    variance = pmi.fit(model=cloudpickle.loads(cloudpickle.dumps(model))).cov.iloc[0, 0]
+    assert variance == pytest.approx(0.09 + measured.covariance.loc["sd", "sd"], rel=1e-6)

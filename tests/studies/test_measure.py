@@ -109,3 +109,19 @@ def test_a_damaged_file_is_refused(tmp_path, old, new, message):
     (path := tmp_path / "m.json").write_text(STORED.read_text().replace(old, new))
     with pytest.raises(FileFormatError, match=message):
         pmi.Measurement.load(path)
+
+
+@pytest.mark.parametrize("ids", [np.arange(60) * 7, np.arange(60, dtype=np.int8) * 2, [f"firm {i}" for i in range(60)]])
+def test_a_cluster_that_is_drawn_twice_counts_as_two(ids):
+    rng = np.random.default_rng(0)
+    age = rng.standard_normal(60)
+    table = pd.DataFrame({"firm": np.repeat(ids, 3), "age": np.repeat(age, 3), "sales": 5 + rng.standard_normal(180)})
+
+    def statistics(rows):
+        return {"total": rows.groupby("firm", observed=True)["sales"].sum().mean(), "age": rows["age"].mean()}
+
+    measured = pmi.measure(
+        statistics, table, covariance=pmi.covariance.Cluster(table["firm"]), draws=300, random_seed=0
+    )
+    expected = np.array([table.groupby("firm")["sales"].sum().std(), age.std()]) / np.sqrt(60)
+    assert np.allclose(measured.std_errors, expected, rtol=0.12)

@@ -4,12 +4,14 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from pymc_indirect._runtime.evaluations import call_user
 from pymc_indirect._typing import Array
 from pymc_indirect.auxiliary.statistics import Statistics
 from pymc_indirect.covariance import Bootstrap, Cluster, DriscollKraay, Estimator
-from pymc_indirect.data import Layout
+from pymc_indirect.data import Layout, _types
+from pymc_indirect.data._labels import same_groups
 from pymc_indirect.errors import InputError
 from pymc_indirect.ops.simulation.matching import Matching
 
@@ -83,6 +85,25 @@ def with_own_lags(
     return of_rows if is_same else None
 
 
+def _cluster_ids(matching: Matching, statistics: Statistics, data: Array, estimator: Estimator) -> dict[int, Array]:
+    """By position, the distinct values of each column that names the clusters, and whose values matter no further."""
+    if not isinstance(estimator, Cluster) or data.ndim != 2:
+        return {}
+    layout, found = matching.layout, {}
+    types = _types.by_column(layout.dtypes, layout.columns, layout.width)
+    for j, column in enumerate(data.T):
+        if not same_groups(column, estimator.codes):
+            continue
+        codes, ids = pd.factorize(column)
+        renamed = data.copy()
+        # Numbers are moved too, since the mean of a cluster's own regressor may not notice their order.
+        renamed[:, j] = np.roll(ids, 1)[codes] + (0 if isinstance(types[j], _types.Categories) else np.ptp(ids))
+        before, after = call_user(partial(statistics.batch, np.stack([data, renamed])), matching.label, [], [])
+        if np.allclose(before, after, rtol=_SAME, atol=0):
+            found[j] = ids
+    return found
+
+
 def statistics_of_samples(matching: Matching, values: Array, estimator: Estimator, draws: int, seed: int) -> Array:
     """Statistics of bootstrap samples of the observed data."""
     layout = matching.layout
@@ -90,6 +111,7 @@ def statistics_of_samples(matching: Matching, values: Array, estimator: Estimato
     estimator = _resampler(matching, estimator)
     original = matching.for_variance(lambda: values[None]).statistics
     keeping_lags = with_own_lags(original, values, estimator, matching.label)
+    cluster_ids = _cluster_ids(matching, original, values, estimator)
     out = np.empty((draws, len(matching.statistics.names)))
     for row, groups in zip(out, estimator.resamples(values, draws, rng), strict=True):
         drawn = np.concatenate(groups)
@@ -97,6 +119,8 @@ def statistics_of_samples(matching: Matching, values: Array, estimator: Estimato
             row[:] = call_user(partial(keeping_lags, drawn), matching.label, [], [])[0]
             continue
         sample, statistics = values[drawn], original
+        for j, ids in cluster_ids.items():  # a cluster that is drawn twice becomes two
+            sample[:, j] = np.repeat(ids, [len(group) for group in groups])
         if sample.shape != values.shape or layout.units is not None:
             statistics = matching.rebound(layout.resampled(groups), sample)
         row[:] = call_user(partial(statistics.batch, sample[None]), matching.label, [], [])[0]
