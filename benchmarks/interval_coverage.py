@@ -56,8 +56,8 @@ def with_warning(function, *args, **options):
 def by_fit(seed):
     for kind in KINDS:
         result, warned = with_warning(pmi.fit, intervals=kind)
-        ends = result.conf_int().loc["b"]
-        yield *ends, ends.mean(), warned
+        centre = result.params if result.calibration is None else result.calibration["bias-corrected"]
+        yield *result.conf_int().loc["b"], centre["b"], warned
 
 
 def by_sample(seed):
