@@ -56,6 +56,11 @@ class GivenStatistics(QuadraticBlock):
                 f"{self.label}: covariance must be a matrix, since the block never sees the data. From per-observation "
                 "terms it is pmi.covariance.HAC()(terms) / nobs."
             )
+        if _has_unknown_covariances(covariance):
+            raise InputError(
+                f"{self.label}: some covariances are NaN. If nobody knows them, as between sources, pass "
+                "pmi.covariance.WorstCase(covariance)."
+            )
         if is_tensor(covariance):
             given = self.track("given", pt.diag(covariance) if covariance.ndim == 1 else pt.atleast_2d(covariance))
         else:
@@ -143,3 +148,11 @@ class GivenStatistics(QuadraticBlock):
         divisor = np.where(sd > 0, sd, 1.0)
         unit = given / np.outer(divisor, divisor)
         return values("implied") + sd * rng.multivariate_normal(np.zeros(len(sd)), unit, method="eigh")
+
+
+def _has_unknown_covariances(covariance: Any) -> bool:
+    """Whether it is a matrix of numbers with NaN, but not on its diagonal."""
+    if not isinstance(covariance, np.ndarray | pd.DataFrame) or covariance.ndim != 2:
+        return False
+    is_missing = np.asarray(pd.isna(covariance))
+    return bool(is_missing.any() and not is_missing.diagonal().any())

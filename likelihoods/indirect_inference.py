@@ -288,6 +288,10 @@ class IndirectInference(SimulatedBlock):
     def has_jackknife(self) -> bool:
         return not isinstance(self._sigma_source, np.ndarray)  # a given Sigma is taken at its word
 
+    @property
+    def jackknife_is_serial(self) -> bool:
+        return not isinstance(self._sigma_source, Estimator) or self._sigma_source.serial
+
     def jackknife(self, values: Values, simulated: int | None = None) -> Array | None:
         if not self.has_jackknife:
             return None

@@ -358,6 +358,11 @@ class QuadraticBlock(Block, ABC):
         """Whether the block has data of which :meth:`jackknife` should be able to leave parts out."""
         return False
 
+    @property
+    def jackknife_is_serial(self) -> bool:
+        """Whether neighbouring groups of :meth:`jackknife` may be correlated, as the stretches of a series are."""
+        return True
+
     def jackknife(self, values: Values, simulated: int | None = None) -> Array | None:
         """For a block without per-observation moments: how g changes when each group of its data is left out.
 

@@ -41,7 +41,7 @@ CONSTRAINTS = "Constraints"
 CORRECTION = "Correction"
 """The key of the sentence on Windmeijer's correction, which a fit has if that was asked for."""
 
-_CALIBRATED = "Standard errors, p-values and intervals are calibrated by a jackknife, with t quantiles."
+_CALIBRATED = "Standard errors, p-values and intervals are calibrated, with t quantiles."
 
 _NORMAL_DF = 1e4
 """More degrees of freedom than this are shown as infinite."""

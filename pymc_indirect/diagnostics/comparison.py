@@ -15,7 +15,7 @@ from pymc_indirect._validation import count
 from pymc_indirect.errors import InputError
 from pymc_indirect.typing import InferenceData
 
-_CALIBRATED = "The estimates are bias-corrected, and their standard errors calibrated by a jackknife."
+_CALIBRATED = "The estimates are bias-corrected, and their standard errors calibrated."
 
 
 @dataclass(frozen=True, repr=False, eq=False)

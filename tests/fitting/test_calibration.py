@@ -334,3 +334,14 @@ def test_bad_requests():
     with pm.Model(), pytest.raises(InputError, match="works on quadratic blocks"):
         ETEL("m", [np.linspace(-1, 1, 20) - pm.Normal("b")])
         pmi.fit(intervals="calibrated")
+
+
+def test_groups_of_independent_rows_are_not_taken_for_a_persistent_series():
+    """The jackknife's groups of this data set happen to be autocorrelated."""
+    y = np.random.default_rng(6).standard_normal(1000)
+    simulator = pmi.Simulator(lambda shocks, mean: mean + shocks, shocks=1000)
+    with pm.Model():
+        options = {"auxiliary": aux.Moments(1), "covariance": "iid", "replications": 20, "random_seed": 1}
+        IndirectInference("y", simulator, pm.Normal("mean"), observed=y, **options)
+        for intervals in "asymptotic", "calibrated":
+            assert pmi.fit(intervals=intervals).std_errors["mean"] == pytest.approx(np.sqrt(1.05 / 1000), rel=0.2)

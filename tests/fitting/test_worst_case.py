@@ -69,6 +69,12 @@ def test_what_needs_the_whole_covariance_is_refused(call):
         call()
 
 
+def test_a_plain_matrix_with_gaps_points_to_the_worst_case():
+    covariance = np.where(np.eye(4), ERRORS**2, np.nan)
+    with pm.Model(), pytest.raises(InputError, match="WorstCase"):
+        MinimumDistance("m", A @ pm.Normal("b", shape=2), observed=OBSERVED, covariance=covariance, nobs=100)
+
+
 def test_best_weights_name_what_is_wrong():
     with pytest.raises(InputError, match='no parameter "c"'):
         pmi.fit(model=build()[0]).worst_case_weights("c")

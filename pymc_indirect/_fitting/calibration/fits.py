@@ -77,6 +77,8 @@ def with_intervals(
     }
     cov = _keeping_gaps(delta.jacobian @ found.covariance @ delta.jacobian.T, result.cov)
     method = "calibrated, by a jackknife of the whole estimator, with t quantiles"
+    if not any(noise.count for noise in assessment.noises):
+        method = "calibrated for any misfit, with t quantiles; there are no rows for a jackknife"
     details = {**result.details, "Variance": method}
     result = replace(result, cov=cov, calibration=pd.DataFrame(calibration, result.params.index), details=details)
     if result.penalty is not None:

@@ -51,7 +51,7 @@ class StatedVariance:
         noise = self.noise
         if self.near.is_rejected or not noise.count:
             return self.near.is_rejected
-        root = _variance_root(noise.influence, _CONCLUSIVE_Z)
+        root = self._variance_root(noise.influence, _CONCLUSIVE_Z)
         variances = (root**2).sum(axis=0)
         expected = (1 - self.block.simulation_share) * np.diag(noise.asymptotic)
         critical = special.chdtri(len(root), _SCREENING_LEVEL / len(noise.response)) / len(root)
@@ -85,7 +85,8 @@ class StatedVariance:
         expected = (1 - share) * np.diag(by_model) + TINY
         evidence = _EVIDENT_Z if cautious else _CONCLUSIVE_Z
         simulated = [influence(terms, response) for terms in self.noise.simulated_terms(_CONTROLS)]
-        root, *controls = (_variance_root(one, evidence) for one in [influence(self.noise.terms, response), *simulated])
+        observed = influence(self.noise.terms, response)
+        root, *controls = (self._variance_root(one, evidence) for one in [observed, *simulated])
         ratios = (root**2).sum(axis=0) / expected + TINY
         surprise = np.log(ratios)
         noise = np.full(len(ratios), np.sqrt(2 / len(root)))
@@ -109,8 +110,8 @@ class StatedVariance:
         of_data = Contribution(source * np.outer(scales, scales), df, np.zeros(len(ratios)), causes)
         return total([of_data, Contribution.known(share * by_model)])
 
-
-def _variance_root(groups: Array, evidence: float) -> Array:
-    """Long groups are nearly independent, so their persistence counts only beyond so many standard errors."""
-    rho = cosines.persistence(groups)
-    return cosines.variance_root(groups, np.where(rho > evidence / np.sqrt(len(groups)), rho, 0.0), aggregated=True)
+    def _variance_root(self, groups: Array, evidence: float) -> Array:
+        """Long groups are nearly independent, so their persistence counts only beyond so many standard errors."""
+        rho = cosines.persistence(groups)
+        is_evident = (rho > evidence / np.sqrt(len(groups))) & self.block.jackknife_is_serial
+        return cosines.variance_root(groups, np.where(is_evident, rho, 0.0), aggregated=True)
