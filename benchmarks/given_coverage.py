@@ -1,9 +1,12 @@
 """Coverage with a first stage, the size of the test of untargeted statistics, and coverage in the worst case.
 
 python given_coverage.py [data sets]
+
+The environment variable ROWS changes the size of each.
 """
 
 import logging
+import os
 import sys
 import warnings
 
@@ -16,7 +19,7 @@ from common import show, start
 import pymc_indirect as pmi
 from pymc_indirect.likelihoods import GMM, IndirectInference, MinimumDistance
 
-ROWS = 1000
+ROWS = int(os.environ.get("ROWS", 1000))
 
 # Spending is level * exp(elasticity * log income) plus noise. The first stage is the mean of log income.
 MEAN, LEVEL, ELASTICITY = 0.5, 2.0, 0.4

@@ -277,3 +277,17 @@ def test_labels_measurements_and_a_new_variance():
         pm.set_data({"rate::cov": 0.08})
     variance = pmi.fit(model=cloudpickle.loads(cloudpickle.dumps(model))).cov.iloc[0, 0]
     assert variance == pytest.approx(0.09 + measured.covariance.loc["sd", "sd"], rel=1e-6)
+
+
+@pytest.mark.parametrize("weights", ["optimal", "iterated", "cue", "diagonal"])
+def test_calibration_reestimates_a_first_stage_on_the_same_rows(weights):
+    """The first stage removes nearly all the noise of two moments, so a jackknife without it would mislead."""
+    x, u, v = np.random.default_rng(1).standard_normal((3, 2000))
+    first = first_stage(x, sample="survey")
+    with pm.Model():
+        centred, b = x - pmi.Given("first", first)[0], pm.Normal("b")
+        moments = [centred + 0.1 * u - b, 2 * centred + 0.1 * v - b * (1 + 0.1 * x), u + v - b]
+        GMM("y", moments, covariance="iid", sample="survey", weights=weights)
+        plain, calibrated = pmi.fit(), pmi.fit(intervals="calibrated")
+    assert calibrated.std_errors["b"] == pytest.approx(plain.std_errors["b"], rel=0.05)
+    assert abs(calibrated.conf_int().loc["b"].mean() - plain.params["b"]) < 0.1 * plain.std_errors["b"]

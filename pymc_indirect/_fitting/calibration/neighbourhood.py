@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_indirect._blocks.base import values_at_point
 from pymc_indirect._blocks.criterion import covariance_at
+from pymc_indirect._blocks.description import of_targets
 from pymc_indirect._blocks.first_step.findings import Findings, first_step_estimates
 from pymc_indirect._blocks.quadratic import QuadraticBlock
 from pymc_indirect._fitting.calibration.local_model import LocalBlock, Weighting, reestimate
@@ -167,6 +168,34 @@ class Neighbourhood:
     def curvature(self) -> Array:
         """Of whatever linear moments leave out, along the axes."""
         return self.axes.T @ (self.other_hessian + self.misfit_curvature) @ self.axes
+
+    def shared_slopes(self, position: int) -> Array:
+        """Those of a block's t by the given values that were estimated on its rows, and zero for the others."""
+        given, block = self.problem.given, self.problem.blocks[position]
+        names = [name for name, origin in given.origins.items() if block.sample_name in origin.names]
+        is_shared = np.isin(given.labels, [label for name in names for label in given.labels_by_name[name]])
+        return self.local.variances.given_slopes[self.spans[position]] * is_shared
+
+    def through_first_stages(self, position: int) -> Array | None:
+        """What each of a block's rows adds to t by way of those values, scaled as its own part is; None if nothing."""
+        given, block, slopes = self.problem.given, self.problem.blocks[position], self.shared_slopes(position)
+        if not slopes.any():
+            return None
+        added = np.zeros((block.nobs, len(slopes)))
+        for name, origin in given.origins.items():
+            if block.sample_name in origin.names and origin.influence is not None and origin.estimator is not None:
+                at = given.positions_of(given.labels_by_name[name])
+                # The stated variances hold, which a calibrated first stage has made larger than those of its rows.
+                ratios = np.diag(given.covariance)[at] / (np.diag(origin.estimator.estimate(origin.influence)) + TINY)
+                added += origin.influence * np.sqrt(ratios) @ slopes[:, at].T
+        return added
+
+    def rows(self, position: int, x: Array) -> Array:
+        """A block's per-observation moments at ``x``, scaled so that the error in t is their sum over sqrt(n)."""
+        block = self.problem.blocks[position]
+        rows = of_targets(block, block.contributions_at(self.values(position, x))) / self.sd(position)
+        added = self.through_first_stages(position) if self.problem.given else None
+        return rows if added is None else rows + added
 
     def weighting(self, position: int) -> Weighting:
         block = self.problem.blocks[position]

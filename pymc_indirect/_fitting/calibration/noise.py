@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_indirect._blocks.description import SUM_OF_SOME_ROWS, of_targets
 from pymc_indirect._blocks.discrepancy import discrepancy_of_rows
+from pymc_indirect._blocks.shared_sample import added_variance
 from pymc_indirect._blocks.survey.recorded import is_budgeted
 from pymc_indirect._fitting.calibration.neighbourhood import Neighbourhood
 from pymc_indirect._fitting.calibration.replicates import Replicates
@@ -34,7 +35,8 @@ class Noise:
     has_rows
         Whether the blocks estimate their Sigma from these very terms. If not, they state one: a model's, or the user's.
     columns, variance
-        Where their statistics lie in t, and the variance that the blocks give them.
+        Where their statistics lie in t, and the variance that the blocks give them. With rows, it and the terms
+        include any first stage on those rows.
     response
         The asymptotic change in the estimate for a change in those statistics.
     """
@@ -46,6 +48,10 @@ class Noise:
         self.has_rows = self.blocks[0].covariance_estimator is not None
         self.columns = np.r_[tuple(near.spans[i] for i in positions)]
         self.variance = near.local.variances.of_data[np.ix_(self.columns, self.columns)]
+        if self.has_rows and near.problem.given:
+            slopes = np.vstack([near.shared_slopes(i) for i in positions])
+            cross = near.local.variances.with_given[self.columns]
+            self.variance = self.variance + added_variance(slopes, near.problem.given.covariance, cross)
         self.response = near.response[:, self.columns]
         self._kept_slopes: dict[int, Array] = {}
         self._simulated: list[Array] = []
@@ -74,9 +80,7 @@ class Noise:
         return [terms for terms in self._simulated[:count] if len(terms)]
 
     def _rows_at(self, x: Array) -> Array:
-        near = self.near
-        pairs = zip(self.positions, self.blocks, strict=True)
-        parts = [of_targets(block, block.contributions_at(near.values(i, x))) / near.sd(i) for i, block in pairs]
+        parts = [self.near.rows(position, x) for position in self.positions]
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
     def _jackknifed(self, simulated: int | None) -> Array:

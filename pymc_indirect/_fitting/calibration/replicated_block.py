@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_indirect._blocks.description import of_targets
 from pymc_indirect._fitting.calibration.local_model import LocalBlock
 from pymc_indirect._fitting.calibration.neighbourhood import Neighbourhood
 from pymc_indirect._fitting.calibration.replicates import Replicates
@@ -33,8 +32,10 @@ class ReplicatedBlock:
         assert estimator is not None
         self._rows_of_weights = rows
         if self._weighting == "two-step":
-            values = near.values(position, near.weights_point(position))
-            self._rows_of_weights = of_targets(block, block.contributions_at(values)) / near.sd(position)
+            self._rows_of_weights = near.rows(position, near.weights_point(position))
+        self._first_stages = near.through_first_stages(position)
+        if self._weighting == "cue" and self._first_stages is not None:
+            self._rows_of_weights = rows - self._first_stages
         setting = estimator.tune(self._rows_of_weights)
         self._smooth = lambda rows: estimator.smooth(rows, setting)
         self._smoothed = self._smooth(self._rows_of_weights)
@@ -72,6 +73,10 @@ class ReplicatedBlock:
             first_t=block.first_t + self._change_of_t(self._rows_of_weights),
             sigma=block.sigma + self._replicates.change_of_product(self._rows_of_weights, self._smoothed),
         )
+        if self._weighting == "two-step" and self._first_stages is not None:
+            # The block's sigma has the covariance with the first stages as it is at the estimate.
+            drift = (self._rows_of_weights - self._rows).T @ self._smooth(self._first_stages) / len(self._rows)
+            block = replace(block, sigma=block.sigma + drift + drift.T)
         if self._weighting != "cue":
             return block
         projected = self._projected @ axes
