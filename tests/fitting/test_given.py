@@ -282,11 +282,11 @@ def test_labels_measurements_and_a_new_variance():
 @pytest.mark.parametrize("weights", ["optimal", "iterated", "cue", "diagonal"])
 def test_calibration_reestimates_a_first_stage_on_the_same_rows(weights):
     """The first stage removes nearly all the noise of two moments, so a jackknife without it would mislead."""
-    x, u, v = np.random.default_rng(1).standard_normal((3, 2000))
+    x, u, v, w = np.random.default_rng(1).standard_normal((4, 2000))
     first = first_stage(x, sample="survey")
     with pm.Model():
         centred, b = x - pmi.Given("first", first)[0], pm.Normal("b")
-        moments = [centred + 0.1 * u - b, 2 * centred + 0.1 * v - b * (1 + 0.1 * x), u + v - b]
+        moments = [centred + 0.1 * u - b, 2 * centred + 0.1 * v - b * (1 + 0.1 * x), w - b]
         GMM("y", moments, covariance="iid", sample="survey", weights=weights)
         plain, calibrated = pmi.fit(), pmi.fit(intervals="calibrated")
     assert calibrated.std_errors["b"] == pytest.approx(plain.std_errors["b"], rel=0.05)
