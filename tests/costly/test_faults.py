@@ -218,6 +218,7 @@ def test_a_study_on_one_core_starts_no_process(monkeypatch):
         raise InputError("enough")
 
     monkeypatch.setattr(pm, "sample", sample)
+    monkeypatch.setattr("pymc_indirect._sampling.choice._MOST_TEMPERED_LIKELIHOOD", 0)  # so that NUTS is chosen
     with pm.Model(), pytest.raises(InputError, match="enough"):
         ETEL("m", [pm.Data("y", np.linspace(0, 2, 30)) - pm.Normal("mu", 0, 5)])
         data = lambda rng: {"y": rng.normal(1, 1, 30)}  # noqa: E731

@@ -329,7 +329,7 @@ def test_a_check_that_fails_does_not_cost_the_estimate():
 
 
 def test_bad_requests():
-    with pytest.raises(InputError, match='"asymptotic" or "calibrated"'):
+    with pytest.raises(InputError, match='"asymptotic", "calibrated" or "windmeijer"'):
         pmi.fit(model=at_a_bound().model, intervals="exact")
     with pm.Model(), pytest.raises(InputError, match="works on quadratic blocks"):
         ETEL("m", [np.linspace(-1, 1, 20) - pm.Normal("b")])

@@ -157,7 +157,7 @@ def test_draws_and_marginal_likelihood_agree_with_quadrature():
         # A third of this prior is explosive.
         block = StateSpace("x", AR.solve(mean=1, rho=pm.Uniform("rho", 0, 1.5), sigma=0.5), observed=data)
         with pytest.warns(errors.ConvergenceWarning, match="diverged"):
-            idata = pmi.sample(700, cores=1, random_seed=0, progressbar=False)
+            idata = pmi.sample(700, method="nuts", cores=1, random_seed=0, progressbar=False)
         found = pmi.marginal_likelihood(idata)
     assert abs(found["log"] - np.log(mass)) < 3 * found["mcse"] < 0.15
     assert idata.posterior["rho"].mean() == pytest.approx(integrate.trapezoid(grid * values, grid) / mass, abs=0.03)

@@ -39,7 +39,8 @@ BLOCKS = {
 
 
 def test_the_table_has_every_block():
-    assert {row[0] for row in ROWS} == set(likelihoods.__all__)
+    assert issubclass(likelihoods.DynamicPanel, likelihoods.GMM)
+    assert {row[0] for row in ROWS} == set(likelihoods.__all__) - {"DynamicPanel"}
 
 
 @pytest.mark.parametrize(
