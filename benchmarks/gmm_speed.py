@@ -162,6 +162,7 @@ def refits() -> None:
 
 if __name__ == "__main__":
     start()
+    warnings.filterwarnings("ignore", "The default bandwidth")  # linearmodels' notice of a change
     for name, part in {"peers": peers, "rows": scaling, "refits": refits}.items():
         if name in sys.argv[1:] or not sys.argv[1:]:
             part()
