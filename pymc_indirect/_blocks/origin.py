@@ -6,7 +6,6 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from pymc_indirect._numerics import linalg
 from pymc_indirect._typing import Array
@@ -78,7 +77,8 @@ def between_parts(own: Sequence[Array], joint: Array) -> Array:
         unit_target, unit_source = (one / np.outer(scales, scales) for one in (target, joint[span, span]))
         match = linalg.symmetric_power(unit_target, 0.5) @ linalg.symmetric_power(unit_source, -0.5, linalg.SINGULAR)
         maps.append(scales[:, None] * match / scales)
-    matched = block_diag(*maps) @ joint @ block_diag(*maps).T
+    matching = linalg.block_diagonal(maps)
+    matched = matching @ joint @ matching.T
     for span in spans:
         matched[span, span] = 0.0
     return matched
@@ -86,7 +86,7 @@ def between_parts(own: Sequence[Array], joint: Array) -> Array:
 
 def of_first_stages(own: Mapping[str, Array], origins: Mapping[str, Origin]) -> Array:
     """The joint covariance of given values that have their ``own`` ones, and of which some have ``origins``."""
-    joint = block_diag(*own.values()) if own else np.empty((0, 0))
+    joint = linalg.block_diagonal(list(own.values())) if own else np.empty((0, 0))
     ends = np.cumsum([len(part) for part in own.values()])
     positions = {name: np.arange(end - len(own[name]), end) for name, end in zip(own, ends, strict=True)}
     for (a, first), (b, second) in combinations(origins.items(), 2):

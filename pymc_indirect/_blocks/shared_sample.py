@@ -11,7 +11,7 @@ import numpy as np
 from pymc_indirect._blocks.base import values_at_point
 from pymc_indirect._blocks.description import Quadratic
 from pymc_indirect._blocks.given_values import GivenValues
-from pymc_indirect._blocks.origin import Origin, between_parts, most_general, require_same_rows
+from pymc_indirect._blocks.origin import between_parts, most_general, require_same_rows
 from pymc_indirect._graph.space import Space
 from pymc_indirect._graph.state import cached
 from pymc_indirect._messages import quoted
@@ -73,11 +73,11 @@ def covariance_with_given(
 ) -> Array:
     """That of sqrt(n) g with the ``given`` values, for the ``kept`` statistics, whose own covariance is ``sigma``."""
     cross = np.zeros((len(sigma), len(given.values)))
-    for node, labels in zip(given.nodes, given.labels_by_name.values(), strict=True):
-        origin: Origin | None = node.op.origin
-        if origin is None or block.sample_name not in origin.names:
+    for name, origin in given.origins.items():
+        if block.sample_name not in origin.names:
             continue
-        both = f'The first stage of "{node.op.name}" and {block.label}'
+        labels = given.labels_by_name[name]
+        both = f'The first stage of "{name}" and {block.label}'
         rows = np.sqrt(block.nobs) * origin.influence_on(block.nobs, both)
         require_same_rows(both, origin.rows, block.row_labels(), block.sample_name)
         joint = joint_covariance([block], space, x, rows, origin.estimator)

@@ -97,13 +97,13 @@ def warn_of_shared_data(blocks: Sequence[QuadraticBlock]) -> None:
 
 def warn_of_shared_first_stage(blocks: Sequence[QuadraticBlock], given: GivenValues) -> None:
     """Warn if a first stage has as many rows as a block, and no names say whether they are the same."""
-    for node in given.nodes:
-        for name, size in node.op.origin.samples if node.op.origin else ():
+    for given_name, origin in given.origins.items():
+        for name, size in origin.samples:
             for block in blocks:
                 has_data = block.covariance_estimator is not None or block.has("data")
                 if has_data and block.nobs == size and None in (name, block.sample_name):
                     warn(
-                        f'The first stage of "{node.op.name}" and {block.label} have {size} rows each, and count as '
+                        f'The first stage of "{given_name}" and {block.label} have {size} rows each, and count as '
                         "independent. If they are the same observations, give both blocks the same sample= name; if "
                         "not, give each its own."
                     )
